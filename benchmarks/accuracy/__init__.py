@@ -1,0 +1,1 @@
+"""A seeded accuracy study against independent values."""

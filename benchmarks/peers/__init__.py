@@ -1,0 +1,1 @@
+"""Other pricers to compare with."""
