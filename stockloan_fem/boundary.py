@@ -1,0 +1,110 @@
+"""The edge of the exercise region along the first state, located between nodes."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stockloan_fem import checks, derivatives, events, expressions
+from stockloan_fem.errors import InputError
+from stockloan_fem.problem import Array
+
+if TYPE_CHECKING:
+    from stockloan_fem.snapshot import Snapshot
+
+LEVELS = 41  # of the second state, if none are given
+FIT = slice(1, 5)  # the held nodes, counted from the boundary, that are fitted; the nearest is the least exact
+
+
+def locate(snapshot: "Snapshot", across: Any, obstacle: str) -> Array:
+    """The boundary's places for one state. For two, rows of (first state, second state)."""
+    sign = 1.0 if checks.choice("obstacle", obstacle, ("lower", "upper")) == "lower" else -1.0
+    space, equation, t = snapshot.space, snapshot.equation, snapshot.time
+    if space.dim == 1:
+        if across is not None:
+            raise InputError("across is for the second of two states: leave it out")
+        return _crossings(snapshot, space.sections(0.0)[0][0], sign)
+    box = equation.to_states(t, space.box)
+    if across is None:
+        levels = equation.to_states(t, np.linspace(*space.box.T, LEVELS).T)[1]
+    else:
+        levels = np.array([checks.number("across", v) for v in np.atleast_1d(across).tolist()])
+        snapshot.refuse_outside(np.array([np.full_like(levels, box[0, 0]), levels]))
+    found, done = [], {}
+    for level in levels[levels <= box[1, 1] * (1 + 1e-12)]:
+        rows, weights = space.sections(equation.to_mesh(t, np.array([[box[0, 1]], [level]]))[1, 0])
+        for row in rows:
+            if row[1, 0] not in done:
+                done[row[1, 0]] = _crossings(snapshot, row, sign)
+        places = [done[row[1, 0]] for row in rows]
+        nearest = places[int(weights.argmax())]
+        if all(len(row) == len(nearest) for row in places):
+            nearest = np.maximum(weights @ np.array(places), box[0, 0])
+        found += [(place, level) for place in nearest]
+    return np.array(found).reshape(-1, 2)
+
+
+def _crossings(snapshot: "Snapshot", row: Array, sign: float) -> Array:
+    problem, t = snapshot.problem, snapshot.time
+    obstacle = problem.lower if sign > 0 else problem.upper
+    x = snapshot.equation.to_states(t, row)
+    dated = snapshot.eventful and (obstacle is not None or sign > 0)
+    if dated:
+        obstacle = problem.payoff if obstacle is None else obstacle
+    if obstacle is None:
+        return np.empty(0)
+
+    def pays(z: Array) -> Array:
+        """Whether stopping could be better than waiting, by the problem's formulas alone."""
+        jet = derivatives.obstacle_jet(problem, obstacle, t, z, snapshot.layout.sizes)
+        if dated and (problem.lower is None or not snapshot.exact or events.on_date(problem, t)):
+            return jet.value > (-np.inf if problem.floor is None else problem.floor)
+        return derivatives.loss(problem, sign, t, z, jet) > 0
+
+    def gap(z: Array) -> Array:
+        value = snapshot.surface(z) if dated else snapshot.interpolate(z)
+        return sign * (value - expressions.evaluate(obstacle, t, z))
+
+    def touches(z: Array, size: Array) -> Array:
+        return np.asarray(size <= 1e-11 * (problem.scale + np.abs(expressions.evaluate(obstacle, t, z)))) & np.isfinite(size)
+
+    gaps, worth = gap(x), pays(x)
+    touching = touches(x, gaps) if dated else snapshot.contact(x, sign)[0]
+    stopped = touching & (worth | (sign < 0))
+    for i in np.flatnonzero(touching[1:-1] & ~stopped[1:-1]) + 1:  # an obstacle's own corner has no loss to speak of
+        stopped[i] = stopped[i - 1] and stopped[i + 1]
+    if len(stopped) > 2 and not dated:
+        stopped[-1] = stopped[-2]  # the cut-off has its own rule
+    places = []
+    for i in np.flatnonzero(stopped[1:] != stopped[:-1]):
+        inner, way = (i, 1) if stopped[i] else (i + 1, -1)
+        held = np.arange(inner + way, len(gaps) if way > 0 else -1, way)[:6]
+        if dated or touching[held[0]]:
+            places.append(_bisect(lambda z: touches(z, gap(z)) & pays(z) if dated else pays(z), x[:, inner], x[:, held[0]]))
+            continue
+        held = held[: np.append(touching[held], True).argmax()]
+        behind = x[0, min(max(inner - way, 0), len(gaps) - 1)]
+        places.append(_fit(x[0, held], gaps[held], x[0, inner], behind, bool(worth[inner])))
+    return np.array(places)
+
+
+def _bisect(stopped: Any, inside: Array, outside: Array) -> float:
+    for _ in range(8):
+        points = np.linspace(inside, outside, 17).T
+        first = max(int(np.append(stopped(points)[:-1], False).argmin()), 1)
+        inside, outside = points[:, first - 1], points[:, first]
+    return float(inside[0])
+
+
+def _fit(places: Array, gaps: Array, last: float, behind: float, smooth: bool) -> float:
+    """The gap opens as the square of the distance, so its root is nearly straight and can be followed to zero."""
+    if not smooth:
+        return last
+    if len(places) > FIT.start + 2:
+        places, gaps, first = places[FIT], gaps[FIT], places[0]
+    else:
+        first = places[0]
+    roots = np.sqrt(np.maximum(gaps, 0.0))
+    if len(places) < 2 or not (np.diff(roots) > 0).all():
+        return (last + first) / 2
+    place = last + np.polyfit(roots / roots[-1], places - last, min(2, len(places) - 1))[-1]
+    return float(np.clip(place, min(behind, first), max(behind, first)))

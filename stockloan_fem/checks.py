@@ -1,0 +1,124 @@
+"""Checks of single inputs. Each returns the cleaned value, or refuses with the key and the cure."""
+
+import dataclasses
+import difflib
+import functools
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any, dataclass_transform
+
+from stockloan_fem.errors import InputError
+
+LARGEST = 1e30  # far above any sum of money, and far below where squares overflow
+MAX_YEARS = 500.0
+MAX_RATE = 1.0
+MAX_VOLATILITY = 5.0
+
+
+def show(value: Any) -> str:
+    """The value as it is quoted in a message."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """The cure for a word that is not among the known ones."""
+    known = list(known)
+    close = difflib.get_close_matches(word, known, n=1) or [k for k in known if word and k.startswith(word)]
+    return f"did you mean {close[0]}?" if close else "use one of " + ", ".join(known)
+
+
+def number(key: str, value: Any, least: float = -LARGEST, most: float = LARGEST) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        cure = ", without quotes, units or a per cent sign" if isinstance(value, str) else ""
+        raise InputError(f"{key} = {show(value)} is not a number: give a plain number{cure}")
+    if value != value or value in (math.inf, -math.inf):
+        raise InputError(f"{key} = {value} is not finite: give a finite number")
+    if value < least:
+        raise InputError(f"{key} = {show(value)} is too small: give at least {least:g}")
+    if value > most:
+        raise InputError(f"{key} = {show(value)} is too large: give at most {most:g}")
+    return float(value)
+
+
+def positive(key: str, value: Any, most: float = LARGEST) -> float:
+    if number(key, value) <= 0:
+        raise InputError(f"{key} = {value} is not positive: give a number above 0")
+    return number(key, value, 1 / LARGEST, most)
+
+
+def whole(key: str, value: Any, least: int, most: int) -> int:
+    if not number(key, value, least, most).is_integer():
+        raise InputError(f"{key} = {value} is not a whole number: round it")
+    return int(value)
+
+
+def rate(key: str, value: Any, least: float = -MAX_RATE, most: float = MAX_RATE) -> float:
+    """A rate a year. Its size is limited in order to catch percentages."""
+    size = abs(number(key, value))
+    if size >= most:
+        raise InputError(
+            f"{key} = {value} means {100 * value:g}% a year, and the limit is under {100 * most:g}%: "
+            f"if you mean {value:g}%, write {value / 100:g}"
+        )
+    return number(key, value, least)
+
+
+def volatility(key: str, value: Any) -> float:
+    return rate(key, value, 0.0, MAX_VOLATILITY)
+
+
+def years(key: str, value: Any) -> float:
+    if number(key, value, 0.0) > MAX_YEARS:
+        raise InputError(f"{key} = {value} is over {MAX_YEARS:g} years: give times in years from the start")
+    return float(value)
+
+
+def date(key: str, value: Any, maturity: float) -> float:
+    if years(key, value) > maturity:
+        raise InputError(f"{key} = {value} is past maturity: give a time from 0 to {maturity:g} years")
+    return float(value)
+
+
+def choice(key: str, value: Any, known: Iterable[str]) -> str:
+    known = list(known)
+    word = value.strip().lower().replace("_", "-").replace(" ", "-") if isinstance(value, str) else ""
+    if word not in known:
+        raise InputError(f"{key} = {show(value)} is not known: {nearest(word, known)}")
+    return word
+
+
+def sequence(key: str, value: Any, example: str) -> list[Any]:
+    if isinstance(value, str | bytes | dict) or not isinstance(value, Iterable):
+        raise InputError(f"{key} = {show(value)} is not a list: write it as {example}")
+    return list(value)
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+def record[T](kind: type[T]) -> type[T]:
+    """A frozen dataclass of keywords, which answers a misspelt or missing one with the cure."""
+    kind = dataclasses.dataclass(frozen=True, kw_only=True)(kind)
+    fields, plain = dataclasses.fields(kind), kind.__init__  # type: ignore[arg-type]
+
+    @functools.wraps(plain)
+    def checked(self: T, *unnamed: Any, **keys: Any) -> None:
+        known = [field.name for field in fields]
+        if unnamed:
+            raise InputError(f"{kind.__name__} takes its arguments by name: {', '.join(known)}")
+        for key in keys:
+            if key not in known:
+                raise InputError(f"{key} is not a key of {kind.__name__}: {nearest(key, known)}")
+        missing = [field.name for field in fields if field.default is dataclasses.MISSING and field.name not in keys]
+        if missing:
+            raise InputError(f"{' and '.join(missing)} {'are' if missing[1:] else 'is'} missing: give a value")
+        plain(self, **keys)
+
+    kind.__init__ = checked  # type: ignore[method-assign, assignment]
+    return kind
+
+
+def store(owner: object, **cleaned: Any) -> None:
+    """Put cleaned values into a frozen dataclass."""
+    for key, value in cleaned.items():
+        object.__setattr__(owner, key, value)

@@ -1,0 +1,61 @@
+"""Fixed-strike options on the continuous arithmetic average of a stock."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from stockloan_fem import checks
+from stockloan_fem.contracts import SIGNS, require_market
+from stockloan_fem.markets.black_scholes import BlackScholes
+from stockloan_fem.problem import Problem, Slope, State
+
+# The average starts this many years before t = 0, so that its drift (S − A)/t is finite there.
+HEAD_START = 1e-13
+
+
+@checks.record
+class AsianOption:
+    """Pays on the average A of S since t = 0. Points are (S, A); at t = 0, A has no effect."""
+
+    right: str
+    strike: float
+    maturity: float
+    exercise: str
+
+    def __post_init__(self) -> None:
+        checks.store(
+            self,
+            right=checks.choice("right", self.right, SIGNS),
+            strike=checks.positive("strike", self.strike),
+            maturity=checks.years("maturity", self.maturity),
+            exercise=checks.choice("exercise", self.exercise, ("european", "american")),
+        )
+
+    def problem(self, market: BlackScholes) -> Problem:
+        require_market("an Asian option", market, BlackScholes)
+        market._refuse_dated_dividends("an Asian option")
+        sign, T, carry = SIGNS[self.right], self.maturity, market.rate - market.dividend_yield
+
+        def intrinsic(t: float, S: Any, A: Any) -> Any:
+            return sign * ((A if t > 0 else S) - self.strike)
+
+        def call_slope(t: float, S: Any, A: Any) -> float:
+            gathered = math.expm1(carry * (T - t)) / carry if carry else T - t
+            return math.exp(-market.rate * (T - t)) * gathered / T if T else 1.0
+
+        return Problem(
+            states=[
+                State("S", at_upper=Slope(call_slope if sign > 0 else 0.0), kinks=[self.strike]),
+                State("A", at_upper=Slope(1.0 if sign > 0 else 0.0), kinks=[self.strike]),
+            ],
+            maturity=T,
+            drift=lambda t, S, A: (carry * S, (S - A) / (t + HEAD_START)),
+            volatility=lambda t, S, A: (market.volatility * S, 0.0),
+            discount=market.rate,
+            payoff=lambda t, S, A: np.maximum(intrinsic(t, S, A), 0.0),
+            lower=intrinsic if self.exercise == "american" else None,
+            scale=self.strike,
+            floor=0.0,
+            convex=True,
+        )

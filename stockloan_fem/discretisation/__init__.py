@@ -1,0 +1,1 @@
+"""From a Problem to matrices and steps: coordinates, meshes, forms, transport and time grids."""

@@ -1,0 +1,60 @@
+"""How an automatic mesh moves, so that the payoff's corner stays where the cells are small."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from stockloan_fem import derivatives, expressions
+from stockloan_fem.discretisation.equation import Equation
+from stockloan_fem.problem import Array, Problem
+
+# Péclet numbers: how many standard deviations the drift carries the corner over the contract's life.
+FOLLOW_ABOVE = 2.0
+CARRY_ABOVE = 10.0
+
+
+@dataclass(frozen=True)
+class Frame:
+    growth: tuple[float, ...]
+    value_growth: float
+    swept: bool = False  # drift carries the corner far, and no moving mesh can follow it
+    follows: bool = False  # the mesh moves with the drift
+
+
+def still(problem: Problem) -> Frame:
+    return Frame((0.0,) * len(problem.states), 0.0)
+
+
+def choose(problem: Problem, start: float, sizes: Array) -> Frame:
+    """Move with the corner as the problem states it, unless drift dominates and takes the corner along."""
+    state, horizon = problem.states[0], problem.maturity - start
+    stated = Frame(tuple(s.growth for s in problem.states), state.growth)
+    if len(problem.states) == 2 or not 0 < horizon < math.inf or state.known:
+        return stated
+    kinks = [k * math.exp(-state.growth * horizon) for k in state.kinks if not callable(k)]
+    kinks = [k for k in kinks if state.lower < k < state.upper]
+    if not kinks:
+        return stated
+    equation, y = Equation(problem, start, growth=stated.growth), np.array([kinks[:1]])
+    drift, diffusion = equation.drift(start, y).item(), equation.diffusion(start, y).item()
+    travel, spread = abs(drift) * horizon, math.sqrt(2 * diffusion * horizon)
+    if travel <= FOLLOW_ABOVE * spread or _pinned(problem, sizes):
+        return stated
+    probes = y * np.array([0.5, 1.0, 3.0])
+    rates = equation.drift(start, probes)[0] / probes[0]
+    ends_stay = state.lower == 0 and state.upper == math.inf
+    if ends_stay and np.ptp(rates) < 1e-12 and not equation.varies(probes) and problem.upper is None:
+        return Frame((state.growth + rates[1],), equation.discount(start, y).item(), follows=True)
+    return Frame(stated.growth, stated.value_growth, swept=travel > CARRY_ABOVE * spread)
+
+
+def _pinned(problem: Problem, sizes: Array) -> bool:
+    """Whether exercise starts right at the corner, which then stays put behind a thin layer."""
+    if problem.lower is None:
+        return False
+    T, kink = problem.maturity, problem.states[0].kinks[0]
+    x = np.array([[0.999, 1.001]]) * kink
+    obstacle = derivatives.obstacle_jet(problem, problem.lower, T, x, np.minimum(sizes, np.abs(x[:, 0])))
+    touches = obstacle.value >= expressions.evaluate(problem.payoff, T, x)
+    return bool((touches & (derivatives.loss(problem, 1.0, T, x, obstacle) > 0)).any())

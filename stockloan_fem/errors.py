@@ -1,0 +1,19 @@
+"""The failures that users are meant to catch. Under MPI every rank raises them together."""
+
+from typing import Any
+
+
+class InputError(ValueError):
+    """Bad input, refused before any solve. The message names the key and the cure."""
+
+
+class SolveError(RuntimeError):
+    """A solve failed, so there is no number to report."""
+
+
+class ToleranceError(SolveError):
+    """The tolerance was out of reach. `solution` holds the best value and its estimate."""
+
+    def __init__(self, message: str, solution: Any) -> None:
+        super().__init__(message)
+        self.solution = solution

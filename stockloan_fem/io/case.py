@@ -1,0 +1,190 @@
+"""Case files: TOML tables that name a contract, a market, the numerics and what to report."""
+
+import dataclasses
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from stockloan_fem import checks
+from stockloan_fem.contracts.asian_option import AsianOption
+from stockloan_fem.contracts.bond_option import BondOption
+from stockloan_fem.contracts.convertible_bond import ConvertibleBond
+from stockloan_fem.contracts.option import Option
+from stockloan_fem.contracts.stock_loan import StockLoan
+from stockloan_fem.errors import InputError
+from stockloan_fem.io.text import read_text
+from stockloan_fem.markets.black_scholes import BlackScholes
+from stockloan_fem.markets.cev import MeanRevertingCEV
+from stockloan_fem.markets.cir import CIR
+from stockloan_fem.markets.heston import Heston
+from stockloan_fem.numerics import Numerics
+from stockloan_fem.points import as_points
+
+MAX_BYTES = 4 * 2**20
+CONTRACTS: dict[str, Any] = {
+    "stock-loan": StockLoan,
+    "option": Option,
+    "convertible-bond": ConvertibleBond,
+    "bond-option": BondOption,
+    "asian-option": AsianOption,
+}
+MARKETS: dict[str, Any] = {
+    "black-scholes": BlackScholes,
+    "mean-reverting-cev": MeanRevertingCEV,
+    "cir": CIR,
+    "heston": Heston,
+}
+
+
+@checks.record
+class Report:
+    at: Any
+    time: float = 0.0
+    greeks: Any = ()
+    fee: float | None = None
+
+
+def keys_of(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
+
+
+#: Every key that each table may hold, for one kind of contract or market or another.
+TABLES = {
+    "contract": list(dict.fromkeys(["type", *(key for kind in CONTRACTS.values() for key in keys_of(kind))])),
+    "market": list(dict.fromkeys(["model", *(key for kind in MARKETS.values() for key in keys_of(kind))])),
+    "numerics": keys_of(Numerics),
+    "report": keys_of(Report),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    contract: Any
+    market: Any
+    numerics: dict[str, Any]  # only the keys that were given
+    report: Report
+
+
+def read_case(path: str | os.PathLike[str]) -> Case:
+    """Messages do not name the file: the caller does."""
+    text = read_text(path, MAX_BYTES)
+    try:
+        tables = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        raise InputError(_syntax_message(str(error), text)) from error
+    return build_case(tables, Path(path).parent)
+
+
+def build_case(tables: dict[str, Any], folder: Path = Path()) -> Case:
+    """A mesh's path is taken from `folder`."""
+    tables = _normalised(tables, "the file")
+    for name, table in tables.items():
+        if name not in TABLES:
+            homes = [f"[{home}]" for home, keys in TABLES.items() if name in keys]
+            cure = f"put it under {' or '.join(homes)}" if homes else checks.nearest(name, TABLES)
+            raise InputError(f"{name} is not a table of a case file: {cure}")
+        if not isinstance(table, dict):
+            raise InputError(f"{name} is not a table: write [{name}] once, with its keys on the lines below")
+        tables[name] = _normalised(table, f"[{name}]")
+    for name in ("contract", "market", "report"):
+        if name not in tables:
+            raise InputError(f"[{name}] is missing: add it, as `stockloan-fem example stock-loan` shows")
+    contract = _chosen("contract", "type", CONTRACTS, tables["contract"])
+    market = _chosen("market", "model", MARKETS, tables["market"])
+    numerics = tables.get("numerics", {})
+    if isinstance(numerics.get("mesh"), str):
+        numerics["mesh"] = os.fspath(folder / numerics["mesh"])
+    _build("numerics", Numerics, numerics)
+    report = _build("report", Report, tables["report"])
+    try:
+        problem = contract.problem(market)
+    except OverflowError as error:
+        raise InputError("[contract] its sums grow too large: check the rates and the maturity") from error
+    try:
+        as_points(problem, report.at)
+        checks.date("time", report.time, problem.maturity)
+        if report.fee is not None and not (isinstance(contract, StockLoan) and report.time == 0):
+            raise InputError("fee is for a stock loan at time = 0: leave it out")
+    except InputError as error:
+        raise InputError(f"[report] {error}") from error
+    return Case(contract, market, numerics, report)
+
+
+def normal_key(key: str) -> str:
+    return re.sub(r"[\s-]+", "_", key.strip().lower())
+
+
+def _normalised(table: dict[str, Any], where: str) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in table.items():
+        if normal_key(key) in found:
+            raise InputError(f"{where} has {normal_key(key)} twice, in different spellings: keep one")
+        found[normal_key(key)] = value
+    return found
+
+
+def _chosen(table: str, selector: str, kinds: dict[str, Any], keys: dict[str, Any]) -> Any:
+    keys = dict(keys)
+    if selector not in keys:
+        strays = [key for key in keys if key not in TABLES[table]]
+        hint = f" (and {strays[0]} is not a key)" if strays else ""
+        raise InputError(f"[{table}] {selector} is missing{hint}: give one of {', '.join(kinds)}")
+    try:
+        name = checks.choice(selector, keys.pop(selector), kinds)
+    except InputError as error:
+        raise InputError(f"[{table}] {error}") from error
+    return _build(table, kinds[name], keys, f" of {selector} = {name!r}")
+
+
+def _build(table: str, kind: Any, keys: dict[str, Any], whose: str = "") -> Any:
+    for key in keys:
+        if key not in keys_of(kind):
+            homes = [f"[{home}]" for home, known in TABLES.items() if key in known and home != table]
+            cure = f"put it under {homes[0]}" if homes else checks.nearest(key, keys_of(kind))
+            raise InputError(f"[{table}] {key} is not a key{whose}: {cure}")
+    try:
+        return kind(**keys)
+    except InputError as error:
+        raise InputError(f"[{table}] {error}") from error
+
+
+def _syntax_message(reason: str, text: str) -> str:
+    lines = text.rstrip("\n").split("\n")
+    found = re.search(r"at line (\d+)", reason)
+    number = min(int(found[1]), len(lines)) if found else len(lines)
+    line, cure = lines[number - 1].strip(), 'write `key = 0.5` or `key = "word"` under a `[table]`'
+    for pattern, hint in (
+        (r"[“”‘’„]", 'use straight quotes, "like this"'),
+        (r"[\u00a0\u2000-\u200f\u202f\u3000\ufeff]", "it holds an invisible or non-breaking space: retype it"),
+        (r"[−–]", "use a plain minus sign, -"),
+        (r"\d\s*%", "write 40% as 0.40"),
+        (r"=\s*-?\d+,\d", "use a decimal point, and no separator for thousands"),
+        (r"[=\[,]\s*-?\.\d|\d\.(\D|$)", "write a digit on both sides of the decimal point, as in 0.5"),
+        (r"=\s*[A-Za-z]", "put a word in quotes"),
+    ):
+        if re.search(pattern, line.split("#")[0]):
+            cure = hint
+            break
+    return f"line {number} is not valid TOML ({reason.split(' (at ')[0]}): {checks.show(line)}: {cure}"
+
+
+def as_tables(contract: Any, market: Any, numerics: Numerics, report: Report) -> dict[str, Any]:
+    """The case as resolved, with every default filled in. `build_case` reads it back."""
+
+    def table(source: Any, **first: str) -> dict[str, Any]:
+        keys = {key: getattr(source, key) for key in keys_of(source)}
+        return first | {key: _plain(v) for key, v in keys.items() if v is not None and not hasattr(v, "solve")}
+
+    names = {kind: name for name, kind in (CONTRACTS | MARKETS).items()}
+    return {
+        "contract": table(contract, type=names[type(contract)]),
+        "market": table(market, model=names[type(market)]),
+        "numerics": table(numerics),
+        "report": table(report),
+    }
+
+
+def _plain(value: Any) -> Any:
+    return [_plain(entry) for entry in value] if isinstance(value, list | tuple) else value

@@ -1,0 +1,1 @@
+"""Solvers of one step's obstacle problem, behind one small interface."""

@@ -1,0 +1,103 @@
+"""The obstacle problem of one time step, and the one test of whether it is solved."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from stockloan_fem.problem import Array
+from stockloan_fem.runtime import MPI, Vector, compiled
+
+FREE, LOWER, UPPER = 0, 1, -1
+TOLERANCE = 1e-10  # on the complementarity residual, relative to the problem's scale plus the value
+# A node must pass an obstacle by more than rounding before it changes sides. Otherwise it would flicker
+# where holding and exercising are worth the same.
+ENTER, LEAVE = 1e-13, 1e-15
+
+
+class ObstacleSolver(Protocol):
+    """Anything with this method can be the `obstacle_solver` setting."""
+
+    def solve(self, system: "ObstacleSystem") -> int:
+        """Write the answer into `system.solution`, and return the number of iterations."""
+
+
+class ObstacleSystem:
+    """Find u with lower ≤ u ≤ upper, where r = matrix · u − rhs is 0 between the obstacles,
+    r ≥ 0 on the lower and r ≤ 0 on the upper one.
+
+    `matrix` is a PETSc matrix, and `revision` changes whenever it does. `rhs`, `lower`, `upper` and `solution`
+    are PETSc vectors. A missing obstacle is infinite. `solution` starts as the last step's answer.
+    """
+
+    def __init__(self, matrix: Any, weights: Array, scale: float, line_length: int) -> None:
+        self.matrix, self.revision = matrix, 0
+        self._comm = matrix.getComm().tompi4py()
+        self._parallel = self._comm.size > 1
+        self._rhs, self._solution, self._product, self._diagonal = (self._vector() for _ in range(4))
+        self._lower, self._upper = self._vector(-np.inf), self._vector(np.inf)
+        self.rhs, self.solution = self._rhs.vec, self._solution.vec
+        self.lower, self.upper = self._lower.vec, self._upper.vec
+        self._weights, self._scale, self._line_length, self._step = weights, scale, line_length, 0.0
+        self._state = np.zeros(len(weights), np.int8)
+        self._wanted = self._state.copy()
+        self._verdict = np.zeros(2)
+        self._judged = False
+
+    def _vector(self, fill: float = 0.0) -> Vector:
+        return Vector(self._comm, *self.matrix.getSizes()[0], fill)
+
+    def _revise(self, step: float) -> None:
+        self.revision, self._step = self.revision + 1, step
+        self.matrix.getDiagonal(self._diagonal.vec)
+        np.abs(self._diagonal.array, out=self._diagonal.array)
+
+    def _judge(self) -> tuple[float, bool]:
+        """The complementarity residual, and whether any node wants to change sides. Collective."""
+        self.matrix.mult(self.solution, self._product.vec)
+        _judge(
+            self._solution.array, self._product.array, self._rhs.array, self._diagonal.array, self._lower.array,
+            self._upper.array, self._scale, self._state, self._wanted, self._verdict,
+        )  # fmt: skip
+        if self._parallel:
+            self._comm.Allreduce(MPI.IN_PLACE, self._verdict, MPI.MAX)
+        self._judged = True
+        return self._verdict[0], self._verdict[1] > 0
+
+    def _multiplier(self) -> Array:
+        """What holding would lose in a year, where an obstacle binds: positive on the lower one."""
+        u, size = self._solution.array, 1e-12 * (self._scale + np.abs(self._solution.array))
+        touching = (u <= self._lower.array + size) | (u >= self._upper.array - size)
+        return np.where(touching, (self._product.array - self._rhs.array) / (self._step * self._weights), 0.0)
+
+
+@compiled
+def side_wanted(state: int, u: float, push: float, diagonal: float, lower: float, upper: float, scale: float) -> int:
+    """The augmented-Lagrangian rule: a node is active where λ + c (obstacle − u) has the obstacle's sign.
+
+    On an obstacle the second term is zero, and off it λ (`push`) is. c is the matrix's diagonal.
+    """
+    size = scale + abs(u)
+    if state == FREE:
+        return LOWER if u < lower - ENTER * size else UPPER if u > upper + ENTER * size else FREE
+    if state * push >= -LEAVE * size * diagonal:
+        return state
+    return FREE if lower < upper else -state
+
+
+@compiled
+def _judge(
+    u: Array, product: Array, rhs: Array, diagonal: Array, lower: Array, upper: Array, scale: float,
+    state: Array, wanted: Array, verdict: Array,
+) -> None:  # fmt: skip
+    worst, changes = 0.0, 0
+    for i in range(len(u)):
+        push = product[i] - rhs[i]
+        wanted[i] = side_wanted(state[i], u[i], push, diagonal[i], lower[i], upper[i], scale)
+        changes += wanted[i] != state[i]
+        # The distance from u to the projection of u − r/c onto the obstacles, times c.
+        miss = abs(max(min(push, diagonal[i] * (u[i] - lower[i])), diagonal[i] * (u[i] - upper[i])))
+        size = diagonal[i] * (scale + abs(u[i]))
+        if not miss <= worst * size or push != push or not lower[i] <= upper[i]:
+            broken = push != push or not lower[i] <= upper[i] or not miss < np.inf
+            worst = np.inf if broken else max(worst, miss / size)
+    verdict[0], verdict[1] = worst, changes

@@ -1,0 +1,165 @@
+"""The one problem description. With states x, it says
+
+    V_t + ½ C : ∇²V + b·∇V − c V + f = 0   where lower(t, x) < V < upper(t, x),   V(T, x) = payoff(T, x).
+
+Every coefficient is a number, or a function of the time and the states, `lambda t, S, I: ...`,
+that works on NumPy arrays.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stockloan_fem import checks
+from stockloan_fem.errors import InputError
+
+type Array = NDArray[Any]
+type Expression = float | Callable[..., Any]
+
+COORDINATES = ("linear", "log", "bounded")
+MAX_EVENTS = 20_000
+
+
+@dataclass(frozen=True)
+class Value:
+    """A side on which the value is given."""
+
+    value: Expression
+
+
+@dataclass(frozen=True)
+class Slope:
+    """A side on which the derivative in that side's own state is given."""
+
+    slope: Expression
+
+
+@dataclass(frozen=True)
+class Extrapolate:
+    """A side on which nothing is known: its value is that of a parabola through points inside."""
+
+
+type Condition = Value | Slope | Extrapolate
+
+
+@dataclass(frozen=True)
+class Known:
+    """The exact value wherever a state is `above` a level, so that no mesh is needed there.
+
+    The level is that at maturity. It moves with the state's `growth`.
+    """
+
+    above: float
+    value: Expression
+
+
+@dataclass(frozen=True)
+class State:
+    """One state variable: its range, the conditions on its two sides, and hints for the mesh.
+
+    An infinite end is cut off where it no longer matters, and its condition applies at the cut.
+    `kinks` are the places where the payoff or an obstacle has a corner at maturity. The first of two
+    states may give one as a straight-line function of the second. `growth` is the rate a year at which
+    those corners move; an automatic mesh moves with them.
+    """
+
+    name: str
+    _: KW_ONLY
+    lower: float = 0.0
+    upper: float = math.inf
+    at_lower: Condition | None = None
+    at_upper: Condition | None = None
+    kinks: Sequence[Expression] = ()
+    growth: float = 0.0
+    known: Known | None = None
+    coordinate: str = "linear"
+
+    def __post_init__(self) -> None:
+        name = self.name
+        lower = self.lower if self.lower == -math.inf else checks.number(f"{name}: lower", self.lower)
+        upper = self.upper if self.upper == math.inf else checks.number(f"{name}: upper", self.upper)
+        if not lower < upper:
+            raise InputError(f"{name}: lower = {lower} is not below upper = {upper}: swap them")
+        for key in ("at_lower", "at_upper"):
+            if not isinstance(getattr(self, key), Value | Slope | Extrapolate | None):
+                raise InputError(f"{name}: {key} is not a condition: give Value(f), Slope(f) or Extrapolate()")
+        coordinate = checks.choice(f"{name}: coordinate", self.coordinate, COORDINATES)
+        if coordinate != "linear" and lower < 0:
+            raise InputError(f"{name}: coordinate = {coordinate!r} needs a state that is never negative")
+        growth = checks.number(f"{name}: growth", self.growth)
+        if growth and not {lower, upper} <= {0.0, math.inf, -math.inf}:
+            raise InputError(f"{name}: growth would move the state's fixed ends: leave it out")
+        kinks = checks.sequence(f"{name}: kinks", self.kinks, "[100.0]")
+        kinks = [k if callable(k) else checks.number(f"{name}: kinks", k, -1e300, 1e300) for k in kinks]
+        checks.store(self, lower=lower, upper=upper, coordinate=coordinate, kinks=tuple(kinks))
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that happens on one date. The time grid hits the date and restarts its damping there.
+
+    `before(after, t, *states)` returns the value just before the date, where `after(*states)` is the value
+    just after it, at any states. Without `before`, the date only marks a jump in the problem's data.
+    Events on one date happen in the order in which the problem lists them.
+    """
+
+    time: float
+    before: Callable[..., Any] | None = None
+
+
+@checks.record
+class Problem:
+    """A valuation equation in one or two states.
+
+    Give either `covariance` (C) or `volatility` (one entry a state, with `correlation` between two).
+    `risk_price` is the market price of each state's risk: the drift used is b − risk_price · volatility.
+    `scale` is the size of a typical value. `floor` is a known least value and `convex` says that the value
+    is convex in the first state; both only tidy the reported figures. An infinite maturity asks for the
+    steady state, in the frame that moves with the states' `growth`.
+    """
+
+    states: Sequence[State]
+    maturity: float
+    payoff: Expression
+    drift: Any = None
+    covariance: Any = None
+    volatility: Any = None
+    correlation: Expression = 0.0
+    risk_price: Any = None
+    discount: Expression = 0.0
+    cash_flow: Expression = 0.0
+    lower: Expression | None = None
+    upper: Expression | None = None
+    events: Sequence[Event] = ()
+    scale: float = 1.0
+    floor: float | None = None
+    convex: bool = False
+
+    def __post_init__(self) -> None:
+        states = tuple(checks.sequence("states", self.states, '[State("S")]'))
+        if len(states) not in (1, 2) or not all(isinstance(state, State) for state in states):
+            raise InputError("states must be a list of one or two State objects")
+        if (self.covariance is None) == (self.volatility is None):
+            raise InputError("give exactly one of covariance and volatility")
+        if self.covariance is not None and self.correlation != 0.0:
+            raise InputError("correlation goes with volatility: put it into the covariance instead")
+        if not callable(self.correlation):
+            checks.number("correlation", self.correlation, -1.0, 1.0)
+        if any(callable(kink) for kink in states[-1].kinks):
+            raise InputError(f"{states[-1].name}: only the first of two states may have a kink function")
+        maturity = self.maturity if self.maturity == math.inf else checks.years("maturity", self.maturity)
+        events = tuple(checks.sequence("events", self.events, "[Event(0.5, before)]"))
+        if len(events) > MAX_EVENTS:
+            raise InputError(f"there are {len(events)} dated events: the limit is {MAX_EVENTS}")
+        for event in events:
+            if not isinstance(event, Event):
+                raise InputError(f"events holds {checks.show(event)}: give Event objects")
+            checks.date("events: time", event.time, maturity)
+        if events and maturity == math.inf:
+            raise InputError("a perpetual problem cannot have dated events: give a finite maturity")
+        scale = checks.positive("scale", self.scale)
+        checks.store(self, states=states, maturity=maturity, events=events, scale=scale)

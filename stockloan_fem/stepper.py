@@ -1,0 +1,269 @@
+"""The one time loop: the θ-scheme along characteristics, backwards from maturity.
+
+    M Uⁿ⁺¹ = B (Uⁿ + (1 − θ) Δt Gⁿ) + θ Δt M Gⁿ⁺¹,   where M G = F − K U + λ.
+
+B carries a function from the feet of the characteristics and integrates it; without them it is M.
+G is U's rate of change along them, and each step's own equation gives it for the next. Unlike F − K U it is
+continuous across the exercise boundary, which keeps the error in time smooth enough to extrapolate.
+It needs an implicit first step, so without a damped start λ acts for the whole of each step, as in the papers.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from stockloan_fem import events, expressions
+from stockloan_fem.discretisation import stability
+from stockloan_fem.discretisation.characteristics import Velocity
+from stockloan_fem.discretisation.grid import Grid
+from stockloan_fem.discretisation.level import Level
+from stockloan_fem.discretisation.operator import Operator
+from stockloan_fem.discretisation.projection import project
+from stockloan_fem.discretisation.tracker import Tracker
+from stockloan_fem.discretisation.transport import Transport
+from stockloan_fem.errors import InputError, SolveError
+from stockloan_fem.numerics import Numerics
+from stockloan_fem.obstacle.active_set import ActiveSet
+from stockloan_fem.obstacle.penalty import Penalty
+from stockloan_fem.obstacle.psor import ProjectedSOR
+from stockloan_fem.obstacle.system import TOLERANCE, ObstacleSolver, ObstacleSystem
+from stockloan_fem.points import as_points
+from stockloan_fem.problem import Array
+from stockloan_fem.runtime import PETSc, Vector, compiled, stage
+from stockloan_fem.snapshot import Snapshot
+
+KEEP_TRANSPORT_BELOW = 300_000  # unknowns on a rank; above, a matrix is built again rather than kept
+
+
+class Stepper:
+    """One discretisation, stepped from maturity to the valuation date. Every method is collective.
+
+    `time` is the date reached, after `index` of `steps` steps. `iterations` and `residual` are the obstacle
+    solver's count and the complementarity residual in the last step.
+    """
+
+    def __init__(self, level: Level, stop: float | None = None, track: bool = False) -> None:
+        self._level, layout = level, level.layout
+        self._equation, problem = layout.equation, layout.problem
+        stop = self._equation.start if stop is None else stop
+        stretches = level.times(stop)
+        self._runs = [(run, run is stretch[0]) for stretch in stretches for run in stretch]
+        self.steps = sum(run.count for run, _ in self._runs)
+        self.time = problem.maturity if self.steps and problem.maturity < math.inf else stop
+        self.index = self.iterations = self._run = self._within = self._total_iterations = 0
+        self.residual = self._worst_residual = 0.0
+        with stage("Mesh"):
+            PETSc.garbage_cleanup(layout.comm)
+            self._space = space = level.space()
+        with stage("Assembly"):
+            self._velocity = None
+            if layout.transport != "galerkin":
+                samples = [np.unique([*row, *ends]) for row, ends in zip(layout.samples, space.box)]
+                self._velocity = Velocity(self._equation, samples, layout.transport == "characteristics", space.comm)
+            self._operator = operator = Operator(layout, space, self._velocity)
+            operator.update(self.time)
+            lines = space.line_length if operator.in_lines else 0
+            self._system = ObstacleSystem(operator.stiffness.copy(), operator.weights, problem.scale, lines)
+        self._solver = _obstacle_solver(layout.numerics, self._system)
+        self._approximate = getattr(self._solver, "approximate", False)
+        self._value, self._previous = self._system._solution, np.zeros(space.size)
+        self._work, self._carried, self._pulled = space.vector(), space.vector(), space.vector()
+        self._transports: dict[float, Transport] = {}
+        self._assembled: tuple[int, float, float] | None = None
+        self._obstacles = [
+            (obstacle, bound.array, none, self._equation.data_varies(obstacle, layout.probes))
+            for obstacle, bound, none in (
+                (problem.lower, self._system._lower, -np.inf),
+                (problem.upper, self._system._upper, np.inf),
+            )
+            if obstacle is not None
+        ]
+        self._bounded, self._implicit, self._last_size = False, 0.0, 0.0
+        self._damped = layout.numerics.damped_steps > 0
+        self._tracker = Tracker(layout, space) if track and self._obstacles and isinstance(space, Grid) else None
+        if layout.numerics.theta < 0.5:
+            self._refuse_unstable(layout.numerics.theta)
+
+    @property
+    def finished(self) -> bool:
+        return self.index == self.steps
+
+    def __iter__(self) -> Iterator["Stepper"]:
+        """Take the remaining steps, and yield the stepper after each."""
+        while not self.finished:
+            self.step()
+            yield self
+
+    def step(self) -> None:
+        """Take one step backwards in time."""
+        if self.finished:
+            raise InputError("the stepper has reached the valuation date: test `finished` before a step")
+        run, restarts = self._runs[self._run]
+        operator, system, late = self._operator, self._system, self.time
+        early = run.early if self._within + 1 == run.count else run.late - (self._within + 1) * run.size
+        if restarts and not self._within:
+            with stage("Payoff and events"):
+                self._restart()
+        explicit, implicit = (1 - run.theta) * run.size, run.theta * run.size
+        self._previous[:] = self._value.array
+        self._carry(self._explicit_half(explicit), explicit, early, run.size)
+        operator.update(early)
+        if self._assembled != (operator.revision, implicit, run.size):
+            self._assembled = operator.revision, implicit, run.size
+            operator.system(implicit, system.matrix)
+            system._revise(implicit if self._damped else run.size)
+        system.rhs.waxpy(implicit, operator.load.vec, self._pulled.vec)
+        if operator.constraints.exist:
+            operator.constraints.apply(early, system._rhs.array)
+        self._set_obstacles(early)
+        system._judged = False
+        self.iterations = int(self._solver.solve(system) or 0)
+        self.residual = float(system._verdict[0] if system._judged else system._judge()[0])
+        if not self.residual <= (math.inf if self._approximate else 100 * TOLERANCE) or self.residual == math.inf:
+            raise SolveError(_failure(self.residual, early))
+        if self._tracker:
+            self._tracker.note(late, early, self._value.array, system._lower.array, system._upper.array)
+        self._total_iterations += self.iterations
+        self._worst_residual = max(self._worst_residual, self.residual)
+        self.time, self._last_size, self._implicit = early, late - early, implicit
+        self.index, self._within = self.index + 1, (self._within + 1) % run.count
+        self._run += not self._within
+
+    def _explicit_half(self, years: float) -> Vector:
+        """U plus so many years of its rate of change along the characteristics."""
+        operator, work, carried = self._operator, self._work, self._carried
+        if not years:
+            return self._value
+        if self._damped and operator.lumped:
+            _advance(self._value.array, years / self._implicit, self._pulled.array, operator.weights, carried.array)
+            return carried
+        if self._damped:
+            operator.multiply_mass(self._value, work)
+            work.array[:] = (work.array - self._pulled.array) / self._implicit
+        else:
+            operator.update(self.time)
+            operator.stiffness.mult(self._value.vec, work.vec)
+            work.vec.aypx(-1.0, operator.load.vec)
+        operator.divide_mass(work, carried)
+        carried.vec.aypx(years, self._value.vec)
+        return carried
+
+    def _carry(self, carried: Vector, explicit: float, early: float, size: float) -> None:
+        if self._velocity is None:
+            self._operator.multiply_mass(carried, self._pulled)
+            return
+        if self._velocity.varies or size not in self._transports:
+            later = {run.size for run, _ in self._runs[self._run :]}
+            keep = not self._velocity.varies and self._space.total < KEEP_TRANSPORT_BELOW * self._space.comm.size
+            self._transports = {s: kept for s, kept in self._transports.items() if keep and s in later}
+            with stage("Transport"):
+                PETSc.garbage_cleanup(self._space.comm)
+                self._transports[size] = Transport(self._operator, self._velocity, early, size)
+        self._transports[size].apply(carried, self.time, explicit, self._pulled)
+
+    def _set_obstacles(self, t: float) -> None:
+        for obstacle, bound, none, varies in self._obstacles:
+            if varies or not self._bounded:
+                bound[:] = self._equation.data(obstacle, t, self._space.nodes)
+                if self._operator.constraints.exist:
+                    bound[self._operator.constraints.rows] = none
+        self._bounded = True
+
+    def _restart(self) -> None:
+        """Begin a stretch between dates from the payoff, or from the value before the date's events."""
+        equation, space, t = self._equation, self._space, self.time
+
+        def on_mesh(x: Array) -> Array:
+            sampler, sampled = space.sampler(space.clamp(equation.to_mesh(t, x))), np.zeros(x.shape[1])
+            sampler.mult(self._value.vec, PETSc.Vec().createWithArray(sampled, comm=space.comm))
+            return sampled * equation.unit(t)
+
+        after: events.Surface = functools.partial(expressions.evaluate, equation.problem.payoff, t)
+        if self.index:
+            box, anywhere = equation.to_states(t, space.box), space.comm.allreduce
+            after = functools.partial(events.continued, on_mesh, box, anywhere=anywhere)
+        surface = events.before(equation.problem, t, after, just_before=equation.problem.maturity < math.inf)
+        self._value.array[:] = project(self._operator, lambda y: surface(equation.to_states(t, y)) / equation.unit(t))
+
+    def _refuse_unstable(self, theta: float) -> None:
+        horizon, size = self.time - self._runs[-1][0].early, max(run.size for run, _ in self._runs)
+        times = self.time - horizon * np.linspace(0, 1, 5 if self._operator.varies else 1)
+        largest = min(stability.largest_step(self._operator, theta, t, self._velocity is None) for t in times)
+        if size > largest:
+            raise InputError(
+                f"steps = {self.steps} is unstable with theta = {theta:g}: the largest stable step is "
+                f"{largest:.3g} years, so give steps = {math.ceil(horizon / largest) + len(self._runs)} or more, "
+                "or theta = 0.5"
+            )
+
+    def _snapshot(self) -> Snapshot:
+        multiplier = self._system._multiplier() if self.index else np.zeros(self._space.size)
+        value, system = self._value.array.copy(), self._system
+        if not self.index:
+            value = self._equation.data(self._equation.problem.payoff, self.time, self._space.nodes).copy()
+        slack = 1e-12 * (system._scale + np.abs(value))
+        contact = 1.0 * (value <= system._lower.array + slack) - 2.0 * (value >= system._upper.array - slack)
+        rate = (self._previous - value) / self._last_size if self.index and self._last_size else 0 * value
+        fields = np.array([value, rate, contact, multiplier])
+        return Snapshot(self._level.layout, self._space, self.time, fields, exact=not self.index)
+
+    def _state(self) -> tuple[dict[str, Any], Array]:
+        """All that a restart needs: numbers, and fields at the owned nodes."""
+        names = "index time iterations residual _run _within _total_iterations _worst_residual _last_size _implicit"
+        system, numbers = self._system, {name: getattr(self, name) for name in names.split()}
+        numbers["step"] = system._step
+        numbers["visits"] = self._space.comm.allreduce(self._tracker.visits).tolist() if self._tracker else []
+        push = system._product.array - system._rhs.array
+        return numbers, np.array([self._value.array, self._previous, self._pulled.array, system._state, push])
+
+    def _restore(self, numbers: dict[str, Any], fields: Array) -> None:
+        """The inverse of `_state`, after at least one step."""
+        system, numbers = self._system, dict(numbers)
+        system._rhs.array[:], system._step, visits = 0.0, numbers.pop("step"), numbers.pop("visits")
+        if self._tracker and self._space.comm.rank == 0:
+            self._tracker.visits[:] = visits
+        for name, value in numbers.items():
+            setattr(self, name, value)
+        self._value.array[:], self._previous[:], self._pulled.array[:], system._state[:], system._product.array[:] = fields
+        self._set_obstacles(self.time)
+
+    def value(self, at: Any) -> Array:
+        """The value at points, on the date reached."""
+        return self._snapshot().values(as_points(self._equation.problem, at))
+
+    def exercise_boundary(self, across: Any = None, obstacle: str = "lower") -> Array:
+        """As `Solution.exercise_boundary`, on the date reached."""
+        return self._snapshot().boundary(across, obstacle)
+
+    @property
+    def function(self) -> Any:
+        """The value on the date reached, as a new `dolfinx.fem.Function`."""
+        return self._snapshot().functions[0]
+
+    @property
+    def multiplier(self) -> Any:
+        """What holding would lose in a year where an obstacle binds, as a new `dolfinx.fem.Function`."""
+        return self._snapshot().functions[1]
+
+
+def _obstacle_solver(numerics: Numerics, system: ObstacleSystem) -> ObstacleSolver:
+    if numerics.obstacle_solver == "penalty":
+        return Penalty(system, numerics.penalty)
+    if numerics.obstacle_solver == "psor":
+        return ProjectedSOR(system, numerics.omega)
+    return ActiveSet(system) if numerics.obstacle_solver == "active-set" else numerics.obstacle_solver
+
+
+def _failure(residual: float, t: float) -> str:
+    if residual == math.inf:
+        return f"the value is not finite at t = {t:g}: check the problem's formulas, and that lower ≤ upper"
+    return f"the obstacle solver left a complementarity residual of {residual:.1e} at t = {t:g}"
+
+
+@compiled
+def _advance(u: Array, ratio: float, pulled: Array, weights: Array, out: Array) -> None:
+    for i in range(len(u)):
+        out[i] = u[i] + ratio * (u[i] - pulled[i] / weights[i])
