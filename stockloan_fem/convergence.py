@@ -38,7 +38,8 @@ class Convergence:
         names = {"value": self.values, "difference": self.differences, "order": self.orders}
         names |= {"extrapolated": self.extrapolated, "error": self.errors}
         levels = [
-            stats | {name: [None if math.isnan(v) else v for v in rows[i].tolist()] for name, rows in names.items()}
+            stats
+            | {name: [None if math.isnan(v) else v for v in rows[i].tolist()] for name, rows in names.items()}
             for i, stats in enumerate(self.levels)
         ]
         return {"at": self.at, "levels": levels}
@@ -50,11 +51,14 @@ class Convergence:
         blocks = []
         for j, at in enumerate(self.at):
             rows = [
-                ["×".join(map(str, stats["cells"])), str(stats["steps"]),
-                 *("-" if math.isnan(rows[i, j]) else format(rows[i, j], form) for rows, form in columns),
-                 f"{stats['seconds']:.2f}"]
+                [
+                    "×".join(map(str, stats["cells"])),
+                    str(stats["steps"]),
+                    *("-" if math.isnan(rows[i, j]) else format(rows[i, j], form) for rows, form in columns),
+                    f"{stats['seconds']:.2f}",
+                ]
                 for i, stats in enumerate(self.levels)
-            ]  # fmt: skip
+            ]
             blocks.append(f"at {at}\n{table.aligned(header, rows)}")
         return "\n\n".join(blocks)
 
@@ -68,9 +72,16 @@ class Convergence:
 
 
 def converge(
-    contract: Any, market: Any = None, *, at: Any = None, time: float = 0.0, levels: int = 4,
-    callback: Callable[[Stepper], Any] | None = None, comm: Any = None, **numerics: Any,
-) -> Convergence:  # fmt: skip
+    contract: Any,
+    market: Any = None,
+    *,
+    at: Any = None,
+    time: float = 0.0,
+    levels: int = 4,
+    callback: Callable[[Stepper], Any] | None = None,
+    comm: Any = None,
+    **numerics: Any,
+) -> Convergence:
     """Solve on so many `levels`, each with twice the cells and steps of the one before.
 
     The first is the fixed discretisation in `numerics`, or else a coarse one. An explicit scheme takes four
@@ -84,7 +95,9 @@ def converge(
     if not given.fixed:
         cells = [32] if len(problem.states) == 1 else [16, 8]
         steps = max(20, 4 * len(timegrid.dates(problem, request.time)))
-        request = dataclasses.replace(request, numerics=dataclasses.replace(given, tolerance=None, cells=cells, steps=steps))
+        request = dataclasses.replace(
+            request, numerics=dataclasses.replace(given, tolerance=None, cells=cells, steps=steps)
+        )
     layout, pace = request.lay_out(), 4 if given.theta < 0.5 else 2
     finest = level.fixed(layout, 2 ** (count - 1), pace ** (count - 1))
     limits.refuse_too_many_steps(int(finest.steps.sum()))
@@ -93,14 +106,24 @@ def converge(
         began = clock.perf_counter()
         solved = march(Stepper(level.fixed(layout, 2**k, pace**k)), [callback] if callback else [])
         values.append(solved.snapshot.values(request.points))
-        stats.append({"cells": solved.level.cells, "unknowns": solved.level.unknowns, "steps": solved.steps,
-                      "seconds": clock.perf_counter() - began})  # fmt: skip
+        stats.append(
+            {
+                "cells": solved.level.cells,
+                "unknowns": solved.level.unknowns,
+                "steps": solved.steps,
+                "seconds": clock.perf_counter() - began,
+            }
+        )
     found = np.array(values)
     differences = np.diff(found, axis=0, prepend=np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         orders = np.log2(np.abs(np.roll(differences, 1, axis=0) / differences))
     orders[:2], orders[np.isinf(orders)] = np.nan, np.nan
     steady = (orders > 0.5) & (orders < 8) & (np.roll(differences, 1, axis=0) * differences > 0)
-    extrapolated = found + differences / (2 ** np.where(steady, orders, 1.0 if given.theta > 0.5 else 2.0) - 1)
+    extrapolated = found + differences / (
+        2 ** np.where(steady, orders, 1.0 if given.theta > 0.5 else 2.0) - 1
+    )
     places = request.points.T.tolist() if layout.dim == 2 else request.points[0].tolist()
-    return Convergence(places, stats, found, differences, orders, extrapolated, np.abs(found - extrapolated[-1]))
+    return Convergence(
+        places, stats, found, differences, orders, extrapolated, np.abs(found - extrapolated[-1])
+    )

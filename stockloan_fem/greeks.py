@@ -26,7 +26,9 @@ def read(snapshot: Snapshot, x: Array) -> Reading:
         steps = derivatives.steps_at(x, sizes) if snapshot.eventful else widths
         ends = snapshot.equation.to_states(t, snapshot.space.box)
         theta = jet.theta
-        jet = derivatives.differences(snapshot.surface, x, np.minimum(steps, np.ptp(ends, axis=1)[:, None] / 2), ends)
+        jet = derivatives.differences(
+            snapshot.surface, x, np.minimum(steps, np.ptp(ends, axis=1)[:, None] / 2), ends
+        )
         jet.theta = -derivatives.gain(problem, t, x, jet) if snapshot.eventful else theta
     settled = np.full(x.shape[1], snapshot.eventful)
     if not snapshot.eventful:
@@ -38,20 +40,33 @@ def read(snapshot: Snapshot, x: Array) -> Reading:
         reading.exercise |= _exercised_by_event(snapshot, x, jet.value)
     for sign, obstacle in ((1.0, problem.lower), (-1.0, problem.upper)):
         if obstacle is not None:
-            _meet_obstacle(snapshot, x, widths, sign, derivatives.obstacle_jet(problem, obstacle, t, x, sizes), settled, reading)
+            _meet_obstacle(
+                snapshot,
+                x,
+                widths,
+                sign,
+                derivatives.obstacle_jet(problem, obstacle, t, x, sizes),
+                settled,
+                reading,
+            )
     return reading
 
 
 def boundary_doubt(snapshot: Snapshot, x: Array) -> Array:
     problem = snapshot.problem
-    return np.zeros(x.shape[1]) if problem.lower is None and problem.upper is None else read(snapshot, x).doubt
+    return (
+        np.zeros(x.shape[1]) if problem.lower is None and problem.upper is None else read(snapshot, x).doubt
+    )
 
 
 def _exercised_by_event(snapshot: Snapshot, x: Array, value: Array) -> Array:
     """At maturity, or on a date of exercise, the holder takes the payoff if it is worth having."""
     payoff, floor = expressions.evaluate(snapshot.problem.payoff, snapshot.time, x), snapshot.problem.floor
-    return np.asarray((value == payoff) & (payoff > floor) & (snapshot.problem.lower is None or not snapshot.exact)
-                      if floor is not None else False)  # fmt: skip
+    return np.asarray(
+        (value == payoff) & (payoff > floor) & (snapshot.problem.lower is None or not snapshot.exact)
+        if floor is not None
+        else False
+    )
 
 
 def _meet_obstacle(
@@ -80,13 +95,17 @@ def _meet_obstacle(
     reading.exercise |= exercised
 
 
-def _sharpen_gamma(snapshot: Snapshot, x: Array, jet: Jet, obstacle: Jet, covariance: Array, where: Array) -> None:
+def _sharpen_gamma(
+    snapshot: Snapshot, x: Array, jet: Jet, obstacle: Jet, covariance: Array, where: Array
+) -> None:
     """Gamma jumps at the boundary, which a cell's polynomial cannot show. Theta and delta do not jump,
     so the equation gives it: the gap to the obstacle bends only along its own gradient."""
     normal = jet.gradient - obstacle.gradient
     normal[0] += ~normal.any(axis=0)
     spread = 0.5 * np.einsum("in,ijn,jn->n", normal, covariance, normal)
-    missing = -derivatives.gain(snapshot.problem, snapshot.time, x, Jet(jet.value, jet.gradient, obstacle.hessian, jet.theta))
+    missing = -derivatives.gain(
+        snapshot.problem, snapshot.time, x, Jet(jet.value, jet.gradient, obstacle.hessian, jet.theta)
+    )
     with np.errstate(divide="ignore", invalid="ignore"):
         gamma = obstacle.hessian[0, 0] + missing * normal[0] ** 2 / spread
     jet.hessian[0, 0] = np.where(where & np.isfinite(gamma), gamma, jet.hessian[0, 0])

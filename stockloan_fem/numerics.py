@@ -87,7 +87,10 @@ class Numerics:
         meshed = self.cells is not None or self.mesh is not None
         fitted = self.scheme == "fitted-volume"
         conflicts = [
-            (meshed and self.tolerance is not None, "tolerance chooses its own mesh: drop it, or cells or mesh"),
+            (
+                meshed and self.tolerance is not None,
+                "tolerance chooses its own mesh: drop it, or cells or mesh",
+            ),
             (self.fixed and self.tolerance is not None, "tolerance chooses its own steps: drop one of them"),
             (meshed and not self.fixed, "steps is missing: a fixed mesh needs a number of time steps"),
             (self.fixed and not meshed, "cells is missing: a fixed number of steps needs cells or a mesh"),
@@ -133,5 +136,7 @@ def _ends(entry: Any) -> float | tuple[float, float]:
     if len(ends) == 1:
         return ends[0]
     if len(ends) != 2 or not ends[0] < ends[1]:
-        raise InputError(f"domain has {checks.show(entry)}: give an upper end, or [lower, upper], for each state")
+        raise InputError(
+            f"domain has {checks.show(entry)}: give an upper end, or [lower, upper], for each state"
+        )
     return ends[0], ends[1]

@@ -11,7 +11,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from stockloan_fem import checks
@@ -86,7 +85,9 @@ class State:
             raise InputError(f"{name}: lower = {lower} is not below upper = {upper}: swap them")
         for key in ("at_lower", "at_upper"):
             if not isinstance(getattr(self, key), Value | Slope | Extrapolate | None):
-                raise InputError(f"{name}: {key} is not a condition: give Value(f), Slope(f) or Extrapolate()")
+                raise InputError(
+                    f"{name}: {key} is not a condition: give Value(f), Slope(f) or Extrapolate()"
+                )
         coordinate = checks.choice(f"{name}: coordinate", self.coordinate, COORDINATES)
         if coordinate != "linear" and lower < 0:
             raise InputError(f"{name}: coordinate = {coordinate!r} needs a state that is never negative")

@@ -18,7 +18,9 @@ def rounded(value: float, error: float) -> str:
 
 def aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(header, *rows)]
-    return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths)) for row in (header, *rows))
+    return "\n".join(
+        "  ".join(cell.rjust(width) for cell, width in zip(row, widths)) for row in (header, *rows)
+    )
 
 
 def prices(names: Sequence[str], points: Sequence[Point], stats: dict[str, Any], scale: float) -> str:
@@ -27,14 +29,23 @@ def prices(names: Sequence[str], points: Sequence[Point], stats: dict[str, Any],
     rows = []
     for point in points:
         error = 1e-7 * scale if point.error_estimate is None else max(point.error_estimate, 1e-9 * scale)
-        rows.append([
-            *(f"{x:.10g}" for x in (point.at if isinstance(point.at, tuple) else [point.at])),
-            rounded(point.value, error),
-            "-" if point.error_estimate is None else f"{point.error_estimate:.1e}",
-            f"{point.delta:.4g}", f"{point.gamma:.3g}", f"{point.theta:.3g}",
-            *(rounded(point.fair_fee or 0.0, error) if key == "fair_fee" else f"{getattr(point, key):.4g}" for key in extras),
-            "yes" if point.exercise else "no",
-        ])  # fmt: skip
+        rows.append(
+            [
+                *(f"{x:.10g}" for x in (point.at if isinstance(point.at, tuple) else [point.at])),
+                rounded(point.value, error),
+                "-" if point.error_estimate is None else f"{point.error_estimate:.1e}",
+                f"{point.delta:.4g}",
+                f"{point.gamma:.3g}",
+                f"{point.theta:.3g}",
+                *(
+                    rounded(point.fair_fee or 0.0, error)
+                    if key == "fair_fee"
+                    else f"{getattr(point, key):.4g}"
+                    for key in extras
+                ),
+                "yes" if point.exercise else "no",
+            ]
+        )
     header = [*names, "value", "error", "delta", "gamma", "theta", *titles, "exercise"]
     cells = " × ".join(map(str, stats["cells"]))
     summary = (

@@ -17,9 +17,14 @@ def run(options: argparse.Namespace) -> int:
         case = on_first_rank(lambda: read_case(options.case))
         with contextlib.closing(Progress(options.case.name)) as progress:
             study = converge(
-                case.contract, case.market, at=case.report.at, time=case.report.time, levels=options.levels,
-                callback=progress, **case.numerics,
-            )  # fmt: skip
+                case.contract,
+                case.market,
+                at=case.report.at,
+                time=case.report.time,
+                levels=options.levels,
+                callback=progress,
+                **case.numerics,
+            )
     except (InputError, SolveError) as error:
         raise type(error)(f"{options.case}: {error}") from error
     say(json.dumps(study.as_dict()) if options.json else str(study))
@@ -32,4 +37,6 @@ def _draw(study: Convergence, options: argparse.Namespace) -> None:
     try:
         study.plot().savefig(options.plot)
     except OSError as error:
-        raise InputError(f"--plot {options.plot} cannot be written ({error.strerror}): check the path") from error
+        raise InputError(
+            f"--plot {options.plot} cannot be written ({error.strerror}): check the path"
+        ) from error

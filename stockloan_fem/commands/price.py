@@ -22,8 +22,6 @@ def run(options: argparse.Namespace) -> int:
         except (InputError, SolveError) as error:
             complain(f"{path}: {error}")
             status = max(status, BAD_INPUT if isinstance(error, InputError) else FAILED)
-            if options.json and len(options.cases) > 1 and not isinstance(error, ToleranceError):
-                say(json.dumps({"case": str(path), "error": str(error)}))  # keeps one line a case
     return status
 
 
@@ -32,9 +30,15 @@ def _price(path: Path, options: argparse.Namespace) -> None:
     with contextlib.closing(Progress(path.name)) as progress:
         try:
             solution = solve(
-                case.contract, case.market, case.report.at, case.report.time, case.report.greeks, None,
-                case.numerics, lambda stepper: march(stepper, [progress]),
-            )  # fmt: skip
+                case.contract,
+                case.market,
+                case.report.at,
+                case.report.time,
+                case.report.greeks,
+                None,
+                case.numerics,
+                lambda stepper: march(stepper, [progress]),
+            )
         except ToleranceError as error:
             solution, missed = error.solution, error
     rates = _fair_rates(case, solution)
@@ -58,4 +62,7 @@ def _fair_rates(case: Case, solution: Solution) -> list[Any]:
     if any(dividends for _, dividends in points):
         raise InputError("[report] fee is for the loan's inception: give points with I = 0")
     tolerance = case.numerics.get("tolerance")
-    return [fair_loan_rate(case.contract, case.market, spot=S, fee=case.report.fee, tolerance=tolerance) for S, _ in points]
+    return [
+        fair_loan_rate(case.contract, case.market, spot=S, fee=case.report.fee, tolerance=tolerance)
+        for S, _ in points
+    ]

@@ -46,7 +46,9 @@ class BondOption:
         require_market("a bond option", market, CIR)
 
         def intrinsic(t: float, r: Any) -> Any:
-            return SIGNS[self.right] * (self.face * market.bond_price(r, self.bond_maturity - t) - self.strike)
+            return SIGNS[self.right] * (
+                self.face * market.bond_price(r, self.bond_maturity - t) - self.strike
+            )
 
         log_factor, duration = market._bond_terms(self.bond_maturity - self.maturity)
         kinks = [(log_factor + math.log(self.face / self.strike)) / duration] if duration else []

@@ -51,7 +51,9 @@ class Axis:
         self._marks = marks = stretch(self.breaks)
         self._centres = stretch(np.array([place for place, _ in features]))[:, None]
         self._widths = np.array([width for _, width in features])[:, None]
-        farthest = np.arcsinh(np.abs(marks[[0, -1]] - self._centres).max(axis=1, keepdims=True) / self._widths)
+        farthest = np.arcsinh(
+            np.abs(marks[[0, -1]] - self._centres).max(axis=1, keepdims=True) / self._widths
+        )
         table = self._centres + self._widths * np.sinh(farthest * np.linspace(-1, 1, 161))
         self._table = np.unique(np.concatenate([marks, np.clip(table.ravel(), marks[0], marks[-1])]))
 
@@ -61,13 +63,17 @@ class Axis:
         middles = (z[1:] + z[:-1]) / 2
         sizes = np.hypot(self._widths, middles - self._centres).min(axis=0) / density
         if added is not None:
-            finer = 1 / (1 / sizes + np.diff(np.interp(z, added[0], np.append(0.0, np.cumsum(added[1])))) / np.diff(z))
+            finer = 1 / (
+                1 / sizes + np.diff(np.interp(z, added[0], np.append(0.0, np.cumsum(added[1])))) / np.diff(z)
+            )
             rising = np.minimum.accumulate(finer - GROWTH * middles) + GROWTH * middles
             falling = np.minimum.accumulate((finer + GROWTH * middles)[::-1])[::-1] - GROWTH * middles
             sizes = np.minimum(rising, falling)
         return z, np.append(0.0, np.cumsum(np.diff(z) / sizes))
 
-    def graded(self, density: float, added: tuple[Array, Array] | None = None, times: int = 1, wide: bool = False) -> Array:
+    def graded(
+        self, density: float, added: tuple[Array, Array] | None = None, times: int = 1, wide: bool = False
+    ) -> Array:
         """Vertices for so many cells within a feature's width, each cell then split so many `times`.
 
         `added` holds places in the stretched coordinate, and numbers of further cells between them.
@@ -91,7 +97,9 @@ class Axis:
         parts = [self.breaks[segments[0] : segments[0] + 1]]
         for i in segments:
             share = np.arange(1, counts[i] + 1) / counts[i]
-            parts.append(self.stretch.inverse(np.interp(marks[i] + share * (marks[i + 1] - marks[i]), measure, z)))
+            parts.append(
+                self.stretch.inverse(np.interp(marks[i] + share * (marks[i + 1] - marks[i]), measure, z))
+            )
             parts[-1][-1] = self.breaks[i + 1]
         return np.concatenate(parts)
 

@@ -24,8 +24,13 @@ class Grading:
     """
 
     def __init__(
-        self, frame: Equation, points: Array, given: Array, deviations: float, may_lean: bool,
-    ) -> None:  # fmt: skip
+        self,
+        frame: Equation,
+        points: Array,
+        given: Array,
+        deviations: float,
+        may_lean: bool,
+    ) -> None:
         self._frame, problem = frame, frame.problem
         self._horizon = problem.maturity - frame.start
         self._own = np.array([[state.lower, state.upper] for state in problem.states])
@@ -76,7 +81,11 @@ class Grading:
             stretch = Stretch(origin, max((least - origin) / 2, smallest, 1e-7 * small))
         low = given[0]
         if np.isnan(low):
-            low = max(min(least, self._hull[axis, 0] / 3), 1e-9 * size) if bounded_below else min(least, origin - size)
+            low = (
+                max(min(least, self._hull[axis, 0] / 3), 1e-9 * size)
+                if bounded_below
+                else min(least, origin - size)
+            )
             low = low or 1e-9 * size
         features = self._features(axis, stretch, low, high)
         if 0 < power < 0.99 and low == own_low:
@@ -86,8 +95,11 @@ class Grading:
         z_far = max(z_high + 0.5 * (z_high - z_most), stretch(most) + 0.1)
         wider = [] if high == own_high or given[2] else [min(float(stretch.inverse(z_far)), own_high)]
         if low > own_low:
-            wider.append(own_low + (min(low, least) - own_low) / 20 + 1e-3 * (low - own_low) if bounded_below
-                         else float(stretch.inverse(min(z_low - 0.5 * (z_least - z_low), stretch(least)))))  # fmt: skip
+            wider.append(
+                own_low + (min(low, least) - own_low) / 20 + 1e-3 * (low - own_low)
+                if bounded_below
+                else float(stretch.inverse(min(z_low - 0.5 * (z_least - z_low), stretch(least))))
+            )
         kinks = [kink for kink in self._kinks[axis] if low < kink < high]
         return Axis(stretch, [*kinks, *wider], (low, high), features)
 
@@ -118,7 +130,9 @@ class Grading:
             for kink, a, speed in zip(kinks, diffusion, across):
                 width = math.sqrt(2 * a * min(self._horizon, 1e6))
                 if frame.problem.lower is not None and speed > 0:
-                    width = min(width, 2 * a / speed)  # the layer beside a corner that exercise holds in place
+                    width = min(
+                        width, 2 * a / speed
+                    )  # the layer beside a corner that exercise holds in place
                 width = width / stretch.length(kink) if a or frame.dim == 1 or axis == 0 else spread / 3
                 if axis == 0 and frame.dim == 2 and a:
                     width = max(width, min(spread, widest) / 8 * (not self.slope))
@@ -127,7 +141,9 @@ class Grading:
         if self.slope:
             table = stretch.inverse(np.linspace(stretch(low), stretch(high), 200))
             lean = self._lean(table, high)
-            places = np.array([np.interp(x, table + lean * (y - self._rows[0]), table) for x, y in self._points.T[:200]])
+            places = np.array(
+                [np.interp(x, table + lean * (y - self._rows[0]), table) for x, y in self._points.T[:200]]
+            )
         z = np.unique(stretch(places))
         if axis == 0:
             #: The points, and a standard deviation by maturity, in the first state's stretched coordinate.
@@ -137,7 +153,9 @@ class Grading:
         for place in z:
             if place - last > min(width, widest) / 2:
                 # Far from every corner the value is nearly straight, unless an event brings a corner there.
-                away = np.abs(stretch(kinks) - place).min() if len(kinks) and not frame.problem.events else 0.0
+                away = (
+                    np.abs(stretch(kinks) - place).min() if len(kinks) and not frame.problem.events else 0.0
+                )
                 features.append((float(stretch.inverse(place)), min(max(width, 0.2 * away), widest)))
                 last = place
         return features

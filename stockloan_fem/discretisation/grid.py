@@ -82,8 +82,14 @@ class Grid(Space):
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         y = points[1] if self.dim == 2 else np.zeros(points.shape[1])
-        x, y, lines = np.ascontiguousarray(points[0]), np.ascontiguousarray(y), self.degree * (self.dim - 1) + 1
-        nodes, reference = _locate(x, y, self.axes[0], self._lean, self._rows, self._line_start, self.degree, lines)
+        x, y, lines = (
+            np.ascontiguousarray(points[0]),
+            np.ascontiguousarray(y),
+            self.degree * (self.dim - 1) + 1,
+        )
+        nodes, reference = _locate(
+            x, y, self.axes[0], self._lean, self._rows, self._line_start, self.degree, lines
+        )
         return nodes, reference[: self.dim]
 
     def scaled(self, factors: Array) -> "Grid":
@@ -149,7 +155,9 @@ def _locate(
 
 
 @compiled
-def _locate_in_columns(column: Array, y: Array, rows: Array, line_start: Array, degree: int) -> tuple[Array, Array]:
+def _locate_in_columns(
+    column: Array, y: Array, rows: Array, line_start: Array, degree: int
+) -> tuple[Array, Array]:
     nodes, reference = np.empty((len(y), degree + 1), line_start.dtype), np.empty(len(y))
     j = 0
     for n in range(len(y)):

@@ -30,11 +30,16 @@ class Ladder:
                 axes.append(uniform_vertices(kind, axis, (32 if one else 8) * 2**index, wide))
                 continue
             if not self.adapts:
-                axes.append(straighten(kind, axis.graded(density * 4 / layout.degree, times=2**index, wide=wide)))
+                axes.append(
+                    straighten(kind, axis.graded(density * 4 / layout.degree, times=2**index, wide=wide))
+                )
                 continue
             ratio, added = 2.0 if one else TUNE["r2"], None
             if boundary is not None and i == 0:
-                added = boundary[0], boundary[1] * TUNE["f1" if one else "f2"] * self._demand ** (1 / 3) * ratio**index
+                added = (
+                    boundary[0],
+                    boundary[1] * TUNE["f1" if one else "f2"] * self._demand ** (1 / 3) * ratio**index,
+                )
                 ratio = TUNE["s1" if one else "s2"]
             axes.append(straighten(kind, axis.graded(density * ratio**index, added, wide=wide)))
         return Level(layout, axes, self._steps * 2**index, timegrid.finishes(layout.numerics))

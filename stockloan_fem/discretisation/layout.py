@@ -20,24 +20,35 @@ class Layout:
     """The coordinates, domain, grading, side conditions and kind of transport."""
 
     def __init__(
-        self, problem: Problem, points: Array, start: float, numerics: Numerics, comm: Any,
+        self,
+        problem: Problem,
+        points: Array,
+        start: float,
+        numerics: Numerics,
+        comm: Any,
         deviations: float = 5.0,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.problem, self.points, self.numerics, self.comm = problem, points, numerics, comm
         self.deviations = deviations
         self.dim = dim = len(problem.states)
-        self.degree = numerics.degree or (1 if numerics.scheme == "fitted-volume" else 2 if numerics.fixed else 4)
+        self.degree = numerics.degree or (
+            1 if numerics.scheme == "fitted-volume" else 2 if numerics.fixed else 4
+        )
         self._refuse_misfits()
-        self.sizes = np.array([
-            max(abs(v) for v in (*row, *(k for k in state.kinks if not callable(k)))) or 1.0
-            for row, state in zip(points, problem.states)
-        ])  # fmt: skip
+        self.sizes = np.array(
+            [
+                max(abs(v) for v in (*row, *(k for k in state.kinks if not callable(k)))) or 1.0
+                for row, state in zip(points, problem.states)
+            ]
+        )
         expressions.verify(problem, start, points)
         coordinates = [state.coordinate for state in problem.states]
         coordinates[0] = numerics.coordinate or coordinates[0]
         automatic = numerics.domain is None and numerics.mesh is None
         perpetual = problem.maturity == math.inf
-        self.frame = frame.choose(problem, start, self.sizes) if automatic or perpetual else frame.still(problem)
+        self.frame = (
+            frame.choose(problem, start, self.sizes) if automatic or perpetual else frame.still(problem)
+        )
         self.equation = Equation(problem, start, coordinates, self.frame.growth, self.frame.value_growth)
         known = [automatic and state.known is not None for state in problem.states]
         self.read: Space | None = None
@@ -53,8 +64,7 @@ class Layout:
             self.grading = Grading(plain, points, self._given(coordinates, known), deviations, may_lean)
             self.ends = np.array([axis.ends for axis in self.grading.axes])
             self.samples = [
-                straighten(kind, axis.graded(0.7))
-                for kind, axis in zip(coordinates, self.grading.axes)
+                straighten(kind, axis.graded(0.7)) for kind, axis in zip(coordinates, self.grading.axes)
             ]
             self.samples = [row if len(row) > 3 else np.linspace(row[0], row[-1], 5) for row in self.samples]
         #: The level of each state above which the value is known, in mesh coordinates.
@@ -64,10 +74,14 @@ class Layout:
         self.probes = np.array(np.meshgrid(*self.samples)).reshape(dim, -1)
         self.varies = self.equation.varies(self.probes)
         if self.varies and perpetual:
-            raise InputError("a perpetual problem cannot have coefficients that depend on time: give a maturity")
+            raise InputError(
+                "a perpetual problem cannot have coefficients that depend on time: give a maturity"
+            )
         self.sides = sides.conditions(self.equation, self.ends, self.samples, known)
         times = start + (problem.maturity - start) * np.array([0.02, 0.5, 0.98]) if self.varies else [start]
-        diffuses = np.any([np.einsum("iin->in", self.equation.diffusion(t, self.probes)) for t in times], axis=(0, 2))
+        diffuses = np.any(
+            [np.einsum("iin->in", self.equation.diffusion(t, self.probes)) for t in times], axis=(0, 2)
+        )
         self.degenerate = dim == 2 and not diffuses[1]
         self.transport = self._transport(bool(diffuses.all()))
 
@@ -81,22 +95,31 @@ class Layout:
             raise InputError('scheme = "fitted-volume" is for one state only: use "finite-element"')
         if numerics.coordinate not in (None, "linear") and self.problem.states[0].lower < 0:
             raise InputError(f"coordinate = {numerics.coordinate!r} needs a state that is never negative")
-        if self.problem.maturity == math.inf and (numerics.theta != 0.5 or numerics.transport not in (None, "galerkin")):
-            raise InputError("a perpetual contract is a steady state, which takes no theta or transport: drop them")
+        if self.problem.maturity == math.inf and (
+            numerics.theta != 0.5 or numerics.transport not in (None, "galerkin")
+        ):
+            raise InputError(
+                "a perpetual contract is a steady state, which takes no theta or transport: drop them"
+            )
 
     def _given(self, coordinates: list[str], known: list[bool]) -> Array:
         """For each state the ends that are not ours to choose, and whether the upper one is exact."""
         rows, horizon = [], self.problem.maturity - self.equation.start
         for axis, state in enumerate(self.problem.states):
             free_low = state.lower == -math.inf or (coordinates[axis] == "log" and state.lower == 0)
-            low, high = math.nan if free_low else state.lower, state.upper if state.upper < math.inf else math.nan
+            low, high = (
+                math.nan if free_low else state.lower,
+                state.upper if state.upper < math.inf else math.nan,
+            )
             if known[axis] and state.known:
                 high = state.known.above * (math.exp(-state.growth * horizon) if horizon < math.inf else 1.0)
             if self.numerics.domain is not None:
                 entry = self.numerics.domain[axis]
                 low, high = entry if isinstance(entry, tuple) else (low, entry)
                 least = state.lower if math.isnan(low) else low
-                fits = state.lower <= least < high <= state.upper and (high < math.inf or coordinates[axis] == "bounded")
+                fits = state.lower <= least < high <= state.upper and (
+                    high < math.inf or coordinates[axis] == "bounded"
+                )
                 if not fits or (free_low and low == state.lower):
                     raise InputError(
                         f"domain has {entry} for {state.name}: give finite ends within {state.lower:g} to "
@@ -136,7 +159,9 @@ class Layout:
             axis, point = where[0]
             low, high = self.equation.to_states(t, box)[axis]
             name = self.problem.states[axis].name
-            raise InputError(f"at: {name} = {x[axis, point]:g} is outside the domain, {low:g} to {high:g}: {cure}")
+            raise InputError(
+                f"at: {name} = {x[axis, point]:g} is outside the domain, {low:g} to {high:g}: {cure}"
+            )
 
     @property
     def is_cut(self) -> bool:
@@ -146,7 +171,9 @@ class Layout:
         """The same layout for a problem that differs slightly, so that the two errors cancel in a difference."""
         other, equation = copy.copy(self), self.equation
         other.problem = problem
-        other.equation = Equation(problem, equation.start, equation.coordinates, self.frame.growth, self.frame.value_growth)
+        other.equation = Equation(
+            problem, equation.start, equation.coordinates, self.frame.growth, self.frame.value_growth
+        )
         other.varies = other.equation.varies(self.probes)
         other.sides = sides.conditions(other.equation, self.ends, self.samples, list(np.isfinite(self.known)))
         return other

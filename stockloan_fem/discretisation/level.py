@@ -57,7 +57,11 @@ def fixed(layout: Layout, times: int = 1, times_in_time: int = 1) -> Level:
         for kind, axis, cells in zip(layout.equation.coordinates, layout.grading.axes, numerics.cells):
             uniform = numerics.grading == "uniform"
             vertices = straighten(kind, np.array(axis.ends) if uniform else axis.shared(cells))
-            axes.append(np.interp(np.linspace(0, len(vertices) - 1, times * cells + 1), np.arange(len(vertices)), vertices))
+            axes.append(
+                np.interp(
+                    np.linspace(0, len(vertices) - 1, times * cells + 1), np.arange(len(vertices)), vertices
+                )
+            )
     ends = timegrid.dates(layout.problem, layout.equation.start)
     steps, finish = timegrid.fixed_counts(ends, numerics) if ends[0] > ends[-1] else (np.ones(1, int), False)
     return Level(layout, axes, steps * times_in_time, finish)

@@ -74,5 +74,7 @@ def _behaviour(
         noise = 1e-12 * (np.abs(drift[2]) + abs(place))
         diffusive |= bool((at > 1e-14 * inside).any())
         leaves |= bool((drift[0] > noise).any())
-        touches |= bool((drift[0] + (beside - at) / abs(step) > 1e-5 * inside / abs(inner - place) + noise).any())
+        touches |= bool(
+            (drift[0] + (beside - at) / abs(step) > 1e-5 * inside / abs(inner - place) + noise).any()
+        )
     return diffusive, leaves, touches

@@ -66,14 +66,22 @@ def runs(ends: list[float], counts: Array, numerics: Numerics, finish: bool) -> 
     if ends[0] == math.inf:
         # Implicit steps that grow until the steady state is all that is left. Time stands still.
         count = int(counts[0]) if numerics.fixed else 12
-        return [[Run(ends[1], ends[1], 1, math.pi * size, 1.0) for size in np.geomspace(1e12, 1, count)[::-1]]]
-    stretches = [_stretch(late, early, int(n), numerics) for (late, early), n in zip(itertools.pairwise(ends), counts)]
+        return [
+            [Run(ends[1], ends[1], 1, math.pi * size, 1.0) for size in np.geomspace(1e12, 1, count)[::-1]]
+        ]
+    stretches = [
+        _stretch(late, early, int(n), numerics) for (late, early), n in zip(itertools.pairwise(ends), counts)
+    ]
     if finish:
         last = stretches[-1].pop()
         late = last.early + last.size
         if last.count > 1:
             stretches[-1].append(Run(last.late, late, last.count - 1, last.size, last.theta))
-        for part, count, theta in ((FINISH[0], 1, last.theta), (FINISH[1], 1, last.theta), (FINISH[2], 2, 1.0)):
+        for part, count, theta in (
+            (FINISH[0], 1, last.theta),
+            (FINISH[1], 1, last.theta),
+            (FINISH[2], 2, 1.0),
+        ):
             early = late - part * last.size if count == 1 else last.early
             stretches[-1].append(Run(late, early, count, part * last.size, theta))
             late = early

@@ -157,7 +157,10 @@ def _syntax_message(reason: str, text: str) -> str:
     line, cure = lines[number - 1].strip(), 'write `key = 0.5` or `key = "word"` under a `[table]`'
     for pattern, hint in (
         (r"[“”‘’„]", 'use straight quotes, "like this"'),
-        (r"[\u00a0\u2000-\u200f\u202f\u3000\ufeff]", "it holds an invisible or non-breaking space: retype it"),
+        (
+            r"[\u00a0\u2000-\u200f\u202f\u3000\ufeff]",
+            "it holds an invisible or non-breaking space: retype it",
+        ),
         (r"[−–]", "use a plain minus sign, -"),
         (r"\d\s*%", "write 40% as 0.40"),
         (r"=\s*-?\d+,\d", "use a decimal point, and no separator for thousands"),
@@ -175,7 +178,9 @@ def as_tables(contract: Any, market: Any, numerics: Numerics, report: Report) ->
 
     def table(source: Any, **first: str) -> dict[str, Any]:
         keys = {key: getattr(source, key) for key in keys_of(source)}
-        return first | {key: _plain(v) for key, v in keys.items() if v is not None and not hasattr(v, "solve")}
+        return first | {
+            key: _plain(v) for key, v in keys.items() if v is not None and not hasattr(v, "solve")
+        }
 
     names = {kind: name for name, kind in (CONTRACTS | MARKETS).items()}
     return {

@@ -37,6 +37,9 @@ class Heston:
                 (self.rate - self.dividend_yield) * S,
                 self.reversion_speed * (self.level - v),
             ),
-            "covariance": lambda t, S, v: ((v * S**2, cross * v * S), (cross * v * S, self.volatility**2 * v)),
+            "covariance": lambda t, S, v: (
+                (v * S**2, cross * v * S),
+                (cross * v * S, self.volatility**2 * v),
+            ),
             "discount": self.rate,
         }

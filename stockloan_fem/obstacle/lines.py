@@ -36,20 +36,41 @@ class Lines:
     def apply(self, pc: Any, rhs: Any, solution: Any) -> None:
         system = self._system
         self.iterations = _settle(
-            self._starts, self._centres, self._entries, self._factors, self._pinned, self._forward,
-            system._rhs.array, system._lower.array, system._upper.array, system._scale, system._state,
+            self._starts,
+            self._centres,
+            self._entries,
+            self._factors,
+            self._pinned,
+            self._forward,
+            system._rhs.array,
+            system._lower.array,
+            system._upper.array,
+            system._scale,
+            system._state,
             system._solution.array,
-        )  # fmt: skip
+        )
 
     def view(self, pc: Any, viewer: Any) -> None:
-        viewer.printfASCII(f"  banded LU with an active set in each line of {self._system._line_length} nodes\n")
+        viewer.printfASCII(
+            f"  banded LU with an active set in each line of {self._system._line_length} nodes\n"
+        )
 
 
 @compiled
 def _settle(
-    starts: Array, centres: Array, entries: Array, factors: Array, pinned: Array, forward: Array,
-    rhs: Array, lower: Array, upper: Array, scale: float, state: Array, u: Array,
-) -> int:  # fmt: skip
+    starts: Array,
+    centres: Array,
+    entries: Array,
+    factors: Array,
+    pinned: Array,
+    forward: Array,
+    rhs: Array,
+    lower: Array,
+    upper: Array,
+    scale: float,
+    state: Array,
+    u: Array,
+) -> int:
     length, most = len(forward), 0
     for begin in range(0, len(u), length):
         end, restart, returns, iteration = begin + length, begin, 0, 0

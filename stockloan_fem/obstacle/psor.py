@@ -31,9 +31,15 @@ class ProjectedSOR:
                 system.matrix.mult(system.solution, self._product.vec)
                 rhs = system._rhs.array - self._product.array + _multiply(*self._rows, u)
             count, change = _sweep(
-                *self._rows, rhs, system._lower.array, system._upper.array, system._scale, self._omega,
-                1 if self._coupled else SWEEPS_A_CALL, u,
-            )  # fmt: skip
+                *self._rows,
+                rhs,
+                system._lower.array,
+                system._upper.array,
+                system._scale,
+                self._omega,
+                1 if self._coupled else SWEEPS_A_CALL,
+                u,
+            )
             sweeps, change = sweeps + comm.allreduce(count, MPI.MAX), comm.allreduce(change, MPI.MAX)
             if change <= SETTLED:
                 return sweeps
@@ -56,9 +62,17 @@ def _multiply(starts: Array, columns: Array, entries: Array, u: Array) -> Array:
 
 @compiled
 def _sweep(
-    starts: Array, columns: Array, entries: Array, rhs: Array, lower: Array, upper: Array, scale: float,
-    omega: float, most: int, u: Array,
-) -> tuple[int, float]:  # fmt: skip
+    starts: Array,
+    columns: Array,
+    entries: Array,
+    rhs: Array,
+    lower: Array,
+    upper: Array,
+    scale: float,
+    omega: float,
+    most: int,
+    u: Array,
+) -> tuple[int, float]:
     for sweep in range(most):
         change = 0.0
         for i in range(len(u)):

@@ -55,9 +55,17 @@ class ObstacleSystem:
         """The complementarity residual, and whether any node wants to change sides. Collective."""
         self.matrix.mult(self.solution, self._product.vec)
         _judge(
-            self._solution.array, self._product.array, self._rhs.array, self._diagonal.array, self._lower.array,
-            self._upper.array, self._scale, self._state, self._wanted, self._verdict,
-        )  # fmt: skip
+            self._solution.array,
+            self._product.array,
+            self._rhs.array,
+            self._diagonal.array,
+            self._lower.array,
+            self._upper.array,
+            self._scale,
+            self._state,
+            self._wanted,
+            self._verdict,
+        )
         if self._parallel:
             self._comm.Allreduce(MPI.IN_PLACE, self._verdict, MPI.MAX)
         self._judged = True
@@ -71,7 +79,9 @@ class ObstacleSystem:
 
 
 @compiled
-def side_wanted(state: int, u: float, push: float, diagonal: float, lower: float, upper: float, scale: float) -> int:
+def side_wanted(
+    state: int, u: float, push: float, diagonal: float, lower: float, upper: float, scale: float
+) -> int:
     """The augmented-Lagrangian rule: a node is active where λ + c (obstacle − u) has the obstacle's sign.
 
     On an obstacle the second term is zero, and off it λ (`push`) is. c is the matrix's diagonal.
@@ -86,9 +96,17 @@ def side_wanted(state: int, u: float, push: float, diagonal: float, lower: float
 
 @compiled
 def _judge(
-    u: Array, product: Array, rhs: Array, diagonal: Array, lower: Array, upper: Array, scale: float,
-    state: Array, wanted: Array, verdict: Array,
-) -> None:  # fmt: skip
+    u: Array,
+    product: Array,
+    rhs: Array,
+    diagonal: Array,
+    lower: Array,
+    upper: Array,
+    scale: float,
+    state: Array,
+    wanted: Array,
+    verdict: Array,
+) -> None:
     worst, changes = 0.0, 0
     for i in range(len(u)):
         push = product[i] - rhs[i]
