@@ -12,9 +12,7 @@ if TYPE_CHECKING:
     from stockloan_fem.snapshot import Snapshot
 
 LEVELS = 41  # of the second state, if none are given
-FIT = slice(
-    1, 5
-)  # the held nodes, counted from the boundary, that are fitted; the nearest is the least exact
+FIT = slice(1, 5)  # the held nodes, counted from the boundary, that are fitted; the nearest is the least exact
 
 
 def locate(snapshot: "Snapshot", across: Any, obstacle: str) -> Array:
@@ -67,16 +65,14 @@ def _crossings(snapshot: "Snapshot", row: Array, sign: float) -> Array:
         return sign * (value - expressions.evaluate(obstacle, t, z))
 
     def touches(z: Array, size: Array) -> Array:
-        return np.asarray(
-            size <= 1e-11 * (problem.scale + np.abs(expressions.evaluate(obstacle, t, z)))
-        ) & np.isfinite(size)
+        return np.asarray(size <= 1e-11 * (problem.scale + np.abs(expressions.evaluate(obstacle, t, z)))) & np.isfinite(
+            size
+        )
 
     gaps, worth = gap(x), pays(x)
     touching = touches(x, gaps) if dated else snapshot.contact(x, sign)[0]
     stopped = touching & (worth | (sign < 0))
-    for i in (
-        np.flatnonzero(touching[1:-1] & ~stopped[1:-1]) + 1
-    ):  # an obstacle's own corner has no loss to speak of
+    for i in np.flatnonzero(touching[1:-1] & ~stopped[1:-1]) + 1:  # an obstacle's own corner has no loss to speak of
         stopped[i] = stopped[i - 1] and stopped[i + 1]
     if len(stopped) > 2 and not dated:
         stopped[-1] = stopped[-2]  # the cut-off has its own rule
@@ -86,9 +82,7 @@ def _crossings(snapshot: "Snapshot", row: Array, sign: float) -> Array:
         held = np.arange(inner + way, len(gaps) if way > 0 else -1, way)[:6]
         if dated or touching[held[0]]:
             places.append(
-                _bisect(
-                    lambda z: touches(z, gap(z)) & pays(z) if dated else pays(z), x[:, inner], x[:, held[0]]
-                )
+                _bisect(lambda z: touches(z, gap(z)) & pays(z) if dated else pays(z), x[:, inner], x[:, held[0]])
             )
             continue
         held = held[: np.append(touching[held], True).argmax()]

@@ -109,13 +109,9 @@ def record[T](kind: type[T]) -> type[T]:
         for key in keys:
             if key not in known:
                 raise InputError(f"{key} is not a key of {kind.__name__}: {nearest(key, known)}")
-        missing = [
-            field.name for field in fields if field.default is dataclasses.MISSING and field.name not in keys
-        ]
+        missing = [field.name for field in fields if field.default is dataclasses.MISSING and field.name not in keys]
         if missing:
-            raise InputError(
-                f"{' and '.join(missing)} {'are' if missing[1:] else 'is'} missing: give a value"
-            )
+            raise InputError(f"{' and '.join(missing)} {'are' if missing[1:] else 'is'} missing: give a value")
         plain(self, **keys)
 
     kind.__init__ = checked  # type: ignore[method-assign, assignment]

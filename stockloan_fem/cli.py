@@ -29,30 +29,20 @@ def _parser() -> argparse.ArgumentParser:
     price = command("price", "price one or more case files")
     price.add_argument("cases", nargs="+", metavar="CASE.toml", type=Path)
     price.add_argument("--json", action="store_true", help="one JSON object a line, one line a case")
-    price.add_argument(
-        "--out", type=Path, metavar="DIR", help="write results, ParaView files and plots there"
-    )
+    price.add_argument("--out", type=Path, metavar="DIR", help="write results, ParaView files and plots there")
     price.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
-    price.add_argument(
-        "--checkpoint-every", type=float, metavar="SECONDS", help="save the solve's state so often"
-    )
-    price.add_argument(
-        "--resume", action="store_true", help="go on from the last checkpoint, if there is one"
-    )
+    price.add_argument("--checkpoint-every", type=float, metavar="SECONDS", help="save the solve's state so often")
+    price.add_argument("--resume", action="store_true", help="go on from the last checkpoint, if there is one")
 
     book = command("book", "price a CSV of contracts, one a row")
     book.add_argument("book", metavar="BOOK.csv", type=Path)
-    book.add_argument(
-        "--out", type=Path, metavar="PRICES.csv", required=True, help="where to write the prices"
-    )
+    book.add_argument("--out", type=Path, metavar="PRICES.csv", required=True, help="where to write the prices")
 
     converge = command("converge", "values, errors and observed orders, level by level")
     converge.add_argument("case", metavar="CASE.toml", type=Path)
     converge.add_argument("--levels", type=int, default=4, help="how many levels to solve (default: 4)")
     converge.add_argument("--json", action="store_true", help="one JSON object instead of the table")
-    converge.add_argument(
-        "--plot", type=Path, metavar="FILE", help="draw the differences into a .png, .pdf or .svg"
-    )
+    converge.add_argument("--plot", type=Path, metavar="FILE", help="draw the differences into a .png, .pdf or .svg")
 
     example = command("example", "print a commented case file, or list them")
     example.add_argument("name", nargs="?", metavar="NAME")

@@ -38,8 +38,7 @@ class Convergence:
         names = {"value": self.values, "difference": self.differences, "order": self.orders}
         names |= {"extrapolated": self.extrapolated, "error": self.errors}
         levels = [
-            stats
-            | {name: [None if math.isnan(v) else v for v in rows[i].tolist()] for name, rows in names.items()}
+            stats | {name: [None if math.isnan(v) else v for v in rows[i].tolist()] for name, rows in names.items()}
             for i, stats in enumerate(self.levels)
         ]
         return {"at": self.at, "levels": levels}
@@ -120,10 +119,6 @@ def converge(
         orders = np.log2(np.abs(np.roll(differences, 1, axis=0) / differences))
     orders[:2], orders[np.isinf(orders)] = np.nan, np.nan
     steady = (orders > 0.5) & (orders < 8) & (np.roll(differences, 1, axis=0) * differences > 0)
-    extrapolated = found + differences / (
-        2 ** np.where(steady, orders, 1.0 if given.theta > 0.5 else 2.0) - 1
-    )
+    extrapolated = found + differences / (2 ** np.where(steady, orders, 1.0 if given.theta > 0.5 else 2.0) - 1)
     places = request.points.T.tolist() if layout.dim == 2 else request.points[0].tolist()
-    return Convergence(
-        places, stats, found, differences, orders, extrapolated, np.abs(found - extrapolated[-1])
-    )
+    return Convergence(places, stats, found, differences, orders, extrapolated, np.abs(found - extrapolated[-1]))

@@ -38,9 +38,7 @@ def differences(function: Callable[[Array], Array], x: Array, step: Array, ends:
     value, middle, *around = function(np.hstack([x, stencil])).reshape(-1, count)
     with np.errstate(invalid="ignore"):
         bends = np.array(around[::2]) + np.array(around[1::2]) - 2 * middle
-        bends[np.abs(bends) < 1e-11 * np.abs(np.array(around[::2]) - np.array(around[1::2])).max(axis=0)] = (
-            0.0
-        )
+        bends[np.abs(bends) < 1e-11 * np.abs(np.array(around[::2]) - np.array(around[1::2])).max(axis=0)] = 0.0
         bends[np.abs(bends) < 2e-15 * np.abs(middle)] = 0.0  # rounding, in a straight line
         gradient = (np.array(around[: 2 * dim : 2]) - np.array(around[1 : 2 * dim : 2])) / (2 * step)
         hessian = np.eye(dim)[:, :, None] * bends[:dim] / step**2
@@ -55,18 +53,14 @@ def state_ends(problem: Problem) -> Array:
 
 
 def obstacle_jet(problem: Problem, obstacle: Expression, t: float, x: Array, sizes: Array) -> Jet:
-    jet = differences(
-        lambda z: expressions.evaluate(obstacle, t, z), x, steps_at(x, sizes), state_ends(problem)
-    )
+    jet = differences(lambda z: expressions.evaluate(obstacle, t, z), x, steps_at(x, sizes), state_ends(problem))
     # An obstacle may jump in time, so of the two one-sided slopes the milder is taken.
     slopes = []
     with np.errstate(invalid="ignore"):
         for dt in (1e-5, -1e-5):
             if 0 <= t + 2 * dt <= problem.maturity:
                 near, far = (expressions.evaluate(obstacle, t + k * dt, x) for k in (1, 2))
-                slopes.append(
-                    np.nan_to_num((4 * (near - jet.value) - (far - jet.value)) / (2 * dt), nan=np.inf)
-                )
+                slopes.append(np.nan_to_num((4 * (near - jet.value) - (far - jet.value)) / (2 * dt), nan=np.inf))
     if slopes:
         jet.theta = np.where(np.abs(slopes[0]) <= np.abs(slopes[-1]), slopes[0], slopes[-1])
     return jet

@@ -86,9 +86,7 @@ def verify(problem: Problem, t: float, x: Array) -> None:
     for state in problem.states:
         for key in ("at_lower", "at_upper"):
             side = getattr(state, key)
-            named.append(
-                (f"{state.name}: {key}", evaluate, getattr(side, "value", getattr(side, "slope", None)))
-            )
+            named.append((f"{state.name}: {key}", evaluate, getattr(side, "value", getattr(side, "slope", None))))
     found = {}
     for key, function, expression in named:
         if expression is None:
@@ -104,15 +102,11 @@ def verify(problem: Problem, t: float, x: Array) -> None:
                 "that works on NumPy arrays"
             ) from error
         if np.isnan(value).any() or (key not in ("lower", "upper") and np.isinf(value).any()):
-            raise InputError(
-                f"{key} is not finite at t = {time:g} near the points asked for: check its formula"
-            )
+            raise InputError(f"{key} is not finite at t = {time:g} near the points asked for: check its formula")
     matrices = found["covariance"].transpose(2, 0, 1)
     size = np.abs(matrices).max(axis=(1, 2))
     lopsided = np.abs(matrices - matrices.transpose(0, 2, 1)).max(axis=(1, 2))
     if (np.linalg.eigvalsh(matrices)[:, 0] < -1e-10 * size).any() or (lopsided > 1e-10 * size).any():
-        raise InputError(
-            "covariance is not symmetric and positive semi-definite: check it and the correlation"
-        )
+        raise InputError("covariance is not symmetric and positive semi-definite: check it and the correlation")
     if "lower" in found and "upper" in found and (found["lower"] > found["upper"]).any():
         raise InputError("lower is above upper near the points asked for: the obstacles must not cross")

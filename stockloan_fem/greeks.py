@@ -26,9 +26,7 @@ def read(snapshot: Snapshot, x: Array) -> Reading:
         steps = derivatives.steps_at(x, sizes) if snapshot.eventful else widths
         ends = snapshot.equation.to_states(t, snapshot.space.box)
         theta = jet.theta
-        jet = derivatives.differences(
-            snapshot.surface, x, np.minimum(steps, np.ptp(ends, axis=1)[:, None] / 2), ends
-        )
+        jet = derivatives.differences(snapshot.surface, x, np.minimum(steps, np.ptp(ends, axis=1)[:, None] / 2), ends)
         jet.theta = -derivatives.gain(problem, t, x, jet) if snapshot.eventful else theta
     settled = np.full(x.shape[1], snapshot.eventful)
     if not snapshot.eventful:
@@ -54,9 +52,7 @@ def read(snapshot: Snapshot, x: Array) -> Reading:
 
 def boundary_doubt(snapshot: Snapshot, x: Array) -> Array:
     problem = snapshot.problem
-    return (
-        np.zeros(x.shape[1]) if problem.lower is None and problem.upper is None else read(snapshot, x).doubt
-    )
+    return np.zeros(x.shape[1]) if problem.lower is None and problem.upper is None else read(snapshot, x).doubt
 
 
 def _exercised_by_event(snapshot: Snapshot, x: Array, value: Array) -> Array:
@@ -95,9 +91,7 @@ def _meet_obstacle(
     reading.exercise |= exercised
 
 
-def _sharpen_gamma(
-    snapshot: Snapshot, x: Array, jet: Jet, obstacle: Jet, covariance: Array, where: Array
-) -> None:
+def _sharpen_gamma(snapshot: Snapshot, x: Array, jet: Jet, obstacle: Jet, covariance: Array, where: Array) -> None:
     """Gamma jumps at the boundary, which a cell's polynomial cannot show. Theta and delta do not jump,
     so the equation gives it: the gap to the obstacle bends only along its own gradient."""
     normal = jet.gradient - obstacle.gradient

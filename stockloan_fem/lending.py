@@ -23,17 +23,13 @@ def fair_loan_rate(
     if not isinstance(loan, StockLoan):
         raise InputError("fee is for a stock loan: give a StockLoan")
     spot, fee = checks.number("spot", spot, 0.0), checks.number("fee", fee, 0.0)
-    tolerance = (
-        DEFAULT_TOLERANCE * loan.principal if tolerance is None else checks.positive("tolerance", tolerance)
-    )
+    tolerance = DEFAULT_TOLERANCE * loan.principal if tolerance is None else checks.positive("tolerance", tolerance)
     at = [(spot, 0.0)] if loan.dividends == "accumulated" else [spot]
     # The fair fee falls as the rate rises, and at zero it stays. Aiming just above finds where it gets there.
     target = max(fee, tolerance / 2)
 
     def excess(rate: float) -> float:
-        solution = price(
-            dataclasses.replace(loan, loan_rate=rate), market, at=at, tolerance=tolerance / 4, comm=comm
-        )
+        solution = price(dataclasses.replace(loan, loan_rate=rate), market, at=at, tolerance=tolerance / 4, comm=comm)
         return float(solution.points[0].fair_fee or 0.0) - target
 
     near, at_near = loan.loan_rate, excess(loan.loan_rate)

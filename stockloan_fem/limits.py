@@ -31,11 +31,7 @@ def _memory_here() -> float:
         for folder in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
             name = "memory.limit_in_bytes" if controllers else "memory.max"
             limit = Path("/sys/fs/cgroup", controllers, folder, name)
-            if (
-                controllers in ("", "memory")
-                and os.access(limit, os.R_OK)
-                and limit.read_text().strip().isdigit()
-            ):
+            if controllers in ("", "memory") and os.access(limit, os.R_OK) and limit.read_text().strip().isdigit():
                 found.append(int(limit.read_text()))
     return min(found)
 
@@ -50,9 +46,7 @@ def memory(comm: Any) -> float:
 
 def refuse_too_many_steps(steps: int) -> None:
     if steps > MAX_STEPS:
-        raise InputError(
-            f"the finest level has {steps:,} steps, and the limit is {MAX_STEPS:,}: use fewer levels"
-        )
+        raise InputError(f"the finest level has {steps:,} steps, and the limit is {MAX_STEPS:,}: use fewer levels")
 
 
 def fits(unknowns: int, layout: Layout) -> bool:
@@ -62,9 +56,7 @@ def fits(unknowns: int, layout: Layout) -> bool:
 
 def refuse_too_large(unknowns: int, layout: Layout) -> None:
     if unknowns > MAX_UNKNOWNS:
-        raise InputError(
-            f"cells give {unknowns:.3g} unknowns, and the limit is {MAX_UNKNOWNS:.0e}: use fewer"
-        )
+        raise InputError(f"cells give {unknowns:.3g} unknowns, and the limit is {MAX_UNKNOWNS:.0e}: use fewer")
     if not fits(unknowns, layout):
         raise InputError(
             f"cells give {unknowns:,} unknowns, which need about {bytes_needed(unknowns, layout) / 1e9:.1f} GB of "

@@ -136,7 +136,5 @@ def _ends(entry: Any) -> float | tuple[float, float]:
     if len(ends) == 1:
         return ends[0]
     if len(ends) != 2 or not ends[0] < ends[1]:
-        raise InputError(
-            f"domain has {checks.show(entry)}: give an upper end, or [lower, upper], for each state"
-        )
+        raise InputError(f"domain has {checks.show(entry)}: give an upper end, or [lower, upper], for each state")
     return ends[0], ends[1]

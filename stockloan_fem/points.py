@@ -42,18 +42,13 @@ def as_points(problem: Problem, at: Any) -> Array:
         if len(names) == 2 and isinstance(at, tuple) and all(map(np.isscalar, at)):
             rows = [rows]
         rows = [
-            [
-                checks.number("at", v)
-                for v in (row if np.iterable(row) and not isinstance(row, str) else [row])
-            ]
+            [checks.number("at", v) for v in (row if np.iterable(row) and not isinstance(row, str) else [row])]
             for row in rows
         ]
     if not len(rows) or any(
         np.shape(row) != (len(names),) for row in (rows[:1] if isinstance(rows, np.ndarray) else rows)
     ):
-        raise InputError(
-            f"at = {checks.show(at)} does not fit the states ({', '.join(names)}): write it as {example}"
-        )
+        raise InputError(f"at = {checks.show(at)} does not fit the states ({', '.join(names)}): write it as {example}")
     points = np.array(rows, dtype=float).T.copy()
     for state, row in zip(problem.states, points):
         if (outside := row[(row < state.lower) | (row > state.upper)]).size:

@@ -85,9 +85,7 @@ class State:
             raise InputError(f"{name}: lower = {lower} is not below upper = {upper}: swap them")
         for key in ("at_lower", "at_upper"):
             if not isinstance(getattr(self, key), Value | Slope | Extrapolate | None):
-                raise InputError(
-                    f"{name}: {key} is not a condition: give Value(f), Slope(f) or Extrapolate()"
-                )
+                raise InputError(f"{name}: {key} is not a condition: give Value(f), Slope(f) or Extrapolate()")
         coordinate = checks.choice(f"{name}: coordinate", self.coordinate, COORDINATES)
         if coordinate != "linear" and lower < 0:
             raise InputError(f"{name}: coordinate = {coordinate!r} needs a state that is never negative")

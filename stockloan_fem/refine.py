@@ -69,15 +69,11 @@ def _refine_within(ladder: Ladder, tolerance: float, run: Runner, began: float) 
         if len(rungs) == 1:
             answers.append(rung.values)
             cut_off = _cut_off(ladder, rung, run)
-            outcome = Outcome(
-                [(1.0, rung.solved)], np.maximum(np.abs(rung.values[0]), layout.problem.scale), 1
-            )
+            outcome = Outcome([(1.0, rung.solved)], np.maximum(np.abs(rung.values[0]), layout.problem.scale), 1)
             continue
         answers.append(weights[0] * rungs[0].values + weights[1] * rung.values)
         changes.append(np.abs(answers[-1] - answers[-2]).max(axis=0))
-        estimates = floor + (
-            np.maximum(changes[-1], changes[-2] / FASTEST_FALL) if changes[1:] else 3 * changes[0]
-        )
+        estimates = floor + (np.maximum(changes[-1], changes[-2] / FASTEST_FALL) if changes[1:] else 3 * changes[0])
         if rung.solved.approximate:
             estimates += rung.solved.residual * (layout.problem.scale + np.abs(rung.values[0]))
         if estimates.max() <= tolerance or len(changes) > 2:
@@ -96,10 +92,7 @@ def _refine_within(ladder: Ladder, tolerance: float, run: Runner, began: float) 
             obstacle = "rounding in double precision: ask for less"
             break
         spent = layout.comm.allreduce(time.perf_counter() - began, MPI.MAX)
-        if (
-            spent + rung.seconds * min(max(rung.seconds / rungs[0].seconds, 3.0), 10.0)
-            > layout.numerics.time_limit
-        ):
+        if spent + rung.seconds * min(max(rung.seconds / rungs[0].seconds, 3.0), 10.0) > layout.numerics.time_limit:
             obstacle = f"time_limit = {layout.numerics.time_limit:g} s: raise it, or the tolerance"
             break
     if not rungs:

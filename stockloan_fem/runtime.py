@@ -32,9 +32,7 @@ try:
 except (ImportError, RuntimeError) as error:
     raise ImportError(NO_DOLFINX.format(f"it could not be imported ({error})")) from error
 if not dolfinx.__version__.startswith("0.11") or PETSc.ScalarType is not np.float64:
-    raise ImportError(
-        NO_DOLFINX.format(f"found {dolfinx.__version__} with {PETSc.ScalarType.__name__} scalars")
-    )
+    raise ImportError(NO_DOLFINX.format(f"found {dolfinx.__version__} with {PETSc.ScalarType.__name__} scalars"))
 PETSc.Options().insertString(" ".join(_petsc_options))  # in case the script had started PETSc already
 
 os.environ.setdefault("NUMBA_CACHE_DIR", str(caches.folder() / "kernels"))

@@ -48,11 +48,6 @@ def slope(parts: list[tuple[float, Solved]], x: Array, bump: Bump, run: Callable
         return np.array([point.delta for point in Solution(parts, x, None, {}).points])
     values = []
     for problem in bump[:2]:
-        levels = [
-            dataclasses.replace(part.level, layout=part.level.layout.with_problem(problem))
-            for _, part in parts
-        ]
-        values.append(
-            Solution([(w, run(Stepper(new))) for (w, _), new in zip(parts, levels)], x, None, {}).values
-        )
+        levels = [dataclasses.replace(part.level, layout=part.level.layout.with_problem(problem)) for _, part in parts]
+        values.append(Solution([(w, run(Stepper(new))) for (w, _), new in zip(parts, levels)], x, None, {}).values)
     return np.asarray((values[1] - values[0]) / bump[2])

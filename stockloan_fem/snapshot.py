@@ -35,18 +35,12 @@ class Snapshot:
         self.layout.refuse_outside(self.time, x, "ask for that point in `at`, or widen the domain")
 
     def surface(self, x: Array) -> Array:
-        after = (
-            functools.partial(expressions.evaluate, self.problem.payoff, self.time)
-            if self.exact
-            else self._after
-        )
+        after = functools.partial(expressions.evaluate, self.problem.payoff, self.time) if self.exact else self._after
         value = events.before(self.problem, self.time, after, just_before=False)(x)
         return value if self.problem.floor is None else np.maximum(value, self.problem.floor)
 
     def _after(self, x: Array) -> Array:
-        value = events.continued(
-            self.interpolate, self.equation.to_states(self.time, self.space.box), x, bool
-        )
+        value = events.continued(self.interpolate, self.equation.to_states(self.time, self.space.box), x, bool)
         for where, known in self.known(x):
             value = np.where(where, expressions.evaluate(known, self.time, x), value)
         return value
@@ -55,9 +49,7 @@ class Snapshot:
         """The points at which the problem states the value, with the expression that does."""
         beyond = self.equation.to_mesh(self.time, x) >= self.layout.known[:, None]
         return [
-            (row, state.known.value)
-            for row, state in zip(beyond, self.problem.states)
-            if state.known and row.any()
+            (row, state.known.value) for row, state in zip(beyond, self.problem.states) if state.known and row.any()
         ]
 
     def locate(self, x: Array) -> tuple[Array, Array]:
@@ -66,9 +58,7 @@ class Snapshot:
     def interpolate(self, x: Array) -> Array:
         nodes, reference = self.locate(x)
         values = self.space.pick(self.fields[VALUE], nodes)
-        return np.asarray(
-            (values * self.space.element.tabulate(reference)).sum(axis=1) * self.equation.unit(self.time)
-        )
+        return np.asarray((values * self.space.element.tabulate(reference)).sum(axis=1) * self.equation.unit(self.time))
 
     def jet(self, x: Array) -> tuple[Jet, Array]:
         """The finite-element function's own derivatives, and the widths of the points' cells in the states."""
@@ -89,9 +79,7 @@ class Snapshot:
         curvature = second[:, :, VALUE] - np.einsum("ijkn,kn->ijn", second[:, :, 2:], gradient)
         hessian = np.einsum("nki,ijn,nlj->kln", inverse, curvature, inverse)
         stretch, bend = self.equation.stretch(t, np.array(coordinates))
-        hessian = (hessian - np.eye(dim)[:, :, None] * bend * gradient) / (
-            stretch[:, None] * stretch[None, :]
-        )
+        hessian = (hessian - np.eye(dim)[:, :, None] * bend * gradient) / (stretch[:, None] * stretch[None, :])
         gradient = gradient / stretch
         theta = rate + self.equation.value_growth * value - (self.equation.growth * x * gradient).sum(axis=0)
         unit, widths = self.equation.unit(t), np.abs(first[:, 2:]).max(axis=0) * stretch

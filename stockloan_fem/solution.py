@@ -40,9 +40,7 @@ class Solution:
     `stats` says what was solved and what it cost.
     """
 
-    def __init__(
-        self, parts: Sequence[Part], x: Array, estimates: Array | None, stats: dict[str, Any]
-    ) -> None:
+    def __init__(self, parts: Sequence[Part], x: Array, estimates: Array | None, stats: dict[str, Any]) -> None:
         self._parts, self._snapshot = parts, parts[-1][1].snapshot
         self.problem: Problem = self._snapshot.problem
         self.time: float = self._snapshot.time
@@ -75,9 +73,7 @@ class Solution:
         """The value, Greeks and exercise decision at any points of the domain."""
         return self.at_time(time)._read(as_points(self.problem, at), None)
 
-    def exercise_boundary(
-        self, time: float | None = None, across: Any = None, obstacle: str = "lower"
-    ) -> Array:
+    def exercise_boundary(self, time: float | None = None, across: Any = None, obstacle: str = "lower") -> Array:
         """The places along the first state where exercise begins or ends. There may be none, or several.
 
         For two states each row is a point of the boundary, at the levels `across` of the second state.
@@ -91,9 +87,7 @@ class Solution:
         every = max(1, stepper.steps // checks.whole("count", count, 1, 10**9))
         for _ in stepper:
             dated = self.problem.events and events.on_date(self.problem, stepper.time)
-            if stepper.finished or (
-                self.problem.maturity < math.inf and (dated or stepper.index % every == 0)
-            ):
+            if stepper.finished or (self.problem.maturity < math.inf and (dated or stepper.index % every == 0)):
                 places = stepper.exercise_boundary(across, obstacle).reshape(-1, len(self.problem.states))
                 rows += [[stepper.time, *place] for place in places[::-1]]
         return np.array(rows[::-1]).reshape(-1, 1 + len(self.problem.states))
@@ -119,15 +113,11 @@ class Solution:
         finest, problem = readings[-1], self.problem
         weights = np.array([weight for weight, _ in self._parts])
         value = np.tensordot(weights, [reading.jet.value for reading in readings], 1)
-        value = np.where(
-            finest.exercise, finest.jet.value, events.within_obstacles(problem, self.time, x, value)
-        )
+        value = np.where(finest.exercise, finest.jet.value, events.within_obstacles(problem, self.time, x, value))
         value = value if problem.floor is None else np.maximum(value, problem.floor)
         # Extrapolation would magnify the ripples in gamma and theta, and needs the levels to agree on exercise.
         held = ~np.any([reading.exercise for reading in readings], axis=0)
-        gradient = np.where(
-            held, np.tensordot(weights, [r.jet.gradient for r in readings], 1), finest.jet.gradient
-        )
+        gradient = np.where(held, np.tensordot(weights, [r.jet.gradient for r in readings], 1), finest.jet.gradient)
         gamma = np.maximum(finest.jet.hessian[0, 0], 0.0 if problem.convex else -np.inf)
         return [
             Point(
@@ -149,9 +139,7 @@ class Solution:
 
         return plots.surface(self, axes)
 
-    def save(
-        self, folder: str | os.PathLike[str], dates: Sequence[float] = (), overwrite: bool = False
-    ) -> None:
+    def save(self, folder: str | os.PathLike[str], dates: Sequence[float] = (), overwrite: bool = False) -> None:
         """Write what `stockloan-fem price --out` writes, with ParaView files for later `dates` too."""
         from stockloan_fem.io import results
 
@@ -176,9 +164,7 @@ class Solution:
         return {"points": points, "stats": dict(self.stats)}
 
     def __str__(self) -> str:
-        return table.prices(
-            [state.name for state in self.problem.states], self.points, self.stats, self.problem.scale
-        )
+        return table.prices([state.name for state in self.problem.states], self.points, self.stats, self.problem.scale)
 
     __repr__ = __str__
 

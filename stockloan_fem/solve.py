@@ -40,9 +40,7 @@ class Request:
                 raise InputError("a Problem holds its own dynamics: leave out the market")
             problem = contract
         elif not hasattr(contract, "problem"):
-            raise InputError(
-                f"{checks.show(contract)} is not a contract: give one such as StockLoan, or a Problem"
-            )
+            raise InputError(f"{checks.show(contract)} is not a contract: give one such as StockLoan, or a Problem")
         elif market is None:
             raise InputError("market is missing: give one such as BlackScholes(rate=0.05, volatility=0.4)")
         else:
@@ -50,9 +48,7 @@ class Request:
         if at is None:
             raise InputError("at is missing: give the points at which to report the value")
         date = checks.date("time", time, problem.maturity)
-        return cls(
-            problem, as_points(problem, at), date, settings(keys), MPI.COMM_WORLD if comm is None else comm
-        )
+        return cls(problem, as_points(problem, at), date, settings(keys), MPI.COMM_WORLD if comm is None else comm)
 
     @property
     def tolerance(self) -> float:
@@ -110,9 +106,7 @@ def solve(
         solution = Solution(parts, request.points, outcome.estimates if outcome else None, {})
         extras = {name: sensitivities.slope(parts, request.points, bump, run) for name, bump in bumps.items()}
     except OverflowError as error:
-        raise SolveError(
-            "a value is too large for double precision: check the rates and the maturity"
-        ) from error
+        raise SolveError("a value is too large for double precision: check the rates and the maturity") from error
     if hasattr(contract, "_equity"):
         extras["fair_fee"] = solution.values - contract._equity(market, request.time, *request.points)
     solution.points = [
@@ -147,9 +141,7 @@ def start(
     return Stepper(level.fixed(request.lay_out()))
 
 
-def _statistics(
-    request: Request, parts: list[tuple[float, Solved]], outcome: Outcome | None
-) -> dict[str, Any]:
+def _statistics(request: Request, parts: list[tuple[float, Solved]], outcome: Outcome | None) -> dict[str, Any]:
     finest = parts[-1][1]
     layout = finest.level.layout
     return {

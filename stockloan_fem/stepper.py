@@ -62,9 +62,7 @@ class Stepper:
             self._velocity = None
             if layout.transport != "galerkin":
                 samples = [np.unique([*row, *ends]) for row, ends in zip(layout.samples, space.box)]
-                self._velocity = Velocity(
-                    self._equation, samples, layout.transport == "characteristics", space.comm
-                )
+                self._velocity = Velocity(self._equation, samples, layout.transport == "characteristics", space.comm)
             self._operator = operator = Operator(layout, space, self._velocity)
             operator.update(self.time)
             lines = space.line_length if operator.in_lines else 0
@@ -85,9 +83,7 @@ class Stepper:
         ]
         self._bounded, self._implicit, self._last_size = False, 0.0, 0.0
         self._damped = layout.numerics.damped_steps > 0
-        self._tracker = (
-            Tracker(layout, space) if track and self._obstacles and isinstance(space, Grid) else None
-        )
+        self._tracker = Tracker(layout, space) if track and self._obstacles and isinstance(space, Grid) else None
         if layout.numerics.theta < 0.5:
             self._refuse_unstable(layout.numerics.theta)
 
@@ -126,10 +122,7 @@ class Stepper:
         system._judged = False
         self.iterations = int(self._solver.solve(system) or 0)
         self.residual = float(system._verdict[0] if system._judged else system._judge()[0])
-        if (
-            not self.residual <= (math.inf if self._approximate else 100 * TOLERANCE)
-            or self.residual == math.inf
-        ):
+        if not self.residual <= (math.inf if self._approximate else 100 * TOLERANCE) or self.residual == math.inf:
             raise SolveError(_failure(self.residual, early))
         if self._tracker:
             self._tracker.note(late, early, self._value.array, system._lower.array, system._upper.array)
@@ -145,9 +138,7 @@ class Stepper:
         if not years:
             return self._value
         if self._damped and operator.lumped:
-            _advance(
-                self._value.array, years / self._implicit, self._pulled.array, operator.weights, carried.array
-            )
+            _advance(self._value.array, years / self._implicit, self._pulled.array, operator.weights, carried.array)
             return carried
         if self._damped:
             operator.multiply_mass(self._value, work)
@@ -166,9 +157,7 @@ class Stepper:
             return
         if self._velocity.varies or size not in self._transports:
             later = {run.size for run, _ in self._runs[self._run :]}
-            keep = (
-                not self._velocity.varies and self._space.total < KEEP_TRANSPORT_BELOW * self._space.comm.size
-            )
+            keep = not self._velocity.varies and self._space.total < KEEP_TRANSPORT_BELOW * self._space.comm.size
             self._transports = {s: kept for s, kept in self._transports.items() if keep and s in later}
             with stage("Transport"):
                 PETSc.garbage_cleanup(self._space.comm)
@@ -197,9 +186,7 @@ class Stepper:
             box, anywhere = equation.to_states(t, space.box), space.comm.allreduce
             after = functools.partial(events.continued, on_mesh, box, anywhere=anywhere)
         surface = events.before(equation.problem, t, after, just_before=equation.problem.maturity < math.inf)
-        self._value.array[:] = project(
-            self._operator, lambda y: surface(equation.to_states(t, y)) / equation.unit(t)
-        )
+        self._value.array[:] = project(self._operator, lambda y: surface(equation.to_states(t, y)) / equation.unit(t))
 
     def _refuse_unstable(self, theta: float) -> None:
         horizon, size = self.time - self._runs[-1][0].early, max(run.size for run, _ in self._runs)

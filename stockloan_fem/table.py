@@ -18,9 +18,7 @@ def rounded(value: float, error: float) -> str:
 
 def aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(header, *rows)]
-    return "\n".join(
-        "  ".join(cell.rjust(width) for cell, width in zip(row, widths)) for row in (header, *rows)
-    )
+    return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths)) for row in (header, *rows))
 
 
 def prices(names: Sequence[str], points: Sequence[Point], stats: dict[str, Any], scale: float) -> str:
@@ -38,9 +36,7 @@ def prices(names: Sequence[str], points: Sequence[Point], stats: dict[str, Any],
                 f"{point.gamma:.3g}",
                 f"{point.theta:.3g}",
                 *(
-                    rounded(point.fair_fee or 0.0, error)
-                    if key == "fair_fee"
-                    else f"{getattr(point, key):.4g}"
+                    rounded(point.fair_fee or 0.0, error) if key == "fair_fee" else f"{getattr(point, key):.4g}"
                     for key in extras
                 ),
                 "yes" if point.exercise else "no",

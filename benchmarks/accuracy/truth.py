@@ -64,9 +64,7 @@ def _vanilla(o: Vanilla, spots: Array) -> Truth:
                 value[k], doubt[k] = other, max(gap, spread)
         elif spread < gap:  # both look converged, yet they differ
             doubt[k] = gap
-    return _differences(
-        value, doubt, f"{DIFFERENCES}; QuantLib's QdFp engine agrees at {agreed} of {len(spots)}"
-    )
+    return _differences(value, doubt, f"{DIFFERENCES}; QuantLib's QdFp engine agrees at {agreed} of {len(spots)}")
 
 
 def _option(contract: dict, market: dict, at: Array) -> Truth:
@@ -142,9 +140,7 @@ _SOLVERS = {
 def truth(case: dict) -> dict:
     """The value and doubt at each point of one of the seeded cases, and their source."""
     contract = case["contract"]
-    value, doubt, source = _SOLVERS[contract["type"]](
-        contract, case["market"], np.array(case["report"]["at"])
-    )
+    value, doubt, source = _SOLVERS[contract["type"]](contract, case["market"], np.array(case["report"]["at"]))
     return {
         "value": [float(f"{max(v, 0.0) * size(contract):.14g}") for v in value],
         "doubt": [float(f"{d * size(contract):.2g}") for d in doubt],
@@ -159,9 +155,7 @@ def _name(index: int, case: dict) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--count", type=int, default=320)
     parser.add_argument("--out", type=Path, default=Path(__file__).with_name("references.jsonl"))

@@ -44,9 +44,7 @@ def grid(
     marks = stretch(ends)
     counts = np.maximum(np.rint(cells * np.diff(marks) / (marks[-1] - marks[0])).astype(int), 1) * 2**level
     counts += extra
-    wanted = np.concatenate(
-        [np.linspace(a, b, n, endpoint=False) for (a, b), n in zip(pairwise(marks), counts)]
-    )
+    wanted = np.concatenate([np.linspace(a, b, n, endpoint=False) for (a, b), n in zip(pairwise(marks), counts)])
     low, high = np.repeat(ends[:-1], counts), np.repeat(ends[1:], counts)
     for _ in range(90):
         middle = (low + high) / 2

@@ -12,9 +12,7 @@ def black_scholes(sign: int, S: float, K: float, T: float, r: float, q: float, s
     """The European call (sign 1) or put (sign -1)."""
     deviation = sigma * math.sqrt(T)
     d = (math.log(S / K) + (r - q) * T) / deviation + deviation / 2
-    return sign * (
-        S * math.exp(-q * T) * ndtr(sign * d) - K * math.exp(-r * T) * ndtr(sign * (d - deviation))
-    )
+    return sign * (S * math.exp(-q * T) * ndtr(sign * d) - K * math.exp(-r * T) * ndtr(sign * (d - deviation)))
 
 
 def perpetual_call(S: float, r: float, q: float, sigma: float) -> float:
@@ -79,7 +77,6 @@ def heston(sign: int, S: float, v: float, T: float, market: dict) -> tuple[float
         return (cmath.exp((C + D * v) / xi**2 + p * math.log(forward)) / (p * (1 - p))).real / math.pi
 
     (first, error), (second, _) = (
-        quad(integrand, 0, math.inf, args=(shift,), epsabs=1e-12, epsrel=1e-12, limit=2000)
-        for shift in (0.5, 0.3)
+        quad(integrand, 0, math.inf, args=(shift,), epsabs=1e-12, epsrel=1e-12, limit=2000) for shift in (0.5, 0.3)
     )
     return math.exp(-r * T) * ((forward if sign > 0 else 1.0) - first), error + abs(first - second)

@@ -25,9 +25,7 @@ def run(options: argparse.Namespace) -> int:
         if os.environ.get("STOCKLOAN_FEM_DEBUG"):
             traceback.print_exc()
         reason = f"{type(error).__name__}: {error}"
-        return _abandon(
-            f"failed on rank {WORLD.rank} with {reason} (set STOCKLOAN_FEM_DEBUG=1 for details)", FAILED
-        )
+        return _abandon(f"failed on rank {WORLD.rank} with {reason} (set STOCKLOAN_FEM_DEBUG=1 for details)", FAILED)
 
 
 def _abandon(message: str, status: int) -> int:

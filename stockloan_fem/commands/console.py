@@ -50,9 +50,7 @@ class Progress:
             from tqdm import tqdm
 
             title = f"{self._name}, {stepper._level.unknowns:,} unknowns"
-            self._bar = tqdm(
-                total=stepper.steps, initial=stepper.index - 1, desc=title, unit="step", leave=False
-            )
+            self._bar = tqdm(total=stepper.steps, initial=stepper.index - 1, desc=title, unit="step", leave=False)
         self._bar.update()
         if stepper.finished:
             self.close()

@@ -37,6 +37,4 @@ def _draw(study: Convergence, options: argparse.Namespace) -> None:
     try:
         study.plot().savefig(options.plot)
     except OSError as error:
-        raise InputError(
-            f"--plot {options.plot} cannot be written ({error.strerror}): check the path"
-        ) from error
+        raise InputError(f"--plot {options.plot} cannot be written ({error.strerror}): check the path") from error

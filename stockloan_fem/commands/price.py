@@ -63,6 +63,5 @@ def _fair_rates(case: Case, solution: Solution) -> list[Any]:
         raise InputError("[report] fee is for the loan's inception: give points with I = 0")
     tolerance = case.numerics.get("tolerance")
     return [
-        fair_loan_rate(case.contract, case.market, spot=S, fee=case.report.fee, tolerance=tolerance)
-        for S, _ in points
+        fair_loan_rate(case.contract, case.market, spot=S, fee=case.report.fee, tolerance=tolerance) for S, _ in points
     ]

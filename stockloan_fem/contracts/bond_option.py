@@ -38,17 +38,14 @@ class BondOption:
         )
         if self.bond_maturity < self.maturity:
             raise InputError(
-                f"bond_maturity = {self.bond_maturity} is before the option's maturity: "
-                f"give at least {self.maturity:g}"
+                f"bond_maturity = {self.bond_maturity} is before the option's maturity: give at least {self.maturity:g}"
             )
 
     def problem(self, market: CIR) -> Problem:
         require_market("a bond option", market, CIR)
 
         def intrinsic(t: float, r: Any) -> Any:
-            return SIGNS[self.right] * (
-                self.face * market.bond_price(r, self.bond_maturity - t) - self.strike
-            )
+            return SIGNS[self.right] * (self.face * market.bond_price(r, self.bond_maturity - t) - self.strike)
 
         log_factor, duration = market._bond_terms(self.bond_maturity - self.maturity)
         kinks = [(log_factor + math.log(self.face / self.strike)) / duration] if duration else []

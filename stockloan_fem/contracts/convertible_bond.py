@@ -45,9 +45,7 @@ class ConvertibleBond:
         if self.call_until is not None:
             checks.store(self, call_until=checks.date("call_until", self.call_until, self.maturity))
             if self.call_price is None:
-                raise InputError(
-                    "call_price is missing: call_until needs the price at which the issuer calls"
-                )
+                raise InputError("call_price is missing: call_until needs the price at which the issuer calls")
 
     def problem(self, market: MeanRevertingCEV | BlackScholes) -> Problem:
         require_market("a convertible bond", market, MeanRevertingCEV, BlackScholes)

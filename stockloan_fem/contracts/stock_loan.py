@@ -45,9 +45,7 @@ class StockLoan:
         if self.dividends != "lender" or self.maturity == "perpetual":
             market._refuse_dated_dividends("this loan (only a dated loan whose lender keeps them)")
         if market.dividend_yield < 0 and (self.dividends == "accumulated" or self.maturity == "perpetual"):
-            raise InputError(
-                f"dividend_yield = {market.dividend_yield} does not fit this loan: give 0 or more"
-            )
+            raise InputError(f"dividend_yield = {market.dividend_yield} does not fit this loan: give 0 or more")
         return self._two_factor(market) if self.dividends == "accumulated" else self._one_factor(market)
 
     def _equity(self, market: BlackScholes, t: float, S: Any, I: Any = 0.0) -> Any:

@@ -51,9 +51,7 @@ class Axis:
         self._marks = marks = stretch(self.breaks)
         self._centres = stretch(np.array([place for place, _ in features]))[:, None]
         self._widths = np.array([width for _, width in features])[:, None]
-        farthest = np.arcsinh(
-            np.abs(marks[[0, -1]] - self._centres).max(axis=1, keepdims=True) / self._widths
-        )
+        farthest = np.arcsinh(np.abs(marks[[0, -1]] - self._centres).max(axis=1, keepdims=True) / self._widths)
         table = self._centres + self._widths * np.sinh(farthest * np.linspace(-1, 1, 161))
         self._table = np.unique(np.concatenate([marks, np.clip(table.ravel(), marks[0], marks[-1])]))
 
@@ -63,9 +61,7 @@ class Axis:
         middles = (z[1:] + z[:-1]) / 2
         sizes = np.hypot(self._widths, middles - self._centres).min(axis=0) / density
         if added is not None:
-            finer = 1 / (
-                1 / sizes + np.diff(np.interp(z, added[0], np.append(0.0, np.cumsum(added[1])))) / np.diff(z)
-            )
+            finer = 1 / (1 / sizes + np.diff(np.interp(z, added[0], np.append(0.0, np.cumsum(added[1])))) / np.diff(z))
             rising = np.minimum.accumulate(finer - GROWTH * middles) + GROWTH * middles
             falling = np.minimum.accumulate((finer + GROWTH * middles)[::-1])[::-1] - GROWTH * middles
             sizes = np.minimum(rising, falling)
@@ -97,9 +93,7 @@ class Axis:
         parts = [self.breaks[segments[0] : segments[0] + 1]]
         for i in segments:
             share = np.arange(1, counts[i] + 1) / counts[i]
-            parts.append(
-                self.stretch.inverse(np.interp(marks[i] + share * (marks[i + 1] - marks[i]), measure, z))
-            )
+            parts.append(self.stretch.inverse(np.interp(marks[i] + share * (marks[i + 1] - marks[i]), measure, z)))
             parts[-1][-1] = self.breaks[i + 1]
         return np.concatenate(parts)
 

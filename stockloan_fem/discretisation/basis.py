@@ -25,9 +25,7 @@ class Element:
         # powers[k, a] multiplies (ξ − ½)^k in node a's function. Kernels evaluate these, as Basix cannot be
         # called from them.
         factorials = np.cumprod([1, *range(1, degree + 1)])[:, None]
-        self.powers = np.ascontiguousarray(
-            line.tabulate(degree, np.array([[0.5]]))[:, 0, order, 0] / factorials
-        )
+        self.powers = np.ascontiguousarray(line.tabulate(degree, np.array([[0.5]]))[:, 0, order, 0] / factorials)
         points = self.ufl.basix_element.points
         #: For each of Basix's nodes, its place along each axis.
         self.places = np.abs(points.T[:, :, None] - self.nodes).argmin(axis=2)

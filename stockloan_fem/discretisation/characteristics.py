@@ -77,9 +77,7 @@ class Velocity:
         direction = None if lean is None or not lean.any() else np.array([lean, np.ones_like(lean)])
         if direction is None and all(self._affine(time + part * size) is not None for part in (0.31, 0.83)):
             # An affine flow is fixed by where it takes three points. The probes check that it was affine.
-            moved = self._integrate(
-                self._evaluate, np.hstack([self._simplex, self._probes]), time, size, None
-            )
+            moved = self._integrate(self._evaluate, np.hstack([self._simplex, self._probes]), time, size, None)
             corners, origin = moved[:, : len(points) + 1], self._simplex[:, :1]
             jacobian = (corners[:, 1:] - corners[:, :1]) / np.diag(self._simplex[:, 1:] - origin)
             miss = corners[:, :1] + jacobian @ (self._probes - origin) - moved[:, len(points) + 1 :]
@@ -103,9 +101,7 @@ class Velocity:
                     trial = y + step * sum(w * slope for w, slope in zip(weights, slopes) if w)
                     slopes.append(field(time + done + part * step, trial))
                 miss = step * sum(w * slope for w, slope in zip(_ERROR, slopes) if w)
-                error = (
-                    float(np.max(np.abs(miss) / (np.abs(y) + self._sizes), initial=1e-30)) / PATH_TOLERANCE
-                )
+                error = float(np.max(np.abs(miss) / (np.abs(y) + self._sizes), initial=1e-30)) / PATH_TOLERANCE
             error = error if error < 1e30 else 1e30
             error = comm.allreduce(error, MPI.MAX) if comm is not None and comm.size > 1 else error
             if error <= 1:

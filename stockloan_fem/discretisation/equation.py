@@ -43,9 +43,7 @@ class Equation:
 
     def to_mesh(self, t: float, x: Array) -> Array:
         x = x * np.exp(-self.growth * (t - self.start)) if self.moving else x
-        return (
-            np.array([straighten(kind, row) for kind, row in zip(self.coordinates, x)]) if self.curved else x
-        )
+        return np.array([straighten(kind, row) for kind, row in zip(self.coordinates, x)]) if self.curved else x
 
     def stretch(self, t: float, y: Array) -> tuple[Array, Array]:
         """dx/dy, and d²x/dy² divided by it."""
@@ -79,9 +77,7 @@ class Equation:
             return drift
         first, bend = self.stretch(t, y)
         drift = (drift - self.growth * x) / first
-        return (
-            drift - bend * np.einsum("iin->in", self.diffusion(t, y)) if self.curved else drift
-        )  # Itô's term
+        return drift - bend * np.einsum("iin->in", self.diffusion(t, y)) if self.curved else drift  # Itô's term
 
     def discount(self, t: float, y: Array) -> Array:
         return expressions.evaluate(self.problem.discount, t, self.to_states(t, y)) - self.value_growth

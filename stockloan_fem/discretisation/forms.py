@@ -57,9 +57,7 @@ def _compile(dim: int, degree: int, quadrature: str, first_only: bool) -> tuple[
     moments = (mix[0] * v + sum(mix[k + 1] * v.dx(k) for k in range(dim))) * dx
     with caches.forms_folder(f"{element.cell}-{degree}-{quadrature}-{int(first_only)}") as folder:
         options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0"]}
-        return tuple(
-            fem.compile_form(MPI.COMM_SELF, form, jit_options=options) for form in (operator, moments)
-        )
+        return tuple(fem.compile_form(MPI.COMM_SELF, form, jit_options=options) for form in (operator, moments))
 
 
 class Forms:
@@ -92,9 +90,7 @@ class Forms:
         """∫ v for each owned node, or ∫ ∂v along an axis, which is ∮ v n on that axis's sides. Collective."""
         local = np.zeros(len(self._space.numbering))
         mix = np.eye(self._space.dim + 1)[0 if axis is None else axis + 1]
-        fem.assemble_vector(
-            local, self._moments, constants=mix, coeffs={(fem.IntegralType.cell, 0): np.empty((0, 0))}
-        )
+        fem.assemble_vector(local, self._moments, constants=mix, coeffs={(fem.IntegralType.cell, 0): np.empty((0, 0))})
         return self._space.accumulate(np.arange(len(local)), local)
 
 

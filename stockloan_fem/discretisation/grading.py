@@ -81,11 +81,7 @@ class Grading:
             stretch = Stretch(origin, max((least - origin) / 2, smallest, 1e-7 * small))
         low = given[0]
         if np.isnan(low):
-            low = (
-                max(min(least, self._hull[axis, 0] / 3), 1e-9 * size)
-                if bounded_below
-                else min(least, origin - size)
-            )
+            low = max(min(least, self._hull[axis, 0] / 3), 1e-9 * size) if bounded_below else min(least, origin - size)
             low = low or 1e-9 * size
         features = self._features(axis, stretch, low, high)
         if 0 < power < 0.99 and low == own_low:
@@ -130,9 +126,7 @@ class Grading:
             for kink, a, speed in zip(kinks, diffusion, across):
                 width = math.sqrt(2 * a * min(self._horizon, 1e6))
                 if frame.problem.lower is not None and speed > 0:
-                    width = min(
-                        width, 2 * a / speed
-                    )  # the layer beside a corner that exercise holds in place
+                    width = min(width, 2 * a / speed)  # the layer beside a corner that exercise holds in place
                 width = width / stretch.length(kink) if a or frame.dim == 1 or axis == 0 else spread / 3
                 if axis == 0 and frame.dim == 2 and a:
                     width = max(width, min(spread, widest) / 8 * (not self.slope))
@@ -153,9 +147,7 @@ class Grading:
         for place in z:
             if place - last > min(width, widest) / 2:
                 # Far from every corner the value is nearly straight, unless an event brings a corner there.
-                away = (
-                    np.abs(stretch(kinks) - place).min() if len(kinks) and not frame.problem.events else 0.0
-                )
+                away = np.abs(stretch(kinks) - place).min() if len(kinks) and not frame.problem.events else 0.0
                 features.append((float(stretch.inverse(place)), min(max(width, 0.2 * away), widest)))
                 last = place
         return features

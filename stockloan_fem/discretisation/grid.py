@@ -87,9 +87,7 @@ class Grid(Space):
             np.ascontiguousarray(y),
             self.degree * (self.dim - 1) + 1,
         )
-        nodes, reference = _locate(
-            x, y, self.axes[0], self._lean, self._rows, self._line_start, self.degree, lines
-        )
+        nodes, reference = _locate(x, y, self.axes[0], self._lean, self._rows, self._line_start, self.degree, lines)
         return nodes, reference[: self.dim]
 
     def scaled(self, factors: Array) -> "Grid":
@@ -155,9 +153,7 @@ def _locate(
 
 
 @compiled
-def _locate_in_columns(
-    column: Array, y: Array, rows: Array, line_start: Array, degree: int
-) -> tuple[Array, Array]:
+def _locate_in_columns(column: Array, y: Array, rows: Array, line_start: Array, degree: int) -> tuple[Array, Array]:
     nodes, reference = np.empty((len(y), degree + 1), line_start.dtype), np.empty(len(y))
     j = 0
     for n in range(len(y)):

@@ -30,9 +30,7 @@ class Ladder:
                 axes.append(uniform_vertices(kind, axis, (32 if one else 8) * 2**index, wide))
                 continue
             if not self.adapts:
-                axes.append(
-                    straighten(kind, axis.graded(density * 4 / layout.degree, times=2**index, wide=wide))
-                )
+                axes.append(straighten(kind, axis.graded(density * 4 / layout.degree, times=2**index, wide=wide)))
                 continue
             ratio, added = 2.0 if one else TUNE["r2"], None
             if boundary is not None and i == 0:

@@ -31,9 +31,7 @@ class Layout:
         self.problem, self.points, self.numerics, self.comm = problem, points, numerics, comm
         self.deviations = deviations
         self.dim = dim = len(problem.states)
-        self.degree = numerics.degree or (
-            1 if numerics.scheme == "fitted-volume" else 2 if numerics.fixed else 4
-        )
+        self.degree = numerics.degree or (1 if numerics.scheme == "fitted-volume" else 2 if numerics.fixed else 4)
         self._refuse_misfits()
         self.sizes = np.array(
             [
@@ -46,9 +44,7 @@ class Layout:
         coordinates[0] = numerics.coordinate or coordinates[0]
         automatic = numerics.domain is None and numerics.mesh is None
         perpetual = problem.maturity == math.inf
-        self.frame = (
-            frame.choose(problem, start, self.sizes) if automatic or perpetual else frame.still(problem)
-        )
+        self.frame = frame.choose(problem, start, self.sizes) if automatic or perpetual else frame.still(problem)
         self.equation = Equation(problem, start, coordinates, self.frame.growth, self.frame.value_growth)
         known = [automatic and state.known is not None for state in problem.states]
         self.read: Space | None = None
@@ -63,9 +59,7 @@ class Layout:
             may_lean = automatic and numerics.grading == "graded" and not self.equation.curved
             self.grading = Grading(plain, points, self._given(coordinates, known), deviations, may_lean)
             self.ends = np.array([axis.ends for axis in self.grading.axes])
-            self.samples = [
-                straighten(kind, axis.graded(0.7)) for kind, axis in zip(coordinates, self.grading.axes)
-            ]
+            self.samples = [straighten(kind, axis.graded(0.7)) for kind, axis in zip(coordinates, self.grading.axes)]
             self.samples = [row if len(row) > 3 else np.linspace(row[0], row[-1], 5) for row in self.samples]
         #: The level of each state above which the value is known, in mesh coordinates.
         self.known = np.where(known, [row[-1] for row in self.samples], np.inf)
@@ -74,14 +68,10 @@ class Layout:
         self.probes = np.array(np.meshgrid(*self.samples)).reshape(dim, -1)
         self.varies = self.equation.varies(self.probes)
         if self.varies and perpetual:
-            raise InputError(
-                "a perpetual problem cannot have coefficients that depend on time: give a maturity"
-            )
+            raise InputError("a perpetual problem cannot have coefficients that depend on time: give a maturity")
         self.sides = sides.conditions(self.equation, self.ends, self.samples, known)
         times = start + (problem.maturity - start) * np.array([0.02, 0.5, 0.98]) if self.varies else [start]
-        diffuses = np.any(
-            [np.einsum("iin->in", self.equation.diffusion(t, self.probes)) for t in times], axis=(0, 2)
-        )
+        diffuses = np.any([np.einsum("iin->in", self.equation.diffusion(t, self.probes)) for t in times], axis=(0, 2))
         self.degenerate = dim == 2 and not diffuses[1]
         self.transport = self._transport(bool(diffuses.all()))
 
@@ -98,9 +88,7 @@ class Layout:
         if self.problem.maturity == math.inf and (
             numerics.theta != 0.5 or numerics.transport not in (None, "galerkin")
         ):
-            raise InputError(
-                "a perpetual contract is a steady state, which takes no theta or transport: drop them"
-            )
+            raise InputError("a perpetual contract is a steady state, which takes no theta or transport: drop them")
 
     def _given(self, coordinates: list[str], known: list[bool]) -> Array:
         """For each state the ends that are not ours to choose, and whether the upper one is exact."""
@@ -159,9 +147,7 @@ class Layout:
             axis, point = where[0]
             low, high = self.equation.to_states(t, box)[axis]
             name = self.problem.states[axis].name
-            raise InputError(
-                f"at: {name} = {x[axis, point]:g} is outside the domain, {low:g} to {high:g}: {cure}"
-            )
+            raise InputError(f"at: {name} = {x[axis, point]:g} is outside the domain, {low:g} to {high:g}: {cure}")
 
     @property
     def is_cut(self) -> bool:

@@ -58,9 +58,7 @@ def fixed(layout: Layout, times: int = 1, times_in_time: int = 1) -> Level:
             uniform = numerics.grading == "uniform"
             vertices = straighten(kind, np.array(axis.ends) if uniform else axis.shared(cells))
             axes.append(
-                np.interp(
-                    np.linspace(0, len(vertices) - 1, times * cells + 1), np.arange(len(vertices)), vertices
-                )
+                np.interp(np.linspace(0, len(vertices) - 1, times * cells + 1), np.arange(len(vertices)), vertices)
             )
     ends = timegrid.dates(layout.problem, layout.equation.start)
     steps, finish = timegrid.fixed_counts(ends, numerics) if ends[0] > ends[-1] else (np.ones(1, int), False)

@@ -44,8 +44,7 @@ class Operator:
         flow, probes = self.equation.problem.cash_flow, layout.probes
         self._flows = callable(flow) or bool(flow)
         self._load_varies = self.varies or any(
-            self.equation.data_varies(given, probes)
-            for given in (flow, *(slope[1] for slope in self._slopes))
+            self.equation.data_varies(given, probes) for given in (flow, *(slope[1] for slope in self._slopes))
         )
         self._source = space.vector()
         self._time: float | None = None
@@ -58,9 +57,7 @@ class Operator:
         space, found = self.space, {kind: [np.empty((0, 2), int)] for kind in (forms.SLOPE, forms.OPEN)}
         for side in self.sides:
             if side.diffusive:
-                on_side = space.on_side(side.axis, side.end, space.local_nodes)[
-                    space.cells[:, : 2**space.dim]
-                ]
+                on_side = space.on_side(side.axis, side.end, space.local_nodes)[space.cells[:, : 2**space.dim]]
                 facets = np.argwhere(on_side[:, _FACET_VERTICES[space.dim]].all(axis=2))
                 found[forms.SLOPE if isinstance(side.condition, Slope) else forms.OPEN].append(facets)
         return {kind: np.vstack(parts).astype(np.int32) for kind, parts in found.items()}
@@ -116,9 +113,7 @@ class Operator:
         diffusion = self.equation.diffusion(t, y)
         drift = self._kept_drift(t, y, space.lean(local=True) if split else 0.0)  # type: ignore[attr-defined]
         for side, *_ in self._slopes:
-            drift[side.axis, space.on_side(side.axis, side.end, y) & self._swept(side, diffusion, drift)] = (
-                0.0
-            )
+            drift[side.axis, space.on_side(side.axis, side.end, y) & self._swept(side, diffusion, drift)] = 0.0
         if self._first_only:
             if space.comm.allreduce(bool(diffusion[1].any())):
                 raise SolveError('the second state diffuses only in places: set transport = "galerkin"')
@@ -192,9 +187,7 @@ class Operator:
         reference, weights = element.rule(space.degree + 1)
         points, weights = space.quadrature(reference, weights)
         nodes = np.repeat(space.numbering[space.cells[:, element.order]], reference.shape[1], axis=0)
-        return points, space.matrix(
-            nodes, np.tile(element.tabulate(reference), (len(weights), 1)), weights.ravel()
-        )
+        return points, space.matrix(nodes, np.tile(element.tabulate(reference), (len(weights), 1)), weights.ravel())
 
 
 @compiled

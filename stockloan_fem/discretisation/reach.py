@@ -56,9 +56,7 @@ def reach(frame: Equation, box: Array, ends: Array, deviations: float) -> Array:
         move = drift * dt + spread * (push - ito)
         rate = drift_slope * dt + np.where(spread > 0, spread_slope * (push - ito), 0.0)
         # Near a point of zero volatility its slope is steep but says nothing about the way ahead.
-        rate = np.minimum(
-            rate, np.maximum(np.abs(move) / np.maximum(np.abs(corners), 1e-5 * size[:, None]), 1)
-        )
+        rate = np.minimum(rate, np.maximum(np.abs(move) / np.maximum(np.abs(corners), 1e-5 * size[:, None]), 1))
         moved = corners + move * _mean_growth(
             np.where(np.abs(spread_slope * corners) > 0.99 * spread, rate, np.minimum(rate, 1.0))
         )

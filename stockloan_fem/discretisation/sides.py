@@ -59,9 +59,7 @@ def conditions(equation: Equation, ends: Array, samples: list[Array], known: lis
     return sides
 
 
-def _behaviour(
-    equation: Equation, samples: list[Array], axis: int, end: int, times: Array
-) -> tuple[bool, bool, bool]:
+def _behaviour(equation: Equation, samples: list[Array], axis: int, end: int, times: Array) -> tuple[bool, bool, bool]:
     place, inner = samples[axis][[0, 1] if end == 0 else [-1, -2]]
     across = samples[1 - axis] if equation.dim == 2 else np.zeros(1)
     count, step = len(across), 1e-6 * (inner - place)
@@ -74,7 +72,5 @@ def _behaviour(
         noise = 1e-12 * (np.abs(drift[2]) + abs(place))
         diffusive |= bool((at > 1e-14 * inside).any())
         leaves |= bool((drift[0] > noise).any())
-        touches |= bool(
-            (drift[0] + (beside - at) / abs(step) > 1e-5 * inside / abs(inner - place) + noise).any()
-        )
+        touches |= bool((drift[0] + (beside - at) / abs(step) > 1e-5 * inside / abs(inner - place) + noise).any())
     return diffusive, leaves, touches

@@ -66,12 +66,8 @@ def runs(ends: list[float], counts: Array, numerics: Numerics, finish: bool) -> 
     if ends[0] == math.inf:
         # Implicit steps that grow until the steady state is all that is left. Time stands still.
         count = int(counts[0]) if numerics.fixed else 12
-        return [
-            [Run(ends[1], ends[1], 1, math.pi * size, 1.0) for size in np.geomspace(1e12, 1, count)[::-1]]
-        ]
-    stretches = [
-        _stretch(late, early, int(n), numerics) for (late, early), n in zip(itertools.pairwise(ends), counts)
-    ]
+        return [[Run(ends[1], ends[1], 1, math.pi * size, 1.0) for size in np.geomspace(1e12, 1, count)[::-1]]]
+    stretches = [_stretch(late, early, int(n), numerics) for (late, early), n in zip(itertools.pairwise(ends), counts)]
     if finish:
         last = stretches[-1].pop()
         late = last.early + last.size

@@ -25,9 +25,7 @@ class Tracker:
         middles = (self._z[1:] + self._z[:-1]) / 2
         after = np.searchsorted(grading.places, middles)
         nearest = grading.places[np.clip([after - 1, after], 0, len(grading.places) - 1)]
-        self._distance = (
-            np.maximum(np.abs(nearest - middles).min(axis=0) - np.diff(self._z), 0.0) / self._spread
-        )
+        self._distance = np.maximum(np.abs(nearest - middles).min(axis=0) - np.diff(self._z), 0.0) / self._spread
         self._lines = grid.total // grid.line_length
         #: This rank's record: for each gap between columns, the time spent there, weighted by its influence.
         self.visits = np.zeros(len(middles))

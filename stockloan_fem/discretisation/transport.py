@@ -57,9 +57,7 @@ class Transport:
                 table = np.hstack([table, on_side, -gain * mirror_table])
             elif len(rows):
                 self._beyond.append((side.condition, axis, rows, start, reached[:, rows]))
-        if nodes.shape[1] > len(space.element.order) or (
-            lean is not None and nodes.shape[1] > space.degree + 1
-        ):
+        if nodes.shape[1] > len(space.element.order) or (lean is not None and nodes.shape[1] > space.degree + 1):
             nodes, table = _merge(nodes, table)
         self._matrix = space.matrix(nodes, table, self._mass)
         if self._integral is not None:
@@ -74,9 +72,7 @@ class Transport:
             self._extra.array[:] = 0.0
         for (condition, axis, rows, start, end), rate in zip(self._beyond, self._rates):
             if isinstance(condition, Slope):
-                rise = (end[axis] - start[axis]) * self._equation.slope(
-                    condition.slope, axis, time, (start + end) / 2
-                )
+                rise = (end[axis] - start[axis]) * self._equation.slope(condition.slope, axis, time, (start + end) / 2)
             else:
                 assert isinstance(condition, Value)
                 rise = self._equation.data(condition.value, time, end) - self._equation.data(

@@ -178,9 +178,7 @@ def as_tables(contract: Any, market: Any, numerics: Numerics, report: Report) ->
 
     def table(source: Any, **first: str) -> dict[str, Any]:
         keys = {key: getattr(source, key) for key in keys_of(source)}
-        return first | {
-            key: _plain(v) for key, v in keys.items() if v is not None and not hasattr(v, "solve")
-        }
+        return first | {key: _plain(v) for key, v in keys.items() if v is not None and not hasattr(v, "solve")}
 
     names = {kind: name for name, kind in (CONTRACTS | MARKETS).items()}
     return {

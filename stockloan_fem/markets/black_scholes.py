@@ -72,9 +72,7 @@ def _schedule(key: str, entries: Any) -> tuple[tuple[float, float], ...]:
     pairs = [checks.sequence(key, entry, example) for entry in checks.sequence(key, entries, example)]
     if any(len(pair) != 2 for pair in pairs):
         raise InputError(f"{key} has an entry that is not a pair: write it as {example}")
-    return tuple(
-        (checks.years(f"{key}: time", t), checks.number(f"{key}: size", size, 0.0)) for t, size in pairs
-    )
+    return tuple((checks.years(f"{key}: time", t), checks.number(f"{key}: size", size, 0.0)) for t, size in pairs)
 
 
 def _shrink(fraction: float, after: Any, t: float, S: Any) -> Any:

@@ -72,7 +72,5 @@ class Reduced:
             raise SolveError(f"PETSc's linear solver failed: {_reason(error)}") from error
         if (reason := self._solver.getConvergedReason()) < 0:
             name = next(key for key, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason)
-            raise SolveError(
-                f"PETSc's linear solver failed with {name}: check the problem, or try -pc_type lu"
-            )
+            raise SolveError(f"PETSc's linear solver failed with {name}: check the problem, or try -pc_type lu")
         u += scaling * self._change.array

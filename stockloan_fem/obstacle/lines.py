@@ -51,9 +51,7 @@ class Lines:
         )
 
     def view(self, pc: Any, viewer: Any) -> None:
-        viewer.printfASCII(
-            f"  banded LU with an active set in each line of {self._system._line_length} nodes\n"
-        )
+        viewer.printfASCII(f"  banded LU with an active set in each line of {self._system._line_length} nodes\n")
 
 
 @compiled

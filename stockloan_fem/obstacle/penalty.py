@@ -25,9 +25,7 @@ class Penalty:
         self._above &= np.isfinite(upper)
         for iteration in range(1, 100 + system.matrix.getSize()[0]):
             below, above = self._below, self._above
-            self._reduced.correct(
-                strength * (below | above), np.where(below, lower, np.where(above, upper, 0.0))
-            )
+            self._reduced.correct(strength * (below | above), np.where(below, lower, np.where(above, upper, 0.0)))
             margin = ENTER * (system._scale + np.abs(u))
             self._below, self._above = u < lower - margin * ~below, u > upper + margin * ~above
             if not system._comm.allreduce(bool(((self._below != below) | (self._above != above)).any())):

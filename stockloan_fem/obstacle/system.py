@@ -79,9 +79,7 @@ class ObstacleSystem:
 
 
 @compiled
-def side_wanted(
-    state: int, u: float, push: float, diagonal: float, lower: float, upper: float, scale: float
-) -> int:
+def side_wanted(state: int, u: float, push: float, diagonal: float, lower: float, upper: float, scale: float) -> int:
     """The augmented-Lagrangian rule: a node is active where λ + c (obstacle − u) has the obstacle's sign.
 
     On an obstacle the second term is zero, and off it λ (`push`) is. c is the matrix's diagonal.
