@@ -37,6 +37,12 @@ def _parser() -> argparse.ArgumentParser:
     book = command("book", "price a CSV of contracts, one a row")
     book.add_argument("book", metavar="BOOK.csv", type=Path)
     book.add_argument("--out", type=Path, metavar="PRICES.csv", required=True, help="where to write the prices")
+    book.add_argument("--overwrite", action="store_true", help="replace earlier prices, or another book's journal")
+    book.add_argument("--resume", action="store_true", help="go on from the journal, if there is one (the default)")
+    book.add_argument("--part", metavar="K/N", help="price the K-th of N parts (default: a Slurm array task's share)")
+    book.add_argument("--decimal", choices=["point", "comma"], help="the decimal mark, where 1.234 or 1,234 is unclear")
+    book.add_argument("--encoding", metavar="NAME", help="of a file without a byte-order mark, such as cp1251")
+    book.add_argument("--keep", action="append", default=[], metavar="COLUMN", help="your own column, not a case key")
 
     converge = command("converge", "values, errors and observed orders, level by level")
     converge.add_argument("case", metavar="CASE.toml", type=Path)
