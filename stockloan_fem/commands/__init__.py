@@ -8,10 +8,12 @@ import traceback
 
 from stockloan_fem.commands.console import BAD_INPUT, FAILED, WORLD, complain
 from stockloan_fem.errors import InputError, SolveError
+from stockloan_fem.launcher import refuse_serial_copies
 
 
 def run(options: argparse.Namespace) -> int:
     try:
+        refuse_serial_copies(WORLD.size, os.environ)
         return int(importlib.import_module(f"{__name__}.{options.command}").run(options))
     except (InputError, SolveError) as error:  # raised on every rank together
         complain(str(error))
