@@ -1,0 +1,227 @@
+"""Pictures. Evaluating a solution is collective, and its figure exists on rank 0 only. No display is needed."""
+
+import functools
+import io
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stockloan_fem import caches, expressions
+from stockloan_fem.io.window import SIDES, window
+from stockloan_fem.problem import Array
+
+if TYPE_CHECKING:
+    from stockloan_fem.convergence import Convergence
+    from stockloan_fem.solution import Solution
+
+SAMPLES = 401  # along a curve
+GRID = (121, 81)  # over a surface
+MOST_CURVES = 8
+REGIONS = {"lower": ("exercise", "tab:orange"), "upper": ("called", "tab:red")}
+MARK = {"color": "black", "linestyle": "none", "marker": "o", "markersize": 4, "clip_on": False, "zorder": 5}
+
+
+def surface(solution: "Solution", axes: Any = None) -> Any:
+    """The value, with the payoff and the exercise region. For two states: a section, and a map beside it.
+
+    Given `axes` get the map alone.
+    """
+    ends, names = window(solution), [state.name for state in solution.problem.states]
+    line, section = _section(solution, ends)
+    if len(names) == 1:
+        figures = _read(solution, line)
+    else:
+        grid = np.array(np.meshgrid(*(np.linspace(*row, count) for row, count in zip(ends, GRID))))
+        figures, field = _read(solution, line), _read(solution, grid)
+        edges = [solution.exercise_boundary(None, grid[1, ::2, 0], side) for side in SIDES]
+    if not _draws(solution):
+        return None
+    title = f"Value at t = {solution.time:g}"
+    figure, panels = _figure(axes, len(names))
+    if len(panels) == len(names):
+        _draw_curve(panels[0], solution, line, figures)
+        panels[0].set(title=title + section, xlabel=names[0], ylabel="value", xlim=ends[0])
+    if len(names) == 2:
+        _draw_map(panels[-1], solution, grid, field, edges)
+        panels[-1].set(title=title, xlabel=names[0], ylabel=names[1], xlim=ends[0], ylim=ends[1])
+    return figure
+
+
+def greeks(solution: "Solution") -> Any:
+    """Delta, gamma and theta along the first state, through the first point."""
+    ends = window(solution)
+    line, section = _section(solution, ends)
+    figures = _read(solution, line)
+    if not _draws(solution):
+        return None
+    figure, panels = _figure(None, 3, width=3.8)
+    for panel, name in zip(panels, ("delta", "gamma", "theta")):
+        panel.plot(line[0], figures[name])
+        _shade(panel, line, figures)
+        _mark(panel, solution, line, name)
+        panel.set(title=name.capitalize(), xlabel=solution.problem.states[0].name, xlim=ends[0])
+    _legend(panels[0])
+    figure.suptitle(f"Greeks at t = {solution.time:g}{section}")
+    return figure
+
+
+def boundary(solution: "Solution", histories: dict[str, Array]) -> Any:
+    """The exercise boundary over time. `histories` holds `Solution.exercise_history` for each obstacle."""
+    ends, names = window(solution), [state.name for state in solution.problem.states]
+    if not _draws(solution):
+        return None
+    figure, (panel,) = _figure(None, 1)
+    for side, rows in histories.items():
+        levels = np.unique(rows[:, 2]) if len(names) == 2 else [None]
+        for level in levels:
+            chosen = rows if level is None else rows[rows[:, 2] == level]
+            label = REGIONS[side][0] + ("" if level is None else f", {names[1]} = {level:.3g}")
+            if len(chosen):  # dots, because a boundary may have several branches, and jump on a date
+                panel.plot(chosen[:, 0], chosen[:, 1], ".", label=label)
+    if not panel.lines:
+        panel.text(0.5, 0.5, "no exercise boundary", ha="center", transform=panel.transAxes)
+        panel.set_ylim(ends[0])
+    else:  # a boundary that runs off to the cut-off would flatten the rest
+        places = np.hstack([rows[:, 1] for rows in histories.values()])
+        most = max(ends[0, 1] + 2 * np.ptp(ends[0]), 2 * np.median(places))
+        panel.set_ylim(top=min(panel.get_ylim()[1], most))
+    if solution.time < solution.problem.maturity < np.inf:
+        margin = 0.02 * (solution.problem.maturity - solution.time)
+        panel.set_xlim(solution.time - margin, solution.problem.maturity + margin)
+    panel.set(title="Exercise boundary", xlabel="time, in years", ylabel=names[0])
+    _legend(panel)
+    return figure
+
+
+def convergence(study: "Convergence", axes: Any = None) -> Any:
+    """The change from level to level against the steps. A study holds plain arrays, so any rank may draw it."""
+    figure, (panel,) = _figure(axes, 1)
+    steps, changes = np.array([level["steps"] for level in study.levels])[1:], np.abs(study.differences[1:])
+    if steps[0] == steps[-1] and len(steps) > 1:  # a steady state
+        steps, name = np.array([level["unknowns"] for level in study.levels])[1:], "unknowns"
+    else:
+        name = "time steps"
+    for at, column in list(zip(study.at, changes.T))[:MOST_CURVES]:
+        if (column > 0).any():  # in the exercise region every level is exact
+            panel.loglog(steps[column > 0], column[column > 0], "o-", label=f"at {at}")
+    if not panel.lines:
+        panel.text(0.5, 0.5, "every level gives the same values", ha="center", transform=panel.transAxes)
+    else:
+        if len(steps) > 1:
+            guide = 2 * changes.max() * (steps / steps[0]) ** -2.0
+            panel.loglog(steps, guide, ":", color="grey", label="second order")
+        panel.set_xticks(steps, [str(count) for count in steps])
+        panel.set_xticks([], minor=True)
+    panel.set(title="Convergence", xlabel=name, ylabel="change from the level before")
+    _legend(panel)
+    return figure
+
+
+def as_png(figure: Any) -> bytes | None:
+    """None where there is no figure, as on every rank but the first."""
+    if figure is None:
+        return None
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=110)
+    return picture.getvalue()
+
+
+def _draws(solution: "Solution") -> bool:
+    return bool(solution._snapshot.space.comm.rank == 0)
+
+
+def _figure(axes: Any, panels: int, width: float = 5.8) -> tuple[Any, list[Any]]:
+    """Without pyplot, which would want a display and keep every figure alive."""
+    if axes is not None:
+        return axes.figure, [axes]
+    if "matplotlib" not in sys.modules and not all(map(caches._writable, _matplotlib_homes())):
+        # Matplotlib would warn, and list the fonts again on every run.
+        os.environ.setdefault("MPLCONFIGDIR", str(caches.folder() / "matplotlib"))
+    from matplotlib.figure import Figure
+
+    figure: Any = Figure(figsize=(width * panels, 4.2), layout="constrained")
+    figure._repr_png_ = functools.partial(as_png, figure)  # a notebook shows only pyplot's figures by itself
+    return figure, list(figure.subplots(1, panels, squeeze=False)[0])
+
+
+def _matplotlib_homes() -> list[Path]:
+    homes = {"XDG_CONFIG_HOME": "~/.config", "XDG_CACHE_HOME": "~/.cache"}
+    return [Path(os.environ.get(name) or os.path.expanduser(home), "matplotlib") for name, home in homes.items()]
+
+
+def _section(solution: "Solution", ends: Array) -> tuple[Array, str]:
+    """Points along the first state, through the first point asked for, and the words for where that is."""
+    along = np.linspace(*ends[0], SAMPLES)
+    if len(ends) == 1:
+        return along[None], ""
+    level = np.clip(solution._snapshot.layout.points[1, 0], *ends[1])
+    return np.array([along, np.full_like(along, level)]), f", {solution.problem.states[1].name} = {level:g}"
+
+
+def _read(solution: "Solution", x: Array) -> dict[str, Array]:
+    """The figures at points of any shape, and where each obstacle is met."""
+    flat, problem = x.reshape(len(x), -1), solution.problem
+    points = solution._read(flat, None)
+    names = ("value", "delta", "gamma", "theta", "exercise")
+    found = {name: np.array([getattr(point, name) for point in points]) for name in names}
+    called = np.zeros(len(points), bool)
+    if problem.upper is not None:
+        called = found["value"] >= expressions.evaluate(problem.upper, solution.time, flat) - 1e-9 * problem.scale
+    found |= {"lower": found["exercise"] & ~called, "upper": found["exercise"] & called}
+    return {name: values.reshape(x.shape[1:]) for name, values in found.items()}
+
+
+def _draw_curve(panel: Any, solution: "Solution", line: Array, figures: dict[str, Array]) -> None:
+    problem, t = solution.problem, solution.time
+    panel.plot(line[0], figures["value"], label="value", zorder=3)
+    # What exercise pays today, or else the payoff at maturity.
+    payoff = (problem.payoff, min(problem.maturity, t) if problem.maturity == np.inf else problem.maturity)
+    pays = expressions.evaluate(*(payoff if problem.lower is None else (problem.lower, t)), line)
+    if not np.isfinite(pays).any():
+        pays = expressions.evaluate(*payoff, line)
+    panel.plot(line[0], np.maximum(pays, -np.inf if problem.floor is None else problem.floor), "k--", lw=1)
+    panel.lines[-1].set_label("payoff")
+    _shade(panel, line, figures)
+    _mark(panel, solution, line, "value")
+    _legend(panel)
+
+
+def _draw_map(panel: Any, solution: "Solution", grid: Array, field: dict[str, Array], edges: list[Array]) -> None:
+    from matplotlib.patches import Patch
+
+    panel.figure.colorbar(panel.contourf(*grid, field["value"], 20, cmap="viridis"), ax=panel, label="value")
+    handles = []
+    for side, edge in zip(SIDES, edges):
+        label, colour = REGIONS[side]
+        if field[side].any():
+            hatch = "//" if side == "lower" else "\\\\"
+            region = panel.contourf(*grid, 1.0 * field[side], [0.5, 1.5], colors="none", hatches=[hatch])
+            region.set(edgecolor=colour, linewidth=0)
+            panel.plot(*edge.T, ".", color=colour, markersize=4)
+            handles.append(Patch(facecolor="none", edgecolor=colour, hatch=hatch, label=label))
+    points = np.array([point.at for point in solution.points]).reshape(-1, 2)
+    panel.plot(*points.T, **MARK, markeredgecolor="white")
+    if handles:
+        panel.legend(handles=handles, loc="upper right")
+
+
+def _shade(panel: Any, line: Array, figures: dict[str, Array]) -> None:
+    for side, (label, colour) in REGIONS.items():
+        if figures[side].any():
+            style = {"color": colour, "alpha": 0.18, "linewidth": 0, "transform": panel.get_xaxis_transform()}
+            panel.fill_between(line[0], 0, 1, where=figures[side], label=label, **style)
+
+
+def _mark(panel: Any, solution: "Solution", line: Array, name: str) -> None:
+    """The points asked for that lie on the line."""
+    places = [(np.atleast_1d(point.at), getattr(point, name)) for point in solution.points]
+    on_line = [(at[0], figure) for at, figure in places if (at[1:] == line[1:, 0]).all()]
+    panel.plot(*np.array(on_line).reshape(-1, 2).T, **MARK)
+
+
+def _legend(panel: Any) -> None:
+    if panel.get_legend_handles_labels()[0]:
+        panel.legend()
