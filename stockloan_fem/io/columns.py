@@ -1,0 +1,159 @@
+"""Which of a book's columns are case keys, and the case that one row describes."""
+
+import contextlib
+import dataclasses
+import difflib
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from stockloan_fem import checks
+from stockloan_fem.errors import InputError
+from stockloan_fem.io.case import CONTRACTS, MARKETS, TABLES, Case, _chosen, build_case, normal_key
+from stockloan_fem.io.numerals import Numerals, tidy
+
+STATES = ("S", "I", "A", "v", "r")
+#: A book writes no ParaView files, so `dates` is free for the user.
+HOMES = {key: table for table, keys in TABLES.items() for key in keys if key != "dates"}
+PAIRS = ("cash_dividends", "proportional_dividends")
+LISTS = (*PAIRS, "exercise_dates", "cells", "domain", "greeks")
+#: Amounts and times. A coupon of 5% would be read as 0.05 of the currency, which nobody means.
+NO_PERCENT = (
+    *("principal", "strike", "face", "coupon", "call_price", "cash_dividends", "fee", "tolerance", "S", "I", "A"),
+    *("maturity", "bond_maturity", "call_until", "exercise_dates", "time"),
+)
+#: The keys whose absence changes a price and raises no error.
+DEFAULTED = ["tolerance"] + [
+    field.name
+    for kind in (CONTRACTS | MARKETS).values()
+    for field in dataclasses.fields(kind)
+    if field.default is not dataclasses.MISSING
+]
+OTHER_NAMES = {
+    **dict.fromkeys(["q", "yield", "dividend_rate", "div_rate"], "dividend_yield"),
+    **dict.fromkeys(["t", "valuation_time"], "time"),
+}
+
+
+def _squashed(name: str) -> str:
+    return normal_key(tidy(name)).replace("_", "")
+
+
+_KEYS = {
+    **{_squashed(name): key for key, table in HOMES.items() for name in (key, f"{table}.{key}")},
+    **{state.lower(): state for state in STATES},
+    "spot": "S",
+}
+
+
+def key_of(name: str) -> str | None:
+    return _KEYS.get(_squashed(name))
+
+
+def _near(name: str, present: Sequence[str | None]) -> str | None:
+    """The key that a column's name may have been meant for."""
+    stem = re.split(r"[(\[%]", tidy(name))[0].rpartition(".")[2]  # without a unit or a table
+    if key := key_of(stem):
+        return key
+    squashed, words = _squashed(name), re.findall(r"[^\W_]+", name.lower())
+    spellings = {_squashed(key): key for key in HOMES}
+    swaps = (squashed[:i] + squashed[i + 1] + squashed[i] + squashed[i + 2 :] for i in range(len(squashed[:30]) - 1))
+    close = [*(swap for swap in swaps if swap in spellings), *difflib.get_close_matches(squashed, spellings, 1, 0.8)]
+    if close:
+        return spellings[close[0]]
+    likely = [OTHER_NAMES.get("_".join(words))]
+    for key in DEFAULTED:
+        parts = key.split("_")
+        shortened = len(words) == len(parts) and len(squashed) > 2 and all(map(str.startswith, parts, words))
+        if shortened or set(parts) <= set(words):
+            likely.append(key)
+    return next((key for key in likely if key and key not in present), None)
+
+
+def keys_in(header: Sequence[str], keep: Sequence[str]) -> list[str | None]:
+    """Each column's key, or None for the user's own."""
+    names, kept = [_squashed(name) for name in header], [_squashed(name) for name in keep]
+    for name in keep:
+        if _squashed(name) not in names:
+            raise InputError(f"--keep {name} names no column: {checks.nearest(name, filter(None, header))}")
+    keys = [None if name in kept else _KEYS.get(name) for name in names]
+    for name, squashed, key in zip(header, names, keys):
+        own = f"or pass --keep {checks.show(name.strip())} if it is your own"
+        if key and keys.count(key) > 1:
+            raise InputError(f"two columns give {key}: remove or rename one")
+        if key and squashed == "theta" and {"delta", "gamma"} & set(names):
+            raise InputError(f"column theta could be a Greek or the time scheme's key: write numerics.theta, {own}")
+        if not key and squashed not in kept and (meant := _near(name, keys)):
+            raise InputError(f"column {checks.show(name)} is not a key: name it {meant} if you mean that, {own}")
+    for key, known in (("type", CONTRACTS), ("model", MARKETS)):
+        if key not in keys:
+            raise InputError(f"the column {key} is missing: add it, with one of {', '.join(known)} in each row")
+    return keys
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """All that a rank needs to turn a row's cells into a case. `width` is the most cells that a row may have."""
+
+    keys: list[str | None]
+    width: int
+    numerals: Numerals
+    folder: Path
+
+    def case(self, cells: Sequence[str]) -> Case:
+        if len(cells) > self.width or any(map(tidy, cells[len(self.keys) :])):
+            raise InputError(
+                f"has {len(cells)} cells under a header of {len(self.keys)}: "
+                "put quotes around a cell that holds the separator"
+            )
+        tables: dict[str, Any] = {table: {} for table in TABLES}
+        states: dict[str, Any] = {}
+        for key, cell in zip(self.keys, cells):
+            if key and tidy(cell):
+                (states if key in STATES else tables[HOMES[key]])[key] = self._value(key, cell)
+        with contextlib.suppress(OverflowError):  # `build_case` has the words for that
+            tables["report"]["at"] = [_point(tables, states, tables["report"].setdefault("at", []))]
+        case = build_case(tables, self.folder)
+        for key in filter(None, self.keys[len(cells) :]):
+            if key == "time" or hasattr(case.contract, key) or hasattr(case.market, key):
+                raise InputError(f"ends before the column {key}: complete it, with empty cells if need be")
+        return case
+
+    def _value(self, key: str, cell: str) -> Any:
+        if key == "mesh":
+            return cell.strip()
+        text = tidy(cell)
+        try:
+            if "%" in text and key in NO_PERCENT:
+                raise InputError("is a percentage: give the amount, or the time in years")
+            if key in LISTS or (key == "at" and re.search(r"[\[;]|, |\..*,.*\.", text)):
+                value = self.numerals.listed(text)
+                return [value] if key in PAIRS and value and not isinstance(value[0], list) else value
+            single = self.numerals.single(text)
+            if isinstance(single, str) and not text[0].isalpha():
+                raise InputError("is not a number: give one such as 0.05 or 5%, with times in years, or leave it empty")
+            return [single] if key == "at" else single
+        except InputError as error:
+            raise InputError(f"{key} = {checks.show(cell)} {error}") from error
+
+
+def _point(tables: dict[str, Any], states: dict[str, Any], at: list[Any]) -> list[Any]:
+    contract = _chosen("contract", "type", CONTRACTS, tables["contract"])
+    problem = contract.problem(_chosen("market", "model", MARKETS, tables["market"]))
+    names = [state.name for state in problem.states]
+    cure = f"give {' and '.join(names)}, or at as {'one number' if len(names) == 1 else f'[{", ".join(names)}]'}"
+    if at and states:
+        raise InputError(f"at and {next(iter(states))} both give the point: leave one empty")
+    if at:
+        point = at[0] if len(at) == 1 and isinstance(at[0], list) else at
+        if len(point) != len(names) or any(isinstance(entry, list) for entry in point):
+            raise InputError(f"at = {checks.show(at)} is not one point of this contract: {cure}")
+        return point
+    for name in states:
+        if name not in names:
+            raise InputError(f"{name} is not a state of this contract: leave it empty, and {cure}")
+    for name in names:
+        if name not in states:
+            raise InputError(f"{name} is missing: {cure}")
+    return [checks.number(name, states[name]) for name in names]

@@ -1,0 +1,119 @@
+"""Numbers and lists as spreadsheets write them into a cell."""
+
+import functools
+import json
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+from stockloan_fem.errors import InputError
+
+MAX_LENGTH = 100
+_CODES = "USD|EUR|GBP|CHF|JPY|CNY|RMB|HKD|CAD|AUD|NZD|SGD|SEK|NOK|DKK|PLN|CZK|HUF|INR|BRL|MXN|ZAR|KRW|RUB|TRY"
+_CURRENCY = rf"(?:(?:US|CA|AU|NZ|HK|[ACRS])?\$|{_CODES}|kr\.?|zł|Kč|Ft|Fr\.)"
+_NUMBER = re.compile(
+    rf"(?P<sign>[-+]?) ?(?:{_CURRENCY} ?)?(?P<later>[-+]?)(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?)"
+    rf"(?P<power>[eE][-+]?\d{{1,3}})? ?(?:(?P<percent>%)|{_CURRENCY})?(?P<last>-?)"
+)
+_SIGNS = str.maketrans("−–－’％，．", "---'%,.", "\u200b\u200e\u200f\u2060\ufeff")
+_OTHER = {".": ",", ",": "."}
+
+
+def tidy(cell: str) -> str:
+    """Without odd spaces and signs, or the apostrophe or ="..." that marks a cell as text."""
+    text = " ".join(cell.translate(_SIGNS).split())
+    return text[2:-1] if text.startswith('="') and text.endswith('"') else text.removeprefix("'")
+
+
+@functools.lru_cache(maxsize=256)
+def _readings(text: str) -> dict[str, float]:
+    """The number for each decimal mark with which the text makes one."""
+    if len(text) > MAX_LENGTH:
+        return {}
+    text = "".join("$" if unicodedata.category(letter) == "Sc" and letter != "¢" else letter for letter in text)
+    if text.startswith("(") and text.endswith(")"):  # an accountant's minus
+        text = "-" + text[1:-1].strip()
+    parts = _NUMBER.fullmatch(text)
+    if not parts or len(sign := parts["sign"] + parts["later"] + parts["last"]) > 1:
+        return {}
+    found = {}
+    for mark, other in _OTHER.items():
+        whole, _, fraction = parts["digits"].partition(mark)
+        # Groups of three, or India's of two before the last.
+        grouped = re.fullmatch(rf"[1-9]\d{{0,2}}([{other}' ])(\d{{3}}\1)*\d{{3}}|[1-9]\d?(,\d\d)+,\d{{3}}", whole)
+        if grouped and not parts["power"]:
+            whole = re.sub(r"\D", "", whole)
+        if (whole + fraction).isdecimal():
+            number = Decimal(f"{sign}{whole}.{fraction}{parts['power'] or ''}")
+            found[mark] = float(number / 100 if parts["percent"] else number)
+    return found
+
+
+def is_number(cell: str) -> bool:
+    return bool(_readings(tidy(cell)))
+
+
+@dataclass(frozen=True)
+class Numerals:
+    """How one book writes numbers. `mark` is its decimal mark, if that is known.
+
+    With `grouped`, the other mark is known to separate thousands. With `declared`, the user said so.
+    """
+
+    mark: str | None = None
+    grouped: bool = False
+    declared: bool = False
+
+    @classmethod
+    def shown_by(cls, cells: Iterable[str]) -> "Numerals":
+        """From the cells that can be read in only one way."""
+        marks, grouped = set(), False
+        for text in map(tidy, cells):
+            if len(readings := _readings(text)) == 1:
+                (mark,) = readings
+                marks.add(mark)
+                grouped |= _OTHER[mark] in text
+        return cls(marks.pop(), grouped) if len(marks) == 1 else cls()
+
+    def single(self, text: str) -> float | int | str:
+        """A number, or else the text as it is."""
+        readings = _readings(text)
+        if not readings:
+            return text
+        if self.declared and self.mark not in readings:
+            raise InputError("does not have the decimal mark that --decimal names: correct one of them")
+        if len(set(readings.values())) > 1 and not (self.mark and (self.mark in text or self.grouped)):
+            either = " or ".join(f"{number:g}" for number in sorted(readings.values()))
+            raise InputError(f"could be {either}: pass --decimal point or --decimal comma")
+        number = readings[self.mark] if self.mark in readings else next(iter(readings.values()))
+        return int(number) if abs(number) < 1e15 and number.is_integer() else number
+
+    def listed(self, text: str) -> list[Any]:
+        """Entries between semicolons, or else between commas as in a case file. Outer brackets are optional."""
+        if _readings(text):
+            if self.mark != "," and "," in text and "." not in text:
+                raise InputError("could be one number or two: write a list as [1, 2], or pass --decimal comma")
+            return [self.single(text)]
+        if ";" in text:
+            pattern, numerals = r"([][;])", self
+        elif self.mark != "." and re.search(r"\d,\d", text) and "." not in text:
+            raise InputError("has commas that could be decimal marks: put semicolons between the entries")
+        else:
+            pattern, numerals = r"([][,])", Numerals(".")
+        pieces = [piece.strip() for piece in re.split(pattern, text)]
+        # With each entry in JSON's form, its parser checks the brackets.
+        for i, piece in enumerate(pieces):
+            if i % 2:
+                pieces[i] = piece.replace(";", ",")
+            elif numerals is not self and re.match(r"0\d", piece):
+                raise InputError("has a thousands separator within a list: leave it out")
+            elif piece:
+                pieces[i] = json.dumps(numerals.single(piece.strip("\"'")))
+        try:
+            entries: list[Any] = json.loads(f"[{''.join(pieces)}]")
+        except (ValueError, RecursionError) as error:
+            raise InputError("is not a list: write it as [0.25, 0.5] or [[0.5, 7]], within one cell") from error
+        return entries[0] if len(entries) == 1 and isinstance(entries[0], list) else entries

@@ -1,0 +1,145 @@
+"""CSV files as spreadsheets save them, read one row at a time and written back in the same dialect."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+from stockloan_fem.errors import InputError
+from stockloan_fem.io.numerals import is_number
+from stockloan_fem.io.text import encoding_of
+
+MAX_BYTES = 256 * 2**20
+MAX_ROWS = 2**20
+HEADER_WITHIN = 100
+LEAST_NAMES = 3  # known names in a row, for it to be the header rather than a title
+SEPARATORS = ",;\t|"
+_NOT_CSV = {
+    b"PK\x03\x04": "is a workbook (.xlsx or .ods) or a zip file: save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "is an Excel workbook (.xls): save the sheet as CSV",
+    b"\x1f\x8b": "is compressed: unpack it with gunzip",
+}
+
+
+class Sheet:
+    """The file's bytes are kept, so that every pass sees the same rows even if the file is edited meanwhile.
+
+    `known` says whether a cell is a name that a header would hold. Messages do not name the file.
+    """
+
+    def __init__(self, path: Path, known: Callable[[str], bool], encoding: str | None = None) -> None:
+        self.data = _read(path)
+        self.encoding = _encoding(self.data, encoding)
+        # Bytes that the guessed code page lacks pass through to the output unchanged.
+        self._errors = "strict" if self.encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
+        first = next(self._lines(), "")
+        self._newline = first[len(first.rstrip("\r\n")) :] or "\n"
+        declared = re.fullmatch(r'"?sep=([^\w"\r\n])"?[,;\t ]*', first.rstrip("\r\n"), re.IGNORECASE)
+        self._declared = bool(declared)
+        self.header_row, _, self.separator, self._padded = self._find_header(
+            declared[1] if declared else SEPARATORS, known
+        )
+        self.header = next(cells for number, cells in self.rows() if number == self.header_row)
+
+    def _lines(self) -> Iterator[str]:
+        try:
+            for line in io.TextIOWrapper(io.BytesIO(self.data), self.encoding, self._errors, newline=""):
+                if "\0" in line:
+                    raise InputError("is not a text file: save it as CSV")
+                yield line.lstrip("\ufeff").removesuffix("\x1a")
+        except UnicodeError as error:
+            raise InputError(f"is not valid {self.encoding}: save it again as UTF-8, or pass --encoding") from error
+
+    def _body(self) -> Iterator[str]:
+        """A spreadsheet does not show the `sep=` line, so it has no row number."""
+        return itertools.islice(self._lines(), self._declared, None)
+
+    def _find_header(self, separators: str, known: Callable[[str], bool]) -> tuple[int, int, str, bool]:
+        """Its row, its rank among the candidates, the separator, and whether a space follows each."""
+        found = []
+        for separator, padded in itertools.product(separators, (False, True)):
+            rows = csv.reader(self._body(), delimiter=separator, skipinitialspace=padded)
+            try:
+                for number, cells in enumerate(itertools.islice(rows, HEADER_WITHIN), 1):
+                    if (count := sum(map(known, cells))) >= LEAST_NAMES:
+                        spaced = all(cell.startswith(" ") for cell in cells[1:] if cell)
+                        found.append((number, -count, separator, padded or spaced))
+                        break
+            except csv.Error:
+                continue
+        if not found:
+            raise InputError(
+                f"has no header among its first {HEADER_WITHIN} rows: name the columns with case keys such as type, "
+                "model and maturity, between commas, semicolons or tabs, as `stockloan-fem example book` shows"
+            )
+        return min(found)
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Every row, with its number as a spreadsheet shows it."""
+        number = 0
+        # Strict, because a stray quote would otherwise swallow the rows that follow it.
+        reader = csv.reader(self._body(), delimiter=self.separator, skipinitialspace=self._padded, strict=True)
+        try:
+            for number, cells in enumerate(reader, 1):
+                if number > MAX_ROWS:
+                    raise InputError(f"has more than {MAX_ROWS:,} rows: split it")
+                yield number, cells
+        except csv.Error as error:
+            if "field limit" in str(error):
+                reason = f"a cell is over the limit of {csv.field_size_limit():,} characters: shorten it"
+                raise InputError(f"row {number + 1}: {reason}, or close its quote") from error
+            raise InputError(
+                f"row {number + 1}: a cell opens with a quote and does not end with one: "
+                'close it, and write a quote within it as ""'
+            ) from error
+
+    def write(self, path: Path, rows: Iterable[list[str]]) -> None:
+        with path.open("w", encoding=self.encoding, errors=self._errors, newline="") as file:
+            if self._declared:
+                file.write(f"sep={self.separator}{self._newline}")
+            for cells in rows:
+                # The writer quotes the characters of its own line end, so it is given both kinds.
+                line = io.StringIO()
+                csv.writer(line, delimiter=self.separator, lineterminator="\r\n").writerow(cells)
+                file.write(line.getvalue()[:-2] + self._newline)
+
+    def writable(self, text: str) -> str:
+        """Our own text, within what the file's encoding can hold."""
+        return text.encode(self.encoding, "replace").decode(self.encoding)
+
+
+def as_text(cell: str, numeric: bool = False) -> str:
+    """Keep a spreadsheet from running a cell as a formula. Outside a `numeric` column +4412 is a telephone number."""
+    start = cell.lstrip()[:1]
+    if cell.startswith(("\t", "\r")) or (start and start in "=+-@＝＋－＠"):
+        signed = cell.lstrip(" ").startswith(("-", "+") if numeric else "-")
+        return cell if signed and is_number(cell) else f"'{cell}"
+    return cell
+
+
+def _read(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror}): check the path") from error
+    if len(data) > MAX_BYTES:
+        raise InputError(f"is over the limit of {MAX_BYTES // 2**20} MiB: split it")
+    for start, message in _NOT_CSV.items():
+        if data.startswith(start):
+            raise InputError(message)
+    return data
+
+
+def _encoding(data: bytes, given: str | None) -> str:
+    found = encoding_of(data)
+    if given is None or found in ("utf-8-sig", "utf-16", "utf-32"):  # a byte-order mark leaves no doubt
+        return found
+    try:
+        "a".encode(given)
+    except (LookupError, UnicodeError) as error:
+        raise InputError(f"--encoding {given} is not known: give one such as utf-8, cp1252 or shift_jis") from error
+    return codecs.lookup(given).name
