@@ -39,17 +39,21 @@ check_platform() {
     fail "the DOLFINx wheel needs glibc 2.34 or newer, and this system has $libc. $elsewhere"
 }
 
+# A candidate may lead, through a link or a shim, into the very .venv that is about to be replaced.
+real_python() { "$1" -c 'import os, sys; print(os.path.realpath(sys._base_executable))'; }
+
 # The first complete one, or else the first that is new enough, so that what it lacks can be named.
 find_python() {
   if [[ -n ${PYTHON:-} ]]; then
     suitable "$PYTHON" || fail "PYTHON=$PYTHON does not run as CPython 3.12 or newer. Name another, or leave PYTHON unset."
-    echo "$PYTHON"
+    real_python "$PYTHON"
     return
   fi
   local candidate incomplete="" pyenv
   pyenv=${PYENV_ROOT:-$(pyenv root 2>/dev/null || echo "${HOME:-}/.pyenv")}
   while read -r candidate; do
-    if [[ $candidate -ef .venv/bin/python && $candidate == "$PWD"/.venv/* ]] || ! suitable "$candidate"; then continue; fi
+    suitable "$candidate" || continue
+    candidate=$(real_python "$candidate")
     if ! lacks_venv "$candidate" && ! lacks_headers "$candidate"; then echo "$candidate"; return; fi
     incomplete=${incomplete:-$candidate}
   done < <(type -ap python3.12 python3.13 python3 python3.{14..19} python; printf '%s\n' "$pyenv"/versions/*/bin/python3)
@@ -73,10 +77,7 @@ check_compiler() {
 # A .venv holds its own path, so one that was moved or copied is of no use.
 usable() { suitable .venv/bin/python && [[ -e .venv/bin/pip ]] && grep -qsF "$PWD/.venv" .venv/bin/pip; }
 
-is_chosen_python() {
-  local home='import os, sys; print(os.path.realpath(sys.base_prefix))'
-  [[ -z ${PYTHON:-} || $("$PYTHON" -c "$home" 2>/dev/null) == "$(.venv/bin/python -c "$home")" ]]
-}
+is_chosen_python() { [[ -z ${PYTHON:-} || $(real_python "$PYTHON" 2>/dev/null) == "$(real_python .venv/bin/python)" ]]; }
 
 make_venv() {
   local python
