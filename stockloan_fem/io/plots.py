@@ -34,7 +34,7 @@ def surface(solution: "Solution", axes: Any = None) -> Any:
     if len(names) == 1:
         figures = _read(solution, line)
     else:
-        grid = np.array(np.meshgrid(*(np.linspace(*row, count) for row, count in zip(ends, GRID))))
+        grid = np.array(np.meshgrid(*(np.linspace(row[0], row[1], count) for row, count in zip(ends, GRID))))
         figures, field = _read(solution, line), _read(solution, grid)
         edges = [solution.exercise_boundary(None, grid[1, ::2, 0], side) for side in SIDES]
     if not _draws(solution):
@@ -60,6 +60,9 @@ def greeks(solution: "Solution") -> Any:
     figure, panels = _figure(None, 3, width=3.8)
     for panel, name in zip(panels, ("delta", "gamma", "theta")):
         panel.plot(line[0], figures[name])
+        low, high = np.percentile(figures[name], [1, 99])
+        if 0 < 5 * (high - low) < np.ptp(figures[name]):  # the spike at a corner would flatten the rest
+            panel.set_ylim(low - 0.2 * (high - low), high + 0.2 * (high - low))
         _shade(panel, line, figures)
         _mark(panel, solution, line, name)
         panel.set(title=name.capitalize(), xlabel=solution.problem.states[0].name, xlim=ends[0])
@@ -73,7 +76,7 @@ def boundary(solution: "Solution", histories: dict[str, Array]) -> Any:
     ends, names = window(solution), [state.name for state in solution.problem.states]
     if not _draws(solution):
         return None
-    figure, (panel,) = _figure(None, 1)
+    figure, (panel,) = _figure(None, 1, width=7.5)
     for side, rows in histories.items():
         levels = np.unique(rows[:, 2]) if len(names) == 2 else [None]
         for level in levels:
@@ -92,7 +95,7 @@ def boundary(solution: "Solution", histories: dict[str, Array]) -> Any:
         margin = 0.02 * (solution.problem.maturity - solution.time)
         panel.set_xlim(solution.time - margin, solution.problem.maturity + margin)
     panel.set(title="Exercise boundary", xlabel="time, in years", ylabel=names[0])
-    _legend(panel)
+    _legend(panel, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 
@@ -154,7 +157,7 @@ def _matplotlib_homes() -> list[Path]:
 
 def _section(solution: "Solution", ends: Array) -> tuple[Array, str]:
     """Points along the first state, through the first point asked for, and the words for where that is."""
-    along = np.linspace(*ends[0], SAMPLES)
+    along = np.linspace(ends[0, 0], ends[0, 1], SAMPLES)
     if len(ends) == 1:
         return along[None], ""
     level = np.clip(solution._snapshot.layout.points[1, 0], *ends[1])
@@ -178,12 +181,11 @@ def _draw_curve(panel: Any, solution: "Solution", line: Array, figures: dict[str
     problem, t = solution.problem, solution.time
     panel.plot(line[0], figures["value"], label="value", zorder=3)
     # What exercise pays today, or else the payoff at maturity.
-    payoff = (problem.payoff, min(problem.maturity, t) if problem.maturity == np.inf else problem.maturity)
-    pays = expressions.evaluate(*(payoff if problem.lower is None else (problem.lower, t)), line)
+    pays = expressions.evaluate(-np.inf if problem.lower is None else problem.lower, t, line)
     if not np.isfinite(pays).any():
-        pays = expressions.evaluate(*payoff, line)
-    panel.plot(line[0], np.maximum(pays, -np.inf if problem.floor is None else problem.floor), "k--", lw=1)
-    panel.lines[-1].set_label("payoff")
+        pays = expressions.evaluate(problem.payoff, t if problem.maturity == np.inf else problem.maturity, line)
+    pays = pays if problem.floor is None else np.maximum(pays, problem.floor)
+    panel.plot(line[0], pays, "k--", linewidth=1, label="payoff")
     _shade(panel, line, figures)
     _mark(panel, solution, line, "value")
     _legend(panel)
@@ -222,6 +224,6 @@ def _mark(panel: Any, solution: "Solution", line: Array, name: str) -> None:
     panel.plot(*np.array(on_line).reshape(-1, 2).T, **MARK)
 
 
-def _legend(panel: Any) -> None:
+def _legend(panel: Any, **place: Any) -> None:
     if panel.get_legend_handles_labels()[0]:
-        panel.legend()
+        panel.legend(**place)

@@ -1,0 +1,129 @@
+"""The value and the multiplier as VTK files, one piece for each rank that has cells.
+
+DOLFINx's writers do not serve: they give a mesh's own coordinates, which may be logarithms of the states, and VTK
+takes a cell's nodes to be evenly spaced, which Gauss–Lobatto nodes are not.
+"""
+
+import base64
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from stockloan_fem import events, expressions
+from stockloan_fem.discretisation import basis
+from stockloan_fem.discretisation.equation import NEAR_INFINITY
+from stockloan_fem.io import files
+from stockloan_fem.problem import Array
+from stockloan_fem.runtime import PETSc
+from stockloan_fem.snapshot import MULTIPLIER, VALUE, Snapshot
+
+from dolfinx.cpp.io import perm_vtk  # isort: skip
+
+COLLECTION, FOLDER = "solution.pvd", "paraview"
+LAGRANGE_CELLS = {1: 68, 2: 70}  # VTK's numbers for its curve and its quadrilateral
+TYPES = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
+
+
+def write_date(snapshot: Snapshot, folder: Path, number: int) -> list[str]:
+    """Returns the names of the files within `folder`. Collective."""
+    comm, (x, cells) = snapshot.space.comm, _nodes(snapshot)
+    fields = _sample(snapshot, x)
+
+    def piece() -> list[str]:
+        if not len(cells):
+            return []
+        name = f"date-{number}-rank-{comm.rank}.vtu"
+        files.write(folder / FOLDER / name, _piece(x, cells, fields))
+        return [name]
+
+    pieces = [name for names in files.on_every_rank(comm, piece) for name in names]
+    index = _document(
+        "PUnstructuredGrid",
+        '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>',
+        '<PPointData Scalars="value">',
+        *(f'<PDataArray type="Float64" Name="{name}"/>' for name in fields),
+        "</PPointData>",
+        *(f'<Piece Source="{name}"/>' for name in pieces),
+    )
+    files.on_first_rank(comm, lambda: files.write(folder / _index(number), index))
+    return [_index(number), *(f"{FOLDER}/{name}" for name in pieces)]
+
+
+def collection(dates: Sequence[float]) -> bytes:
+    """The file to open in ParaView."""
+    return _document("Collection", *(f'<DataSet timestep="{t!r}" file="{_index(i)}"/>' for i, t in enumerate(dates)))
+
+
+def _index(number: int) -> str:
+    return f"{FOLDER}/date-{number}.pvtu"
+
+
+def _nodes(snapshot: Snapshot) -> tuple[Array, Array]:
+    """This rank's nodes, evenly spaced in the states, and its cells in VTK's order."""
+    space, element = snapshot.space, snapshot.space.element
+    states = snapshot.equation.to_states(snapshot.time, space.local_nodes)
+    corners = states[:, space.cells[:, : 2**space.dim]]  # Basix numbers the vertices first
+    finite = np.ones(len(space.cells), bool)
+    for kind, row in zip(snapshot.equation.coordinates, corners):
+        if kind == "bounded":  # its last cell reaches to infinity
+            finite &= row.max(axis=1) < NEAR_INFINITY / 2
+    used, cells = np.unique(space.cells[finite], return_inverse=True)
+    cells, x = cells.reshape(-1, space.cells.shape[1]), np.empty((space.dim, len(used)))
+    linear = basis.element(space.dim, 1)
+    x[:, cells] = corners[:, finite] @ linear.tabulate(element.places / element.degree).T
+    return x, cells[:, np.argsort(perm_vtk(space.mesh.topology.cell_type, cells.shape[1]))]
+
+
+def _sample(snapshot: Snapshot, x: Array) -> dict[str, Array]:
+    """At this rank's own points. On the date of an event the value is that before it, as prices are."""
+    space, equation, problem, t = snapshot.space, snapshot.equation, snapshot.problem, snapshot.time
+
+    def on_mesh(field: int, z: Array) -> Array:
+        source, sampled = space.vector(), np.zeros(z.shape[1])
+        source.array[:] = snapshot.fields[field]
+        sampler = space.sampler(space.clamp(equation.to_mesh(t, z)))
+        sampler.mult(source.vec, PETSc.Vec().createWithArray(sampled, comm=space.comm))
+        return sampled * equation.unit(t)
+
+    value: events.Surface = functools.partial(on_mesh, VALUE)
+    if snapshot.exact:
+        value = functools.partial(expressions.evaluate, problem.payoff, t)
+    elif snapshot.eventful:
+        box = equation.to_states(t, space.box)
+        value = functools.partial(events.continued, value, box, anywhere=space.comm.allreduce)
+    if snapshot.eventful:
+        value = events.before(problem, t, value, just_before=False)
+    return {"value": value(x), "multiplier": on_mesh(MULTIPLIER, x)}
+
+
+def _piece(x: Array, cells: Array, fields: dict[str, Array]) -> bytes:
+    points = np.zeros((x.shape[1], 3))
+    points[:, : len(x)] = x.T
+    return _document(
+        "UnstructuredGrid",
+        f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells)}">',
+        f"<Points>{_array('points', points, '<f8', 3)}</Points>",
+        "<Cells>",
+        _array("connectivity", cells, "<i8"),
+        _array("offsets", cells.shape[1] * np.arange(1, len(cells) + 1), "<i8"),
+        _array("types", np.full(len(cells), LAGRANGE_CELLS[len(x)]), "|u1"),
+        "</Cells>",
+        '<PointData Scalars="value">',
+        *(_array(name, values, "<f8") for name, values in fields.items()),
+        "</PointData>",
+        "</Piece>",
+    )
+
+
+def _array(name: str, values: Array, kind: str, components: int = 1) -> str:
+    data = values.astype(kind).tobytes()
+    text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
+    head = f'type="{TYPES[kind]}" Name="{name}" NumberOfComponents="{components}" format="binary"'
+    return f"<DataArray {head}>{text}</DataArray>"
+
+
+def _document(kind: str, *lines: str) -> bytes:
+    head = f'<VTKFile type="{kind}" version="2.2" byte_order="LittleEndian" header_type="UInt64">'
+    return "\n".join(['<?xml version="1.0"?>', head, f"<{kind}>", *lines, f"</{kind}>", "</VTKFile>\n"]).encode()

@@ -1,0 +1,162 @@
+"""A checkpoint's folder: one manifest, and the files of cell data that it names.
+
+A file of data is never changed. New data goes to new files, and replacing the manifest makes them current.
+"""
+
+import contextlib
+import fcntl
+import hashlib
+import json
+import re
+import secrets
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from stockloan_fem.errors import InputError
+from stockloan_fem.io import files
+from stockloan_fem.problem import Array
+
+FORMAT, VERSION = "stockloan-fem checkpoint", 1
+PART = re.compile(r"state-[0-9a-f]{16}\.bin")
+IDS, VALUES = np.dtype("<i8"), np.dtype("<f8")
+
+type Part = dict[str, Any]  # a file's name, its shape (cells, fields, nodes of a cell) and its checksum
+
+
+class Store:
+    """Every method is collective."""
+
+    def __init__(self, folder: Path, comm: Any) -> None:
+        self.folder, self._comm = folder, comm
+        self._manifest, self._lock_file = folder / "checkpoint.json", folder / "checkpoint.lock"
+        self._lock: IO[str] | None = None
+
+    def refusal(self, why: str) -> InputError:
+        return InputError(f"the checkpoint {self.folder} {why}: delete that folder to start afresh")
+
+    def open(self) -> bool:
+        """Take the folder for this run, and say whether it holds a checkpoint."""
+        try:
+            return files.on_first_rank(self._comm, self._open)
+        except OSError as error:
+            raise InputError(
+                f"the checkpoint {self.folder} cannot be written ({files.reason(error)}): name another place with --out"
+            ) from error
+
+    def _open(self) -> bool:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        lock = self._lock_file.open("a")
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            lock.close()
+            raise InputError(f"another run is using the checkpoint {self.folder}: wait for it, or end it") from None
+        except OSError:
+            pass  # a file system without locks
+        self._lock = lock
+        return self._manifest.exists()
+
+    def close(self) -> None:
+        """Let go of the folder, and remove it if it is empty."""
+        if self._lock is not None:
+            with contextlib.suppress(OSError):
+                self._lock_file.unlink()
+            self._lock.close()
+            self._lock = None
+            with contextlib.suppress(OSError):
+                self.folder.rmdir()
+
+    def remove(self) -> None:
+        if self._comm.rank == 0:
+            with contextlib.suppress(OSError):
+                self._manifest.unlink(missing_ok=True)  # first: what is left without it is no checkpoint
+                self._sweep(set())
+                self.folder.rmdir()
+
+    def read(self) -> dict[str, Any]:
+        """The manifest's content, once every checksum has been found right."""
+        try:
+            content = files.on_first_rank(self._comm, self._read_manifest)
+            mine = _parts(content)[self._comm.rank :: self._comm.size]
+            files.on_every_rank(self._comm, lambda: self._verify(mine))
+        except OSError as error:
+            name = Path(error.filename or self._manifest).name
+            raise self.refusal(f"is damaged, as {name} cannot be read ({files.reason(error)})") from error
+        return content
+
+    def _read_manifest(self) -> dict[str, Any]:
+        try:
+            found = json.loads(self._manifest.read_bytes())
+            if found["format"] == FORMAT and found["version"] > VERSION:
+                raise self.refusal(f"has format version {found['version']}, and this program reads version {VERSION}")
+            if found == _sealed(found["content"]):
+                return dict(found["content"])
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, RecursionError):
+            pass
+        raise self.refusal(f"is damaged, as {self._manifest.name} fails its checksum")
+
+    def _verify(self, parts: list[Part]) -> None:
+        for part in parts:
+            if not PART.fullmatch(part["file"]) or files.checksum(self.folder / part["file"]) != part["sha256"]:
+                raise self.refusal(f"is damaged, as {part['file']} fails its checksum")
+
+    def put(self, ids: Array, values: Array) -> list[Part]:
+        """Write this rank's cells. They count only once `commit` names them."""
+
+        def write() -> list[Part]:
+            if not len(ids):
+                return []
+            path = self.folder / f"state-{secrets.token_hex(8)}.bin"
+            chunks = np.ascontiguousarray(ids, IDS).data, np.ascontiguousarray(values, VALUES).data
+            digest = hashlib.sha256(chunks[0])
+            digest.update(chunks[1])
+            files.write(path, *chunks)
+            return [{"file": path.name, "shape": values.shape, "sha256": digest.hexdigest()}]
+
+        return [part for parts in files.on_every_rank(self._comm, write) for part in parts]
+
+    def get(self, parts: list[Part], ids: Array) -> Array:
+        """The values of these cells, whichever ranks wrote them. NaN for a cell that none did."""
+        values = np.full((len(ids), *parts[0]["shape"][1:]), np.nan)
+
+        def read() -> None:
+            for part in parts:
+                path, shape = self.folder / part["file"], tuple(part["shape"])
+                stored = np.fromfile(path, IDS, shape[0])
+                _, here, there = np.intersect1d(ids, stored, assume_unique=True, return_indices=True)
+                if len(here):
+                    values[here] = np.memmap(path, VALUES, "r", stored.nbytes, shape)[there]
+
+        try:
+            files.on_every_rank(self._comm, read)
+        except OSError as error:
+            raise self.refusal(f"cannot be read by every rank ({files.reason(error)})") from error
+        return values
+
+    def commit(self, content: dict[str, Any]) -> None:
+        """Make this the checkpoint, and delete the data that it no longer needs."""
+        files.on_first_rank(self._comm, lambda: files.replace(self._manifest, json.dumps(_sealed(content)).encode()))
+        self.sweep(content)
+
+    def sweep(self, content: dict[str, Any]) -> None:
+        """Delete what a failed, killed or outdated write has left: all data that `content` does not name."""
+        files.on_first_rank(self._comm, lambda: self._sweep({part["file"] for part in _parts(content)}))
+
+    def _sweep(self, keep: set[str]) -> None:
+        with contextlib.suppress(OSError):
+            for path in list(self.folder.iterdir()):
+                if (PART.fullmatch(path.name) and path.name not in keep) or path == files.draft_of(self._manifest):
+                    path.unlink()
+
+
+def _parts(content: dict[str, Any]) -> list[Part]:
+    return [part for solve in content.get("solves", {}).values() for part in solve["parts"]]
+
+
+def _sealed(content: dict[str, Any]) -> dict[str, Any]:
+    digest = hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+    return {"format": FORMAT, "version": VERSION, "sha256": digest, "content": content}
