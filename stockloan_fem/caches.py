@@ -23,6 +23,10 @@ import numba
 from numba.core import caching, compiler, serialize
 
 _DIGEST = hashlib.sha256().digest_size
+_NO_COMPILER = (
+    "the weak forms could not be compiled. That needs a C compiler and Python's headers: run `apt-get install gcc "
+    "python3-dev`, name a compiler in CC, or run the case once on a machine that has them and shares this cache"
+)
 
 
 def _writable(folder: Path) -> bool:
@@ -90,6 +94,8 @@ def _workshop() -> tempfile.TemporaryDirectory[str]:
 @contextlib.contextmanager
 def forms_folder(name: str) -> Iterator[Path]:
     """A private cache folder for FFCx, filled with what earlier jobs have compiled for this set of forms."""
+    import cffi  # it comes with DOLFINx, whose absence is reported elsewhere
+
     shelf = f"forms/{name}"
     published, found = set[str](), set[str]()
     for place in _places():
@@ -102,7 +108,10 @@ def forms_folder(name: str) -> Iterator[Path]:
                 for mark in ("c", "c.cached"):  # by these FFCx knows a finished module
                     Path(private, f"{library.partition('.')[0]}.{mark}").touch()
                 found.add(library)
-        yield Path(private)
+        try:
+            yield Path(private)
+        except cffi.VerificationError as error:  # perhaps on this rank's node alone, so not a SolveError
+            raise RuntimeError(f"{_NO_COMPILER} ({error})") from error
         for path in Path(private).glob("*.so"):
             if path.name not in found:
                 _publish(f"{shelf}/{path.name}", path.read_bytes())
