@@ -21,11 +21,14 @@ def contents(gmsh: Any, path: str) -> dict[str, Any]:
         name, dim, order, count, *_ = model.mesh.getElementProperties(kind)
         found[f"cells {dim} {order} {name.split()[0].lower()} {count}"] = nodes.reshape(-1, count)
     for dim, group in model.getPhysicalGroups():
-        parts = [np.empty(0, np.uint64)]
+        try:
+            key = f"group {dim} {model.getPhysicalName(dim, group).encode().hex()}"
+        except UnicodeDecodeError:  # a name in another code page names no side
+            continue
+        parts = [found.get(key, np.empty(0, np.uint64))]
         for entity in model.getEntitiesForPhysicalGroup(dim, group):
             parts += model.mesh.getElements(dim, entity)[2]
-        key = f"group {dim} {model.getPhysicalName(dim, group).encode(errors='replace').hex()}"
-        found[key] = np.unique(np.concatenate([*parts, found.get(key, parts[0])]))
+        found[key] = np.unique(np.concatenate(parts))
     return found
 
 
