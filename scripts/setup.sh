@@ -56,7 +56,7 @@ find_python() {
     candidate=$(real_python "$candidate")
     if ! lacks_venv "$candidate" && ! lacks_headers "$candidate"; then echo "$candidate"; return; fi
     incomplete=${incomplete:-$candidate}
-  done < <(type -ap python3.12 python3.13 python3 python3.{14..19} python; printf '%s\n' "$pyenv"/versions/*/bin/python3)
+  done <<<"$(type -ap python3.12 python3.13 python3 python3.{14..19} python; printf '%s\n' "$pyenv"/versions/*/bin/python3)"
   [[ -n $incomplete ]] || fail "found no Python 3.12 or newer. Install one (\`apt-get install python3-venv python3-dev\`" \
     "on Debian 13 or Ubuntu 24.04, or \`pyenv install 3.12\`), or name it: make PYTHON=/path/to/python"
   echo "$incomplete"
