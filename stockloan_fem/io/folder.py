@@ -8,6 +8,7 @@ import contextlib
 import json
 import os
 import re
+import secrets
 import shutil
 from collections.abc import Iterable
 from pathlib import Path
@@ -43,27 +44,33 @@ def refuse_taken(folder: Path, overwrite: bool, mesh: bool) -> None:
             )
 
 
-def begin(folder: Path) -> None:
-    discard(folder)  # a killed run's
-    (folder / DRAFT / "paraview").mkdir(parents=True)
+def new_draft(folder: Path) -> Path:
+    """Its name is this run's own, so that two runs into one folder cannot mix their drafts."""
+    return folder / f"{DRAFT}-{secrets.token_hex(4)}"
 
 
-def discard(folder: Path) -> None:
-    shutil.rmtree(folder / DRAFT, ignore_errors=True)
+def begin(draft: Path) -> None:
+    for other in draft.parent.glob(f"{DRAFT}-*"):  # a killed run's
+        discard(other)
+    (draft / "paraview").mkdir(parents=True)
 
 
-def publish(folder: Path, names: list[str]) -> None:
+def discard(draft: Path) -> None:
+    shutil.rmtree(draft, ignore_errors=True)
+
+
+def publish(draft: Path, names: list[str]) -> None:
     """Move the draft's files, and then its result.json, into place."""
-    earlier = _ours(folder)
+    folder, earlier = draft.parent, _ours(draft.parent)
     (folder / "paraview").mkdir(exist_ok=True)
     files.replace(folder / LEDGER, json.dumps(sorted({*earlier, *names})).encode())
     for name in (SUMMARY, *earlier.difference(names)):
         (folder / name).unlink(missing_ok=True)
     for name in names:
-        os.replace(folder / DRAFT / name, folder / name)
+        os.replace(draft / name, folder / name)
     for place in (folder / "paraview", folder):
         files.settle(place)
-    os.replace(folder / DRAFT / SUMMARY, folder / SUMMARY)
+    os.replace(draft / SUMMARY, folder / SUMMARY)
     (folder / LEDGER).unlink()
     files.settle(folder)
 

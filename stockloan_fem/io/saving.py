@@ -98,6 +98,7 @@ def save(
         "versions": provenance.versions(),
         "run": run_id,
     }
+    draft = files.on_first_rank(comm, lambda: folder.new_draft(place))
 
     def finish(names: list[str]) -> None:
         contents = {
@@ -111,21 +112,21 @@ def save(
         names = [*contents, *names]
         contents[results.SUMMARY] = (json.dumps(summary | {"files": names}, indent=1) + "\n").encode()
         for name, content in contents.items():
-            files.write(place / folder.DRAFT / name, content)
+            files.write(draft / name, content)
         folder.refuse_taken(place, overwrite, bool(mesh))  # the further solves may have taken hours
-        folder.publish(place, names)
+        folder.publish(draft, names)
 
     try:
-        files.on_first_rank(comm, lambda: folder.begin(place))
-        names = paraview.write_date(solution._snapshot, place / folder.DRAFT, 0)
+        files.on_first_rank(comm, lambda: folder.begin(draft))
+        names = paraview.write_date(solution._snapshot, draft, 0)
         for number, date in enumerate(later, 1):
-            names += paraview.write_date(run(Stepper(level, date), []).snapshot, place / folder.DRAFT, number)
+            names += paraview.write_date(run(Stepper(level, date), []).snapshot, draft, number)
         files.on_first_rank(comm, lambda: finish(names))
     except OSError as error:
         raise SolveError(f"the results could not be written to {place} ({files.reason(error)})") from error
     finally:
         if comm.rank == 0:
-            folder.discard(place)
+            folder.discard(draft)
 
 
 def _prices(summary: dict[str, Any]) -> bytes:
