@@ -272,6 +272,14 @@ def test_own_columns_survive_and_text_stays_text(desk):
     assert float(rows[0]["fem_fem_value"]) == exact(100) and float(rows[0]["delta"]) < 0
 
 
+def test_an_output_can_be_priced_again(desk):
+    desk.sweep(1)
+    assert desk.run() == 0
+    desk.out.replace(desk.book)
+    assert desk.run("--keep", "theta") == 0
+    assert float(desk.rows()[0]["fem_value"]) == exact(90)
+
+
 def test_nothing_is_overwritten_unasked_and_the_book_never(desk):
     desk.sweep(1)
     desk.out.write_text("earlier")

@@ -6,10 +6,9 @@ import contextlib
 import dataclasses
 import functools
 import os
-import signal
 import sys
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +23,7 @@ from stockloan_fem.io.book import BAD, FAILED, MISSED, OK, Book, Result, Row
 from stockloan_fem.io.case import Case
 from stockloan_fem.io.columns import Columns
 from stockloan_fem.io.journal import Journal
+from stockloan_fem.io.signals import Signals
 from stockloan_fem.lending import fair_loan_rate
 from stockloan_fem.runtime import MPI
 from stockloan_fem.solve import price
@@ -33,22 +33,11 @@ type Job = tuple[int, Row]  # with its place among the book's rows
 
 
 def run(options: argparse.Namespace) -> int:
-    with _stop_signals() as stopping, contextlib.closing(_Run(options)) as first:
+    with Signals() as signals, contextlib.closing(_Run(options)) as first:
         work = functools.partial(_price_row, on_first_rank(first.open))
         if WORLD.rank:
-            serve(work, stopping)
-        return on_first_rank(lambda: first.complete(work, stopping))
-
-
-@contextlib.contextmanager
-def _stop_signals() -> Iterator[Callable[[], bool]]:
-    caught: list[int] = []
-    earlier = {kind: signal.signal(kind, lambda n, _: caught.append(n)) for kind in (signal.SIGTERM, signal.SIGUSR1)}
-    try:
-        yield lambda: bool(caught)
-    finally:
-        for kind, handler in earlier.items():
-            signal.signal(kind, handler or signal.SIG_DFL)
+            serve(work, lambda: signals.caught)
+        return on_first_rank(lambda: first.complete(work, lambda: signals.caught))
 
 
 def _price_row(columns: Columns, job: Job, attend: Callable[..., None]) -> Result:

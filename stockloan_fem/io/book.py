@@ -11,6 +11,7 @@ from typing import Any
 from stockloan_fem import __version__
 from stockloan_fem.errors import InputError
 from stockloan_fem.io.columns import LISTS, Columns, key_of, keys_in
+from stockloan_fem.io.files import checksum
 from stockloan_fem.io.numerals import Numerals, tidy
 from stockloan_fem.io.spreadsheet import Sheet, as_text
 
@@ -31,7 +32,7 @@ class Book:
         self, path: Path, decimal: str | None = None, encoding: str | None = None, keep: Sequence[str] = ()
     ) -> None:
         self._sheet = sheet = Sheet(path, lambda name: key_of(name) is not None, encoding)
-        keys = keys_in(sheet.header, keep)
+        keys = keys_in(sheet.header, keep, OUTPUTS)
         widths = collections.Counter(len(cells) for _, cells in self.rows())
         if not widths:
             raise InputError("has no rows below its header: add one contract a row")
@@ -65,8 +66,7 @@ class Book:
             for name in sorted({cell.strip() for _, cells in self.rows() for cell in cells[place : place + 1]}):
                 mesh = columns.folder / name
                 if os.path.isfile(mesh) and os.access(mesh, os.R_OK):  # else the row will say what is wrong
-                    with mesh.open("rb") as file:
-                        digest.update(hashlib.file_digest(file, "sha256").digest())
+                    digest.update(checksum(mesh).encode())
         return digest.hexdigest()
 
     def write(self, path: Path, result_of: Callable[[int], Result]) -> None:

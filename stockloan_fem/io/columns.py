@@ -71,8 +71,8 @@ def _near(name: str, present: Sequence[str | None]) -> str | None:
     return next((key for key in likely if key and key not in present), None)
 
 
-def keys_in(header: Sequence[str], keep: Sequence[str]) -> list[str | None]:
-    """Each column's key, or None for the user's own."""
+def keys_in(header: Sequence[str], keep: Sequence[str], outputs: Sequence[str]) -> list[str | None]:
+    """Each column's key, or None for the user's own. The names of `outputs` are not taken for misspelt keys."""
     names, kept = [_squashed(name) for name in header], [_squashed(name) for name in keep]
     for name in keep:
         if _squashed(name) not in names:
@@ -84,7 +84,7 @@ def keys_in(header: Sequence[str], keep: Sequence[str]) -> list[str | None]:
             raise InputError(f"two columns give {key}: remove or rename one")
         if key and squashed == "theta" and {"delta", "gamma"} & set(names):
             raise InputError(f"column theta could be a Greek or the time scheme's key: write numerics.theta, {own}")
-        if not key and squashed not in kept and (meant := _near(name, keys)):
+        if not key and squashed not in kept and name not in outputs and (meant := _near(name, keys)):
             raise InputError(f"column {checks.show(name)} is not a key: name it {meant} if you mean that, {own}")
     for key, known in (("type", CONTRACTS), ("model", MARKETS)):
         if key not in keys:
