@@ -14,19 +14,29 @@ import pickle
 import shutil
 import sys
 import tempfile
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching, compiler, serialize
+from numba.core import caching, compiler, event, serialize
 
 _DIGEST = hashlib.sha256().digest_size
 _NO_COMPILER = (
     "the weak forms could not be compiled. That needs a C compiler and Python's headers: run `apt-get install gcc "
     "python3-dev`, name a compiler in CC, or run the case once on a machine that has them and shares this cache"
 )
+
+_COMPILING = event.TimingListener()
+event.register("numba:compiler_lock", _COMPILING)
+event.register("stockloan-fem:forms", _COMPILING)
+
+
+def clock() -> float:
+    """Seconds on a clock that stands still during compilation, which says nothing of what the next solve will cost."""
+    return time.perf_counter() - (float(_COMPILING.duration) if _COMPILING.done else 0.0)
 
 
 def _writable(folder: Path) -> bool:
@@ -101,7 +111,7 @@ def forms_folder(name: str) -> Iterator[Path]:
     for place in _places():
         with contextlib.suppress(OSError):
             published.update(path.name for path in (place / shelf).glob("*.so"))
-    with _workshop() as private:
+    with event.trigger_event("stockloan-fem:forms"), _workshop() as private:
         for library in published:
             if content := _read(f"{shelf}/{library}"):
                 Path(private, library).write_bytes(content)

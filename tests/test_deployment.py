@@ -112,6 +112,17 @@ def test_a_read_only_cache_is_read_and_the_next_one_is_written(caches, monkeypat
     assert (tmp_path / "home/stockloan-fem/kernels/new").exists()
 
 
+def test_the_clock_leaves_out_compilation(caches, monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr("time.perf_counter", lambda: now[0])
+    monkeypatch.setattr("numba.core.event.timer", lambda: now[0])
+    monkeypatch.setattr(caches._COMPILING, "_duration", 0.0, raising=False)
+    with caches.forms_folder("none"):
+        now[0] += 30
+    now[0] += 2
+    assert caches.clock() == 2
+
+
 def test_a_spare_cache_that_others_can_write_is_not_used(caches, monkeypatch, tmp_path):
     for name in ("site", "home"):
         (tmp_path / name).touch()
