@@ -65,9 +65,8 @@ def _crossings(snapshot: "Snapshot", row: Array, sign: float) -> Array:
         return sign * (value - expressions.evaluate(obstacle, t, z))
 
     def touches(z: Array, size: Array) -> Array:
-        return np.asarray(size <= 1e-11 * (problem.scale + np.abs(expressions.evaluate(obstacle, t, z)))) & np.isfinite(
-            size
-        )
+        slack = 1e-11 * (problem.scale + np.abs(expressions.evaluate(obstacle, t, z)))
+        return np.asarray((np.abs(size) <= slack) & np.isfinite(size))
 
     gaps, worth = gap(x), pays(x)
     touching = touches(x, gaps) if dated else snapshot.contact(x, sign)[0]
@@ -77,9 +76,14 @@ def _crossings(snapshot: "Snapshot", row: Array, sign: float) -> Array:
     if len(stopped) > 2 and not dated:
         stopped[-1] = stopped[-2]  # the cut-off has its own rule
     places = []
-    for i in np.flatnonzero(stopped[1:] != stopped[:-1]):
-        inner, way = (i, 1) if stopped[i] else (i + 1, -1)
-        held = np.arange(inner + way, len(gaps) if way > 0 else -1, way)[:6]
+    sure = np.arange(len(gaps))
+    if snapshot.space.dim == 2 and not snapshot.space.line_length and not dated:
+        # This row runs between the nodes, so in a cell that the boundary cuts, contact flickers and the gap ripples.
+        share = snapshot.contact(x, sign)[1]
+        sure = np.union1d(sure[(share == 0) | (share == 1)], sure[[0, -1]])
+    for i in np.flatnonzero(stopped[sure[1:]] != stopped[sure[:-1]]):
+        inner, outer, way = (sure[i], sure[i + 1], 1) if stopped[sure[i]] else (sure[i + 1], sure[i], -1)
+        held = np.arange(outer, len(gaps) if way > 0 else -1, way)[:6]
         if dated or touching[held[0]]:
             places.append(
                 _bisect(lambda z: touches(z, gap(z)) & pays(z) if dated else pays(z), x[:, inner], x[:, held[0]])

@@ -79,6 +79,8 @@ def _meet_obstacle(
     near = (share.max(axis=0) > 0) & (share.min(axis=0) < 1) & (loss > 0) & ~settled
     if near.any():
         covariance = expressions.covariance(problem, t, x)
+        for i in np.flatnonzero(near & ~exercised & (share[0] > 0)):
+            exercised[i] = _past_boundary(snapshot, x[:, i], spacing[i], sign)
         _sharpen_gamma(snapshot, x, jet, obstacle, covariance, near & ~exercised)
         # Within a node's spacing h of the boundary, the gap ½ (2 loss/C) d² may be missed for d up to about h/3.
         # Where diffusion is weak, the whole layer in which the gap opens is thinner than that.
@@ -89,6 +91,17 @@ def _meet_obstacle(
         reading.doubt += np.where(near & close & ~beside.all(axis=0), doubt, 0.0)
     jet.replace(exercised, obstacle)
     reading.exercise |= exercised
+
+
+def _past_boundary(snapshot: Snapshot, point: Array, spacing: float, sign: float) -> bool:
+    """Between a node that touches and one that does not, the located boundary decides."""
+    found = snapshot.boundary(point[1:] if len(point) == 2 else None, "lower" if sign > 0 else "upper")
+    offsets = point[0] - (found[:, 0] if len(point) == 2 else found)
+    if not len(offsets) or np.abs(offsets).min() > 2 * spacing:
+        return False
+    further = point.copy()
+    further[0] += np.sign(offsets[np.abs(offsets).argmin()]) * 2 * spacing
+    return bool(snapshot.contact(further[:, None], sign)[0][0])
 
 
 def _sharpen_gamma(snapshot: Snapshot, x: Array, jet: Jet, obstacle: Jet, covariance: Array, where: Array) -> None:

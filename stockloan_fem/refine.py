@@ -19,6 +19,7 @@ from stockloan_fem.stepper import Stepper
 type Runner = Callable[[Stepper], Solved]
 
 MAX_LEVELS = 14
+COARSE_LEVELS = 3
 MAX_WIDENINGS = 2
 ROUNDING = 2e-12  # of the scale plus the value: what many steps leave in double precision
 FASTEST_FALL = 16  # a change that shrinks by more than this from one level to the next is taken for luck
@@ -59,9 +60,12 @@ def _refine_within(ladder: Ladder, tolerance: float, run: Runner, began: float) 
     """The outcome on one domain, and whether that domain's cut-off is what spoils it."""
     layout, weights = ladder.layout, extrapolation(ladder.layout)
     rungs: list[Rung] = []
-    answers, changes = [], []
+    answers: list[Array] = []
+    changes: list[Array] = []
     obstacle = "memory or the finest level allowed"
     for rung in climb(ladder, run):
+        if rungs and rungs[-1].index + 1 < rung.index:
+            rungs, answers, changes = [], [], []
         rungs = [*rungs[-1:], rung]
         floor = ROUNDING * (layout.problem.scale + np.abs(rung.values[0]))
         if not rung.solved.steps:  # the valuation date is maturity, and the payoff is the answer
@@ -79,13 +83,15 @@ def _refine_within(ladder: Ladder, tolerance: float, run: Runner, began: float) 
         if estimates.max() <= tolerance or len(changes) > 2:
             estimates += greeks.boundary_doubt(rung.solved.snapshot, layout.points)
         settled = len(changes) > 1 and estimates.max() <= tolerance
-        if settled and cut_off.max() > 0.1 * tolerance:  # a coarse level may only have shown its own error
+        # A coarse level may have shown only its own error, so a cut-off that seems to matter is measured again.
+        looms = len(changes) > 1 and cut_off.max() > max(0.1 * tolerance, 0.0 if settled else 5 * estimates.max())
+        if looms:
             cut_off = _cut_off(ladder, rung, run)
         parts = [(weight, r.solved) for weight, r in zip(weights, rungs) if weight]
         outcome = Outcome(parts, estimates + cut_off, rung.index + 1)
         if settled and outcome.estimates.max() <= tolerance:
             return outcome, False
-        if settled and cut_off.max() > 0.5 * tolerance:
+        if looms and cut_off.max() > max(0.5 * tolerance, 0.0 if settled else 5 * estimates.max()):
             outcome.obstacle = "the cut-off of the domain: widen it"
             return outcome, True
         if len(changes) > 1 and (changes[-1] <= floor).all() and floor.max() > tolerance:
@@ -109,7 +115,7 @@ def extrapolation(layout: Layout) -> tuple[float, float]:
 
 
 def climb(ladder: Ladder, run: Runner) -> Iterator[Rung]:
-    """Solve level after level. The first is passed over if it is too coarse to be solved at all."""
+    """Solve level after level. One of the first few is passed over if it is too coarse to be solved at all."""
     boundary = None
     for index in range(MAX_LEVELS):
         level, began = ladder.level(index, boundary), time.perf_counter()
@@ -119,7 +125,7 @@ def climb(ladder: Ladder, run: Runner) -> Iterator[Rung]:
         try:
             solved = run(stepper)
         except SolveError:
-            if index:
+            if index >= COARSE_LEVELS:
                 raise
             continue
         demand = stepper._tracker.demand() if stepper._tracker else None

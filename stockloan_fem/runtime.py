@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import os
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -35,15 +34,13 @@ if not dolfinx.__version__.startswith("0.11") or PETSc.ScalarType is not np.floa
     raise ImportError(NO_DOLFINX.format(f"found {dolfinx.__version__} with {PETSc.ScalarType.__name__} scalars"))
 PETSc.Options().insertString(" ".join(_petsc_options))  # in case the script had started PETSc already
 
-os.environ.setdefault("NUMBA_CACHE_DIR", str(caches.folder() / "kernels"))
-import numba  # noqa: E402
 
 __all__ = ["MPI", "PETSc", "Vector", "compiled", "stage"]
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a hot loop. It keeps IEEE's NaN and infinity, on which the checks and the open bounds rely."""
-    return numba.njit(cache=True, error_model="numpy", fastmath={"contract"})(function)
+    return caches.kernel(function, error_model="numpy", fastmath={"contract"})
 
 
 class Vector:

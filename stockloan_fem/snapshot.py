@@ -57,8 +57,17 @@ class Snapshot:
 
     def interpolate(self, x: Array) -> Array:
         nodes, reference = self.locate(x)
+        if self.space.dim == self.space.degree == 1 and isinstance(self.space, Grid) and self.space.total > 3:
+            return self._cubic(self.space.columns, nodes[:, 0], self.space.clamp(self.equation.to_mesh(self.time, x)))
         values = self.space.pick(self.fields[VALUE], nodes)
         return np.asarray((values * self.space.element.tabulate(reference)).sum(axis=1) * self.equation.unit(self.time))
+
+    def _cubic(self, places: Array, cells: Array, y: Array) -> Array:
+        """As finite differences are read. A straight line's error would hide the scheme's own order."""
+        nodes = np.clip(cells - 1, 0, len(places) - 4)[:, None] + np.arange(4)
+        at, values = places[nodes].T, self.space.pick(self.fields[VALUE], nodes).T
+        weights = [np.prod((y - np.delete(at, i, 0)) / (at[i] - np.delete(at, i, 0)), axis=0) for i in range(4)]
+        return np.asarray((values * weights).sum(axis=0) * self.equation.unit(self.time))
 
     def jet(self, x: Array) -> tuple[Jet, Array]:
         """The finite-element function's own derivatives, and the widths of the points' cells in the states."""

@@ -3,9 +3,6 @@
     M Uⁿ⁺¹ = B (Uⁿ + (1 − θ) Δt Gⁿ) + θ Δt M Gⁿ⁺¹,   where M G = F − K U + λ.
 
 B carries a function from the feet of the characteristics and integrates it; without them it is M.
-G is U's rate of change along them, and each step's own equation gives it for the next. Unlike F − K U it is
-continuous across the exercise boundary, which keeps the error in time smooth enough to extrapolate.
-It needs an implicit first step, so without a damped start λ acts for the whole of each step, as in the papers.
 """
 
 import functools
@@ -18,12 +15,12 @@ import numpy as np
 from stockloan_fem import events, expressions
 from stockloan_fem.discretisation import stability
 from stockloan_fem.discretisation.characteristics import Velocity
+from stockloan_fem.discretisation.explicit import ExplicitHalf
 from stockloan_fem.discretisation.grid import Grid
 from stockloan_fem.discretisation.level import Level
 from stockloan_fem.discretisation.operator import Operator
 from stockloan_fem.discretisation.projection import project
 from stockloan_fem.discretisation.tracker import Tracker
-from stockloan_fem.discretisation.transport import Transport
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.numerics import Numerics
 from stockloan_fem.obstacle.active_set import ActiveSet
@@ -32,10 +29,8 @@ from stockloan_fem.obstacle.psor import ProjectedSOR
 from stockloan_fem.obstacle.system import TOLERANCE, ObstacleSolver, ObstacleSystem
 from stockloan_fem.points import as_points
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime import PETSc, Vector, compiled, stage
+from stockloan_fem.runtime import PETSc, stage
 from stockloan_fem.snapshot import Snapshot
-
-KEEP_TRANSPORT_BELOW = 300_000  # unknowns on a rank; above, a matrix is built again rather than kept
 
 
 class Stepper:
@@ -70,8 +65,6 @@ class Stepper:
         self._solver = _obstacle_solver(layout.numerics, self._system)
         self._approximate = getattr(self._solver, "approximate", False)
         self._value, self._previous = self._system._solution, np.zeros(space.size)
-        self._work, self._carried, self._pulled = space.vector(), space.vector(), space.vector()
-        self._transports: dict[float, Transport] = {}
         self._assembled: tuple[int, float, float] | None = None
         self._obstacles = [
             (obstacle, bound.array, none, self._equation.data_varies(obstacle, layout.probes))
@@ -81,8 +74,9 @@ class Stepper:
             )
             if obstacle is not None
         ]
-        self._bounded, self._implicit, self._last_size = False, 0.0, 0.0
+        self._bounded, self._last_size = False, 0.0
         self._damped = layout.numerics.damped_steps > 0
+        self._explicit = ExplicitHalf(operator, self._velocity, self._damped)
         self._tracker = Tracker(layout, space) if track and self._obstacles and isinstance(space, Grid) else None
         if layout.numerics.theta < 0.5:
             self._refuse_unstable(layout.numerics.theta)
@@ -107,62 +101,33 @@ class Stepper:
         if restarts and not self._within:
             with stage("Payoff and events"):
                 self._restart()
-        explicit, implicit = (1 - run.theta) * run.size, run.theta * run.size
+        implicit = run.theta * run.size
         self._previous[:] = self._value.array
-        self._carry(self._explicit_half(explicit), explicit, early, run.size)
+        self._explicit.compute(self._value, system._state, late, early, run.size, run.theta, self._sizes_to_come)
         operator.update(early)
         if self._assembled != (operator.revision, implicit, run.size):
             self._assembled = operator.revision, implicit, run.size
             operator.system(implicit, system.matrix)
             system._revise(implicit if self._damped else run.size)
-        system.rhs.waxpy(implicit, operator.load.vec, self._pulled.vec)
+        system.rhs.waxpy(implicit, operator.load.vec, self._explicit.result.vec)
         if operator.constraints.exist:
             operator.constraints.apply(early, system._rhs.array)
         self._set_obstacles(early)
         system._judged = False
         self.iterations = int(self._solver.solve(system) or 0)
-        self.residual = float(system._verdict[0] if system._judged else system._judge()[0])
+        self.residual = float(system._verdict[0] if system._judged else system._adopt())
         if not self.residual <= (math.inf if self._approximate else 100 * TOLERANCE) or self.residual == math.inf:
             raise SolveError(_failure(self.residual, early))
         if self._tracker:
             self._tracker.note(late, early, self._value.array, system._lower.array, system._upper.array)
         self._total_iterations += self.iterations
         self._worst_residual = max(self._worst_residual, self.residual)
-        self.time, self._last_size, self._implicit = early, late - early, implicit
+        self.time, self._last_size = early, late - early
         self.index, self._within = self.index + 1, (self._within + 1) % run.count
         self._run += not self._within
 
-    def _explicit_half(self, years: float) -> Vector:
-        """U plus so many years of its rate of change along the characteristics."""
-        operator, work, carried = self._operator, self._work, self._carried
-        if not years:
-            return self._value
-        if self._damped and operator.lumped:
-            _advance(self._value.array, years / self._implicit, self._pulled.array, operator.weights, carried.array)
-            return carried
-        if self._damped:
-            operator.multiply_mass(self._value, work)
-            work.array[:] = (work.array - self._pulled.array) / self._implicit
-        else:
-            operator.update(self.time)
-            operator.stiffness.mult(self._value.vec, work.vec)
-            work.vec.aypx(-1.0, operator.load.vec)
-        operator.divide_mass(work, carried)
-        carried.vec.aypx(years, self._value.vec)
-        return carried
-
-    def _carry(self, carried: Vector, explicit: float, early: float, size: float) -> None:
-        if self._velocity is None:
-            self._operator.multiply_mass(carried, self._pulled)
-            return
-        if self._velocity.varies or size not in self._transports:
-            later = {run.size for run, _ in self._runs[self._run :]}
-            keep = not self._velocity.varies and self._space.total < KEEP_TRANSPORT_BELOW * self._space.comm.size
-            self._transports = {s: kept for s, kept in self._transports.items() if keep and s in later}
-            with stage("Transport"):
-                PETSc.garbage_cleanup(self._space.comm)
-                self._transports[size] = Transport(self._operator, self._velocity, early, size)
-        self._transports[size].apply(carried, self.time, explicit, self._pulled)
+    def _sizes_to_come(self) -> set[float]:
+        return {run.size for run, _ in self._runs[self._run :]}
 
     def _set_obstacles(self, t: float) -> None:
         for obstacle, bound, none, varies in self._obstacles:
@@ -212,29 +177,27 @@ class Stepper:
 
     def _state(self) -> tuple[dict[str, Any], Array]:
         """All that a restart needs: numbers, and fields at the owned nodes."""
-        names = "index time iterations residual _run _within _total_iterations _worst_residual _last_size _implicit"
+        names = "index time iterations residual _run _within _total_iterations _worst_residual _last_size"
         system, numbers = self._system, {name: getattr(self, name) for name in names.split()}
-        numbers["step"] = system._step
+        numbers |= {"step": system._step, "last": list(self._explicit.last)}
         numbers["visits"] = self._space.comm.allreduce(self._tracker.visits).tolist() if self._tracker else []
-        push = system._product.array - system._rhs.array
-        return numbers, np.array([self._value.array, self._previous, self._pulled.array, system._state, push])
+        return numbers, np.array(self._fields())
 
     def _restore(self, numbers: dict[str, Any], fields: Array) -> None:
         """The inverse of `_state`, after at least one step."""
-        system, numbers = self._system, dict(numbers)
-        system._rhs.array[:], system._step, visits = 0.0, numbers.pop("step"), numbers.pop("visits")
+        numbers = dict(numbers)
+        self._system._step, self._explicit.last, visits = (numbers.pop(key) for key in ("step", "last", "visits"))
         if self._tracker and self._space.comm.rank == 0:
             self._tracker.visits[:] = visits
         for name, value in numbers.items():
             setattr(self, name, value)
-        (
-            self._value.array[:],
-            self._previous[:],
-            self._pulled.array[:],
-            system._state[:],
-            system._product.array[:],
-        ) = fields
+        for field, saved in zip(self._fields(), fields, strict=True):
+            field[:] = saved
         self._set_obstacles(self.time)
+
+    def _fields(self) -> list[Array]:
+        system, explicit = self._system, self._explicit
+        return [self._value.array, self._previous, explicit.result.array, explicit.rate, system._state, system._push]
 
     def value(self, at: Any) -> Array:
         """The value at points, on the date reached."""
@@ -267,9 +230,3 @@ def _failure(residual: float, t: float) -> str:
     if residual == math.inf:
         return f"the value is not finite at t = {t:g}: check the problem's formulas, and that lower ≤ upper"
     return f"the obstacle solver left a complementarity residual of {residual:.1e} at t = {t:g}"
-
-
-@compiled
-def _advance(u: Array, ratio: float, pulled: Array, weights: Array, out: Array) -> None:
-    for i in range(len(u)):
-        out[i] = u[i] + ratio * (u[i] - pulled[i] / weights[i])

@@ -3,11 +3,17 @@
 import numpy as np
 
 from stockloan_fem.discretisation.equation import Equation
+from stockloan_fem.discretisation.grid import Grid
 from stockloan_fem.discretisation.sides import Side
 from stockloan_fem.discretisation.space import Space
 from stockloan_fem.problem import Array, Extrapolate, Value
 
-PARABOLA = (-3.0, 3.0, -1.0)  # u₀ − 3u₁ + 3u₂ − u₃ = 0
+
+def _depths(space: Space, side: Side) -> Array:
+    """Where the parabola is fitted. Vertices are best, as the nodes between them have errors of their own kind."""
+    if isinstance(space, Grid) and len(vertices := space.axes[side.axis]) > 4:
+        return np.abs((vertices[-2:-5:-1] if side.end else vertices[1:4]) - space.box[side.axis, side.end])
+    return np.arange(1, 4) * min(space.side_cell(side.axis, side.end), np.ptp(space.box[side.axis]) / 4)
 
 
 class Constraints:
@@ -26,10 +32,10 @@ class Constraints:
             if isinstance(side.condition, Value):
                 self._values.append((side.condition.value, rows, space.nodes[:, rows]))
                 continue
-            points = space.nodes[:, rows]
-            step = min(space.side_cell(side.axis, side.end) / space.degree, np.ptp(space.box[side.axis]) / 3)
-            for weight in PARABOLA:
-                points[side.axis] -= side.normal * step
+            points, depths = space.nodes[:, rows], _depths(space, side)
+            for i, depth in enumerate(depths):
+                weight = -np.prod(np.delete(depths, i) / (np.delete(depths, i) - depth))
+                points[side.axis] = space.box[side.axis, side.end] - side.normal * depth
                 nodes, table = space.weights(space.clamp(points))
                 entries.append((np.repeat(rows, nodes.shape[1]), nodes.ravel(), weight * table.ravel()))
         #: The owned nodes whose rows are replaced, and the new rows as (owned row, global column, entry).

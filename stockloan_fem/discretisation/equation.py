@@ -13,7 +13,7 @@ import numpy as np
 from stockloan_fem import expressions
 from stockloan_fem.problem import Array, Problem
 
-NEAR_INFINITY = 1e12  # stands for x = ∞ in the bounded coordinate
+NEAR_INFINITY = 1e9  # stands for x = ∞ in the bounded coordinate
 
 
 class Equation:
@@ -113,6 +113,11 @@ class Equation:
         if self.moving or self.value_growth:
             return True
         return expressions.uses_time(expressions.evaluate, expression, self.to_states(self.start, y))
+
+    def data_is_steady(self, expression: Any, y: Array) -> bool:
+        """By sampling, so only for a perpetual problem, whose data must not change in the mesh's frame."""
+        now, *later = (self.data(expression, self.start + wait, y) for wait in (0.0, 0.37, 7.3))
+        return np.allclose(later, now, rtol=1e-7, atol=1e-7 * self.problem.scale)
 
 
 def _curve(kind: str, y: Array) -> tuple[Array, Array, Array]:

@@ -29,7 +29,7 @@ def still(problem: Problem) -> Frame:
 def choose(problem: Problem, start: float, sizes: Array) -> Frame:
     """Move with the corner as the problem states it, unless drift dominates and takes the corner along."""
     state, horizon = problem.states[0], problem.maturity - start
-    stated = Frame(tuple(s.growth for s in problem.states), state.growth)
+    stated = _stated(problem, sizes)
     if len(problem.states) == 2 or not 0 < horizon < math.inf or state.known:
         return stated
     kinks = [k * math.exp(-state.growth * horizon) for k in state.kinks if not callable(k)]
@@ -47,6 +47,22 @@ def choose(problem: Problem, start: float, sizes: Array) -> Frame:
     if ends_stay and np.ptp(rates) < 1e-12 and not equation.varies(probes) and problem.upper is None:
         return Frame((state.growth + rates[1],), equation.discount(start, y).item(), follows=True)
     return Frame(stated.growth, stated.value_growth, swept=travel > CARRY_ABOVE * spread)
+
+
+def _stated(problem: Problem, sizes: Array) -> Frame:
+    """The states' own growth, and the rate at which the payoff grows when they do."""
+    growth = tuple(state.growth for state in problem.states)
+    if not any(growth) and problem.maturity < math.inf:
+        return still(problem)
+    ends, span = derivatives.state_ends(problem), min(problem.maturity, 1.0) or 1.0
+    x = np.clip(sizes[:, None] * np.array([0.13, 1.3, 13.0]), ends[:, :1], ends[:, 1:])
+    data = problem.payoff if problem.lower is None else problem.lower
+    first, second = (expressions.evaluate(data, t, x * np.exp(np.array(growth)[:, None] * t)) for t in (0.0, span))
+    usable = np.isfinite(first) & np.isfinite(second) & (first * second > 0)
+    rates = np.log(second[usable] / first[usable]) / span
+    if not len(rates) or np.ptp(rates) > 1e-8:
+        return Frame(growth, growth[0])
+    return Frame(growth, growth[0] if abs(rates[-1] - growth[0]) < 1e-8 else float(rates[-1]))
 
 
 def _pinned(problem: Problem, sizes: Array) -> bool:

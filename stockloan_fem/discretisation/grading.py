@@ -7,6 +7,7 @@ import numpy as np
 from stockloan_fem.discretisation.axis import Axis, Stretch
 from stockloan_fem.discretisation.equation import Equation
 from stockloan_fem.discretisation.reach import reach
+from stockloan_fem.discretisation.sides import ROUGH, vanishing_power
 from stockloan_fem.problem import Array
 
 WIDEST = 0.7  # of a feature, in the stretched coordinate: by a factor of two a value always bends
@@ -65,39 +66,39 @@ class Grading:
     def _axis(self, axis: int, given: Array) -> Axis:
         if axis == 1 and self.slope:
             return self._leaning_rows()
-        (own_low, own_high), (least, most) = self._own[axis], self._reach[axis]
+        (own_low, own_high), (least, most), hull = self._own[axis], self._reach[axis], self._hull[axis]
         bounded_below = own_low > -math.inf
-        origin = own_low if bounded_below else float(self._hull[axis].mean())
-        size = float(np.abs(self._hull[axis] - origin).max()) or most - origin or abs(origin) or 1.0
-        power = self._vanishing_power(axis, own_low, size) if bounded_below else 0.0
-        high = given[1] if not np.isnan(given[1]) else max(most, origin + 3 * size)
-        high = min(high, own_high, origin + FARTHEST * size if np.isnan(given[1]) else high)
+        origin = own_low if bounded_below else float(hull.mean())
+        size = float(np.abs(hull - origin).max()) or most - origin or abs(origin) or 1.0
+        small = hull[0] - origin or size
+        power = vanishing_power(self._frame, axis, self._at(axis, hull[:1]), size)
+
+        # The domain's ends, and those of a wider one on which the cut-off's effect is measured.
+        low, high, exact = given
+        if np.isnan(high):
+            high = min(max(most, origin + 3 * size), origin + FARTHEST * size, own_high)
+        if np.isnan(low):
+            low = max(min(least, small / 3), 1e-9 * small) if bounded_below else min(least, origin - size)
+        lowest = origin + max(min(low, least) - origin, 1e-2 * (low - origin)) / 10
         if not bounded_below or own_high < math.inf:
             stretch = Stretch(origin, max(min(most, high) - least, size))
         else:
             # A state that cannot reach zero looks the same at every size, down to where it can get.
-            small = self._hull[axis, 0] - origin or size
             smallest = 1e-7 * small if power >= 1.5 else (most - origin if power else small) / 20
-            stretch = Stretch(origin, max((least - origin) / 2, smallest, 1e-7 * small))
-        low = given[0]
-        if np.isnan(low):
-            low = max(min(least, self._hull[axis, 0] / 3), 1e-9 * size) if bounded_below else min(least, origin - size)
-            low = low or 1e-9 * size
+            stretch = Stretch(origin, min(max((least - origin) / 2, smallest), lowest - origin or math.inf))
+        z_low, z_high, z_least, z_most = stretch(np.array([low, high, *hull]))
+        if not bounded_below:
+            lowest = stretch.inverse(min(z_low - 0.5 * (z_least - z_low), stretch(least) - 0.1))
+        highest = stretch.inverse(max(z_high + 0.5 * (z_high - z_most), stretch(most) + 0.1))
+        highest = high if exact else min(highest, own_high)
+
         features = self._features(axis, stretch, low, high)
-        if 0 < power < 0.99 and low == own_low:
-            features.append((low, 1e-3))  # the value has a weak singularity on that side
-        # A wider range, on which the cut-off's effect is measured.
-        z_low, z_high, z_least, z_most = stretch(np.array([low, high, *self._hull[axis]]))
-        z_far = max(z_high + 0.5 * (z_high - z_most), stretch(most) + 0.1)
-        wider = [] if high == own_high or given[2] else [min(float(stretch.inverse(z_far)), own_high)]
-        if low > own_low:
-            wider.append(
-                own_low + (min(low, least) - own_low) / 20 + 1e-3 * (low - own_low)
-                if bounded_below
-                else float(stretch.inverse(min(z_low - 0.5 * (z_least - z_low), stretch(least))))
-            )
+        if self._horizon == math.inf:  # a steady state bends as much at one size as at another
+            features += [(float(stretch.inverse(z)), WIDEST) for z in np.arange(stretch(lowest), stretch(highest), 1.5)]
+        if 0 < power < ROUGH and low == own_low:
+            features.append((low, 0.05))  # the value has a weak singularity on that side
         kinks = [kink for kink in self._kinks[axis] if low < kink < high]
-        return Axis(stretch, [*kinks, *wider], (low, high), features)
+        return Axis(stretch, [lowest, *kinks, highest], (low, high), features)
 
     def _at(self, axis: int, places: Array) -> Array:
         """Places along one state, with the other at the middle of the points."""
@@ -106,13 +107,6 @@ class Grading:
             y[1] = self._rows[0]
         y[axis] = places
         return y
-
-    def _vanishing_power(self, axis: int, side: float, size: float) -> float:
-        """α where the diffusion goes as distance^α near a side. Zero if it does not vanish, or is not there."""
-        y = self._at(axis, side + size * np.array([1e-6, 1e-5]))
-        near, far = self._frame.diffusion(self._frame.start, y)[axis, axis]
-        power = math.log10(far / near) if near > 0 and far > 0 else 0.0
-        return power if power > 1e-3 else 0.0
 
     def _features(self, axis: int, stretch: Stretch, low: float, high: float) -> list[tuple[float, float]]:
         frame, kinks = self._frame, np.array(self._kinks[axis])

@@ -46,7 +46,11 @@ class Layout:
         perpetual = problem.maturity == math.inf
         self.frame = frame.choose(problem, start, self.sizes) if automatic or perpetual else frame.still(problem)
         self.equation = Equation(problem, start, coordinates, self.frame.growth, self.frame.value_growth)
+        plain = Equation(problem, start, None, self.frame.growth, self.frame.value_growth)
         known = [automatic and state.known is not None for state in problem.states]
+        self._decays = sides.decay(self.equation, self.sizes[0]) is not None
+        if self._decays and numerics.mesh is not None:
+            raise InputError("mesh does not suit this perpetual contract, which needs a cut-off near zero: give cells")
         self.read: Space | None = None
         if numerics.mesh is not None:
             from stockloan_fem.discretisation.unstructured import read_mesh
@@ -55,7 +59,6 @@ class Layout:
             self.ends = self.read.box.copy()
             self.samples = [np.linspace(*ends, 9) for ends in self.ends]
         else:
-            plain = Equation(problem, start, None, self.frame.growth, self.frame.value_growth)
             may_lean = automatic and numerics.grading == "graded" and not self.equation.curved
             self.grading = Grading(plain, points, self._given(coordinates, known), deviations, may_lean)
             self.ends = np.array([axis.ends for axis in self.grading.axes])
@@ -63,13 +66,20 @@ class Layout:
             self.samples = [row if len(row) > 3 else np.linspace(row[0], row[-1], 5) for row in self.samples]
         #: The level of each state above which the value is known, in mesh coordinates.
         self.known = np.where(known, [row[-1] for row in self.samples], np.inf)
-        if not automatic:
-            self.refuse_outside(start, points, "widen the domain or mesh")
+        self.refuse_outside(start, points, "use a linear coordinate" if automatic else "widen the domain or mesh")
         self.probes = np.array(np.meshgrid(*self.samples)).reshape(dim, -1)
         self.varies = self.equation.varies(self.probes)
-        if self.varies and perpetual:
-            raise InputError("a perpetual problem cannot have coefficients that depend on time: give a maturity")
+        data = [given for given in (problem.cash_flow, problem.lower, problem.upper) if given is not None]
+        if perpetual and (self.varies or not all(self.equation.data_is_steady(given, self.probes) for given in data)):
+            raise InputError("a perpetual problem must not change with time, but for the states' growth: give a maturity")
         self.sides = sides.conditions(self.equation, self.ends, self.samples, known)
+        #: The states whose diffusion vanishes steeply on their lower side.
+        self.rough = [
+            axis
+            for axis, state in enumerate(problem.states)
+            if self.ends[axis, 0] == state.lower
+            and 0 < sides.vanishing_power(plain, axis, points[:, :1], self.sizes[axis]) < sides.ROUGH
+        ]
         times = start + (problem.maturity - start) * np.array([0.02, 0.5, 0.98]) if self.varies else [start]
         diffuses = np.any([np.einsum("iin->in", self.equation.diffusion(t, self.probes)) for t in times], axis=(0, 2))
         self.degenerate = dim == 2 and not diffuses[1]
@@ -94,7 +104,7 @@ class Layout:
         """For each state the ends that are not ours to choose, and whether the upper one is exact."""
         rows, horizon = [], self.problem.maturity - self.equation.start
         for axis, state in enumerate(self.problem.states):
-            free_low = state.lower == -math.inf or (coordinates[axis] == "log" and state.lower == 0)
+            free_low = state.lower == -math.inf or (coordinates[axis] == "log" and state.lower == 0) or self._decays
             low, high = (
                 math.nan if free_low else state.lower,
                 state.upper if state.upper < math.inf else math.nan,
@@ -104,17 +114,18 @@ class Layout:
             if self.numerics.domain is not None:
                 entry = self.numerics.domain[axis]
                 low, high = entry if isinstance(entry, tuple) else (low, entry)
+                low = math.nan if self._decays and low == 0 else low
                 least = state.lower if math.isnan(low) else low
                 fits = state.lower <= least < high <= state.upper and (
                     high < math.inf or coordinates[axis] == "bounded"
                 )
-                if not fits or (free_low and low == state.lower):
+                if not fits or (coordinates[axis] == "log" and low == 0):
                     raise InputError(
                         f"domain has {entry} for {state.name}: give finite ends within {state.lower:g} to "
                         f"{state.upper:g}, and above 0 for a log coordinate"
                     )
                 high = min(high, NEAR_INFINITY) if coordinates[axis] == "bounded" else high
-            rows.append([low, high, known[axis]])
+            rows.append([low, high, known[axis] or (coordinates[axis] == "bounded" and high == NEAR_INFINITY)])
         return np.array(rows)
 
     def _transport(self, all_diffuse: bool) -> str:
@@ -142,6 +153,7 @@ class Layout:
     def refuse_outside(self, t: float, x: Array, cure: str) -> None:
         y, box = self.equation.to_mesh(t, x), np.array([row[[0, -1]] for row in self.samples])
         slack = 1e-12 * np.abs(box)
+        box[0, 0] = -np.inf if self._decays else box[0, 0]  # the value is nearly zero there, and goes on to zero
         outside = (y < (box - slack)[:, :1]) | (y > (box + slack)[:, 1:])
         if (where := np.argwhere(outside & ~(y >= self.known[:, None]).any(axis=0))).size:
             axis, point = where[0]

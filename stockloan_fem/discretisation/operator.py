@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from stockloan_fem.discretisation import fitted, forms
+from stockloan_fem.discretisation import basis, fitted, forms
 from stockloan_fem.discretisation.characteristics import Velocity
 from stockloan_fem.discretisation.constraints import Constraints
+from stockloan_fem.discretisation.grid import Grid
 from stockloan_fem.discretisation.layout import Layout
+from stockloan_fem.discretisation.sides import Decay
 from stockloan_fem.discretisation.space import Space
 from stockloan_fem.errors import SolveError
 from stockloan_fem.problem import Array, Extrapolate, Slope
@@ -23,6 +25,7 @@ class Operator:
         self.equation, self.space, self.sides = layout.equation, space, layout.sides
         self._velocity, self._fitted = velocity, layout.numerics.scheme == "fitted-volume"
         self.lumped, self.varies = layout.numerics.quadrature == "lobatto", layout.varies
+        self._rough = layout.rough
         self._first_only = layout.degenerate and velocity is not None
         #: Whether the matrix falls into independent banded lines.
         self.in_lines = (
@@ -56,7 +59,7 @@ class Operator:
     def _facets(self) -> dict[int, Array]:
         space, found = self.space, {kind: [np.empty((0, 2), int)] for kind in (forms.SLOPE, forms.OPEN)}
         for side in self.sides:
-            if side.diffusive:
+            if side.diffusive and not isinstance(side.condition, Decay):
                 on_side = space.on_side(side.axis, side.end, space.local_nodes)[space.cells[:, : 2**space.dim]]
                 facets = np.argwhere(on_side[:, _FACET_VERTICES[space.dim]].all(axis=2))
                 found[forms.SLOPE if isinstance(side.condition, Slope) else forms.OPEN].append(facets)
@@ -112,6 +115,12 @@ class Operator:
         split = self._velocity is not None and not self._velocity.whole
         diffusion = self.equation.diffusion(t, y)
         drift = self._kept_drift(t, y, space.lean(local=True) if split else 0.0)  # type: ignore[attr-defined]
+        if self.equation.problem.maturity == np.inf and isinstance(space, Grid) and space.dim == 1:
+            # No mass matrix steadies a steady state, so cells too wide for their drift get just enough diffusion.
+            vertices = space.axes[0]
+            widths = np.interp(y[0], vertices, np.pad(np.gradient(vertices)[1:-1], 1))
+            widths *= np.minimum(2 * widths / (np.abs(y[0]) + widths + 1e-300), 1.0)  # second order as they shrink
+            diffusion = np.maximum(diffusion, np.abs(drift) * widths / (2 * space.degree**2))
         for side, *_ in self._slopes:
             drift[side.axis, space.on_side(side.axis, side.end, y) & self._swept(side, diffusion, drift)] = 0.0
         if self._first_only:
@@ -120,7 +129,29 @@ class Operator:
             nodal = [diffusion[0, 0], drift[0]]
         else:
             nodal = [*diffusion[np.triu_indices(space.dim)], *drift]
-        return np.stack([values[space.cells] for values in (*nodal, self.equation.discount(t, y))], axis=1)
+        packed = np.stack([values[space.cells] for values in (*nodal, self.equation.discount(t, y))], axis=1)
+        self._straighten(packed[:, : 1 if self._first_only or space.dim == 1 else 3])
+        return packed
+
+    def _straighten(self, diffusion: Array) -> None:
+        """Make A linear in the cells on a side where it rises steeply from zero.
+
+        A polynomial through such a root ties the side's nodes to the curvature inside, which is unstable.
+        """
+        space, corners = self.space, 2**self.space.dim
+        for axis in self._rough:
+            cells = space.on_side(axis, 0, space.local_nodes)[space.cells[:, :corners]].any(axis=1)
+            linear = basis.element(space.dim, 1).tabulate(space.element.nodes[space.element.places])
+            diffusion[cells] = diffusion[cells, :, :corners] @ linear.T
+
+    def _add_decay(self, t: float) -> None:
+        for side in self.sides:
+            if isinstance(side.condition, Decay):
+                rows = np.flatnonzero(self.space.on_side(0, 0, self.space.nodes))
+                y, extra = self.space.nodes[:, rows], self.space.vector()
+                pace = self.equation.stretch(t, y)[0][0] / self.equation.to_states(t, y)[0]
+                extra.array[rows] = self.equation.diffusion(t, y)[0, 0] * side.condition.power * pace
+                self.stiffness.setDiagonal(extra.vec, PETSc.InsertMode.ADD)
 
     def update(self, t: float) -> None:
         """Bring K and F to the time t."""
@@ -130,6 +161,7 @@ class Operator:
         self._time, equation = t, self.equation
         if first or self.varies:
             self._assemble(self._coefficients(t))
+            self._add_decay(t)
             self.revision += 1
             self._gains = []
             for side, _, rows, points, flux in self._slopes:

@@ -11,7 +11,6 @@ from stockloan_fem.events import SAME_DATE
 from stockloan_fem.problem import Array
 
 STEPS = 8
-PERPETUAL_REACH = 1e9
 
 
 def reach(frame: Equation, box: Array, ends: Array, deviations: float) -> Array:
@@ -26,8 +25,9 @@ def reach(frame: Equation, box: Array, ends: Array, deviations: float) -> Array:
     if horizon <= SAME_DATE:
         return box
     if horizon == math.inf:
-        low = np.where(np.isfinite(ends[:, 0]), ends[:, 0], -PERPETUAL_REACH * size)
-        return np.column_stack([low, np.minimum(PERPETUAL_REACH * size, ends[:, 1])])
+        far = size * math.exp(2.5 * min(deviations, 8.0))
+        low = np.where(np.isfinite(ends[:, 0]), ends[:, 0], -far)
+        return np.column_stack([low, np.minimum(far, ends[:, 1])])
     sides = np.array(list(itertools.product((0, 1), repeat=dim))).T  # each corner's side of each axis
     count, axes = sides.shape[1], np.arange(dim)
     shock = deviations * (2.0 * sides - 1)

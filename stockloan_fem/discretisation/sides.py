@@ -9,17 +9,56 @@ from stockloan_fem.discretisation.equation import Equation
 from stockloan_fem.errors import InputError
 from stockloan_fem.problem import Array, Condition, Extrapolate, Value
 
+ROUGH = 0.99  # a diffusion that vanishes with a lower power than this has no bounded divergence
+
+
+@dataclass(frozen=True)
+class Decay:
+    """A lower cut-off at which the value goes as the state to this power."""
+
+    power: float
+
 
 @dataclass(frozen=True)
 class Side:
     axis: int
     end: int  # 0 for the lower side and 1 for the upper
-    condition: Condition
+    condition: Condition | Decay
     diffusive: bool
 
     @property
     def normal(self) -> float:
         return 2.0 * self.end - 1
+
+
+def vanishing_power(equation: Equation, axis: int, point: Array, size: float) -> float:
+    """α where the diffusion goes as distance^α near a state's lower end, level with `point`. Else zero."""
+    side, y = equation.problem.states[axis].lower, np.repeat(point, 2, axis=1)
+    if side == -math.inf:
+        return 0.0
+    y[axis] = side + size * np.array([1e-6, 1e-5])
+    near, far = equation.diffusion(equation.start, y)[axis, axis]
+    power = math.log10(far / near) if near > 0 and far > 0 else 0.0
+    return power if power > 1e-3 else 0.0
+
+
+def decay(equation: Equation, size: float) -> Decay | None:
+    """The condition near zero for a steady state that is not discounted, where zero is never reached.
+
+    Two powers of the state solve the equation there, and both stay bounded. The value of a claim is the least
+    solution, so it is the larger power. No mesh that reaches zero can tell them apart.
+    """
+    problem = equation.problem
+    if problem.maturity < math.inf or equation.dim == 2 or problem.states[0].lower != 0:
+        return None
+    plain = Equation(problem, equation.start, None, equation.growth[:, 0].tolist(), equation.value_growth)
+    t, y = equation.start, size * np.array([[1e-9, 1e-8]])
+    a, b, c = plain.diffusion(t, y)[0, 0] / y[0] ** 2, plain.drift(t, y)[0] / y[0], plain.discount(t, y)
+    worthless = not plain.data(problem.payoff, t, y).any() and not plain.data(problem.cash_flow, t, y).any()
+    if c[0] > 1e-14 or not worthless or not np.allclose([a[0], b[0]], [a[1], b[1]], rtol=1e-5, atol=1e-14):
+        return None
+    root = math.sqrt(max((b[0] - a[0]) ** 2 + 4 * a[0] * c[0], 0.0))
+    return Decay((a[0] - b[0] + root) / (2 * a[0]) if a[0] else math.inf)
 
 
 def conditions(equation: Equation, ends: Array, samples: list[Array], known: list[bool]) -> list[Side]:
@@ -34,11 +73,14 @@ def conditions(equation: Equation, ends: Array, samples: list[Array], known: lis
     times = equation.start + (horizon if horizon < math.inf else 0.0) * np.array([0.02, 0.37, 0.98])
     for axis, state in enumerate(problem.states):
         for end, (key, own_end) in enumerate((("at_lower", state.lower), ("at_upper", state.upper))):
+            condition: Condition | Decay | None
             condition, cut = getattr(state, key), ends[axis, end] != own_end or math.isinf(own_end)
             diffusive, leaves, touches = _behaviour(equation, samples, axis, end, times)
             where = f"the side {state.name} = {ends[axis, end]:g}" + (" (a cut-off)" if cut else "")
             if end == 1 and known[axis] and state.known:
                 condition = Value(state.known.value)
+            elif end == 0 and cut and condition is None and (found := decay(equation, ends[axis, end] * 1e8)):
+                condition = found if found.power < 1e3 else Value(0.0)
             elif condition is None and (diffusive or leaves):
                 if not cut or math.isinf(own_end):
                     why = "diffuses across" if diffusive else "drifts out through"

@@ -44,6 +44,7 @@ class Report:
     time: float = 0.0
     greeks: Any = ()
     fee: float | None = None
+    dates: Any = ()
 
 
 def keys_of(kind: Any) -> list[str]:
@@ -105,6 +106,9 @@ def build_case(tables: dict[str, Any], folder: Path = Path()) -> Case:
     try:
         as_points(problem, report.at)
         checks.date("time", report.time, problem.maturity)
+        for date in checks.sequence("dates", report.dates, "[1.0, 2.0]"):
+            if checks.date("dates", date, problem.maturity) < report.time:
+                raise InputError(f"dates has {date}, before the valuation date: give times from {report.time}")
         if report.fee is not None and not (isinstance(contract, StockLoan) and report.time == 0):
             raise InputError("fee is for a stock loan at time = 0: leave it out")
     except InputError as error:

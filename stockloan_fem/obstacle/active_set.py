@@ -25,10 +25,10 @@ class ActiveSet:
         else:
             self._reduced = linear.Reduced(system)
         # A boundary that retreats frees one node an iteration, so a long step may need many.
-        self._limit = SPARE_ITERATIONS + (0 if self._lines else system.matrix.getSize()[0])
+        self._limit = REFINEMENTS if self._lines else SPARE_ITERATIONS + system.matrix.getSize()[0]
 
     def solve(self, system: ObstacleSystem) -> int:
-        iterations = unchanged = 0
+        iterations = unchanged = lost = 0
         seen: set[int] = set()
         cycling = False
         for _ in range(self._limit):
@@ -37,7 +37,8 @@ class ActiveSet:
             if residual == np.inf or (not changes and residual <= TOLERANCE):
                 return iterations
             unchanged = 0 if changes else unchanged + 1
-            if unchanged > REFINEMENTS:
+            lost += cycling
+            if unchanged > REFINEMENTS or lost > 5 * SPARE_ITERATIONS:
                 break
             if changes:
                 mark = system._comm.allreduce(hash((system._comm.rank, system._wanted.tobytes())))

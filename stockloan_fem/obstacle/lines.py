@@ -13,6 +13,7 @@ from stockloan_fem.problem import Array
 from stockloan_fem.runtime import compiled
 
 STALE = 2  # in the record of which rows were pinned when the factors were made
+GIVE_UP = 200
 RETURNS = 12  # times that nodes of a line may come back to an obstacle before a cycle is assumed
 
 
@@ -75,7 +76,7 @@ def _settle(
         for i in range(begin, end):  # an obstacle may have gone since the last step
             if state[i] != FREE and not abs(lower[i] if state[i] == LOWER else upper[i]) < np.inf:
                 state[i] = FREE
-        while restart < end and iteration < 20 * length:
+        while restart < end and iteration < 2 * length + 100 and returns < GIVE_UP:
             iteration += 1
             stale = False
             for i in range(restart, end):

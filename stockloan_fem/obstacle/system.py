@@ -41,6 +41,7 @@ class ObstacleSystem:
         self._state = np.zeros(len(weights), np.int8)
         self._wanted = self._state.copy()
         self._verdict = np.zeros(2)
+        self._push = self._product.array  # holds r once a solution has been judged
         self._judged = False
 
     def _vector(self, fill: float = 0.0) -> Vector:
@@ -71,11 +72,15 @@ class ObstacleSystem:
         self._judged = True
         return self._verdict[0], self._verdict[1] > 0
 
+    def _adopt(self) -> float:
+        """Take the active set from the answer of a solver that keeps none, and return the residual. Collective."""
+        u, slack = self._solution.array, 1e-12 * (self._scale + np.abs(self._solution.array))
+        self._state[:] = np.select([u <= self._lower.array + slack, u >= self._upper.array - slack], [LOWER, UPPER])
+        return self._judge()[0]
+
     def _multiplier(self) -> Array:
         """What holding would lose in a year, where an obstacle binds: positive on the lower one."""
-        u, size = self._solution.array, 1e-12 * (self._scale + np.abs(self._solution.array))
-        touching = (u <= self._lower.array + size) | (u >= self._upper.array - size)
-        return np.where(touching, (self._product.array - self._rhs.array) / (self._step * self._weights), 0.0)
+        return np.where(self._state != FREE, self._push / (self._step * self._weights), 0.0)
 
 
 @compiled
@@ -107,7 +112,7 @@ def _judge(
 ) -> None:
     worst, changes = 0.0, 0
     for i in range(len(u)):
-        push = product[i] - rhs[i]
+        push = product[i] = product[i] - rhs[i]
         wanted[i] = side_wanted(state[i], u[i], push, diagonal[i], lower[i], upper[i], scale)
         changes += wanted[i] != state[i]
         # The distance from u to the projection of u − r/c onto the obstacles, times c.
