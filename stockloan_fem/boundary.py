@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stockloan_fem import checks, derivatives, events, expressions
+from stockloan_fem.discretisation.basis import lagrange
 from stockloan_fem.errors import InputError
 from stockloan_fem.problem import Array
 
@@ -22,24 +23,24 @@ def locate(snapshot: "Snapshot", across: Any, obstacle: str) -> Array:
     if space.dim == 1:
         if across is not None:
             raise InputError("across is for the second of two states: leave it out")
-        return _crossings(snapshot, space.sections(0.0)[0][0], sign)
+        return _crossings(snapshot, space.sections(0.0)[0], sign)
     box = equation.to_states(t, space.box)
     if across is None:
         levels = equation.to_states(t, np.linspace(*space.box.T, LEVELS).T)[1]
     else:
         levels = np.array([checks.number("across", v) for v in np.atleast_1d(across).tolist()])
         snapshot.refuse_outside(np.array([np.full_like(levels, box[0, 0]), levels]))
-    found, done = [], {}
+    found = []
+    done: dict[float, Array] = {}
     for level in levels[levels <= box[1, 1] * (1 + 1e-12)]:
-        rows, weights = space.sections(equation.to_mesh(t, np.array([[box[0, 1]], [level]]))[1, 0])
-        for row in rows:
-            if row[1, 0] not in done:
-                done[row[1, 0]] = _crossings(snapshot, row, sign)
-        places = [done[row[1, 0]] for row in rows]
-        nearest = places[int(weights.argmax())]
-        if all(len(row) == len(nearest) for row in places):
-            nearest = np.maximum(weights @ np.array(places), box[0, 0])
-        found += [(place, level) for place in nearest]
+        height = equation.to_mesh(t, np.array([[box[0, 1]], [level]]))[1, 0]
+        # On the edge of a known region the mesh's row has shrunk to nothing, and says nothing.
+        rows = {row[1, 0]: row for row in space.sections(height) if row[1, 0] < snapshot.layout.known[1]}
+        done |= {y: _crossings(snapshot, row, sign) for y, row in rows.items() if y not in done}
+        count = len(done[min(rows, key=lambda y: abs(y - height))])
+        alike = np.array([y for y in rows if len(done[y]) == count])
+        places = lagrange(alike, height) @ np.array([done[y] for y in alike])
+        found += [(max(place, box[0, 0]), level) for place in places]
     return np.array(found).reshape(-1, 2)
 
 

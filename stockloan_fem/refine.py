@@ -1,28 +1,47 @@
 """Refine a discretisation until the error estimate meets a tolerance. docs/accuracy.md explains the estimate."""
 
 import math
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from stockloan_fem import greeks, limits
-from stockloan_fem.discretisation.ladder import Ladder
+from stockloan_fem import caches, greeks, limits
+from stockloan_fem.discretisation.ladder import Boundary, Ladder
 from stockloan_fem.discretisation.layout import Layout
 from stockloan_fem.errors import SolveError
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime import MPI
-from stockloan_fem.solution import Solved
+from stockloan_fem.solution import Part, Solved
 from stockloan_fem.stepper import Stepper
 
 type Runner = Callable[[Stepper], Solved]
 
 MAX_LEVELS = 14
-COARSE_LEVELS = 3
+COARSE_LEVELS = 3  # one of these may be too coarse to be solved at all, and is then passed over
 MAX_WIDENINGS = 2
 ROUNDING = 2e-12  # of the scale plus the value: what many steps leave in double precision
-FASTEST_FALL = 16  # a change that shrinks by more than this from one level to the next is taken for luck
+TOO_NARROW = "the cut-off of the domain: widen it"
+
+
+@dataclass
+class Outcome:
+    parts: list[Part]  # the levels that make up the answer, the finest last
+    estimates: Array
+    levels: int
+    hindrance: str | None = None  # what stood in the way of the tolerance
+
+
+def refine(lay_out: Callable[[float], Layout], tolerance: float, scale: float, run: Runner) -> Outcome:
+    """`lay_out` makes a layout whose domain reaches so many standard deviations."""
+    deviations = min(max(math.sqrt(2 * math.log(max(scale / tolerance, 1.0))), 4.0), 8.0)
+    began = caches.clock()
+    for widening in range(MAX_WIDENINGS + 1):
+        layout = lay_out(deviations * 1.6**widening)
+        outcome = Climb(layout, tolerance, run).finish(began)
+        if outcome.hindrance != TOO_NARROW or layout.numerics.domain is not None:
+            break
+    return outcome
 
 
 @dataclass
@@ -30,124 +49,147 @@ class Rung:
     """A level that has been solved. `values` are at the points and their neighbours, shaped (3, points)."""
 
     index: int
-    boundary: tuple[Array, Array] | None
+    pace: int
+    boundary: Boundary  # what its mesh was made from
+    demand: Boundary  # what it asks of the next
     solved: Solved
     values: Array
     seconds: float
 
 
-@dataclass
-class Outcome:
-    parts: list[tuple[float, Solved]]  # the levels that make up the answer, with their weights
-    estimates: Array
-    levels: int
-    obstacle: str | None = None  # what stood in the way of the tolerance
+class Climb:
+    """The refinement on one domain."""
 
+    def __init__(self, layout: Layout, tolerance: float, run: Runner) -> None:
+        self._layout, self._tolerance, self._run = layout, tolerance, run
+        self._ladder = Ladder(layout, tolerance)
+        self._second_order = layout.numerics.theta == 0.5
+        #: Richardson's extrapolation adds this part of the change from half the steps.
+        self._gain = 0.0 if layout.problem.maturity == math.inf else 1 / 3 if self._second_order else 1.0
+        # An error may cross zero at one place, but not at a neighbour on each side too.
+        stretch, step = layout.grading.axes[0].stretch, 0.15 * min(layout.grading.spread, 0.7)
+        self._places, count = np.tile(layout.points, 3), layout.points.shape[1]
+        moved = stretch.inverse(stretch(self._places[0, count:]) + np.repeat([-step, step], count))
+        self._places[0, count:] = np.clip(moved, *layout.ends[0])
+        self._restart()
 
-def refine(lay_out: Callable[[float], Layout], tolerance: float, scale: float, run: Runner) -> Outcome:
-    """`lay_out` makes a layout whose domain reaches so many standard deviations."""
-    deviations = min(max(math.sqrt(2 * math.log(max(scale / tolerance, 1.0))), 4.0), 8.0)
-    began = time.perf_counter()
-    for widening in range(MAX_WIDENINGS + 1):
-        ladder = Ladder(lay_out(deviations * 1.6**widening), tolerance)
-        outcome, too_narrow = _refine_within(ladder, tolerance, run, began)
-        if not too_narrow or ladder.layout.numerics.domain is not None:
-            break
-    return outcome
+    def _restart(self) -> None:
+        self._rungs: list[Rung] = []  # the last two
+        self._answer = np.empty(0)
+        self._changes: list[Array] = []
+        #: Once the steps are fine enough: the two levels whose difference extrapolates, and the error left in time.
+        self._in_time: tuple[Rung, Rung, Array] | None = None
 
+    def finish(self, began: float) -> Outcome:
+        layout, tolerance, outcome = self._layout, self._tolerance, None
+        hindrance, cut_off = "memory or the finest level allowed", None
+        for index in range(MAX_LEVELS):
+            if not self._climb(index):
+                break
+            if not self._rungs:
+                continue
+            rung = self._rungs[-1]
+            if not rung.solved.steps:  # the valuation date is maturity, and the payoff is the answer
+                return Outcome([(1.0, rung.solved)], np.zeros(layout.points.shape[1]), 1)
+            cut_off = self._cut_off(rung) if cut_off is None else cut_off
+            estimates, judged = self._estimates(), len(self._changes) > 1
+            settled = judged and estimates.max() <= tolerance
+            # A coarse level may have shown only its own error, so a cut-off that seems to matter is measured again.
+            dominant = 0.0 if settled else 5 * estimates.max()
+            if looms := judged and cut_off.max() > max(0.1 * tolerance, dominant):
+                cut_off = self._cut_off(rung)
+            outcome = Outcome([(w, r.solved) for w, r in self._weighted() if w], estimates + cut_off, index + 1)
+            if settled and outcome.estimates.max() <= tolerance:
+                return outcome
+            if looms and cut_off.max() > max(0.5 * tolerance, dominant):
+                hindrance = TOO_NARROW
+                break
+            if judged and (self._changes[-1] <= self._rounding()).all() and self._rounding().max() > tolerance:
+                hindrance = "rounding in double precision: ask for less"
+                break
+            growth = min(max(rung.seconds / self._rungs[0].seconds, 3.0), 10.0)
+            spent = layout.comm.allreduce(caches.clock() - began, MPI.MAX)
+            if self._changes and spent + growth * rung.seconds > layout.numerics.time_limit:
+                hindrance = f"time_limit = {layout.numerics.time_limit:g} s: raise it, or the tolerance"
+                break
+            if len(self._changes) > 2 and estimates.max() > 2 * tolerance:
+                self._try_to_settle_time()
+        if outcome is None:
+            limits.refuse_too_large(self._ladder.level(0, 0).unknowns, layout)
+            raise SolveError("no level could be solved within this machine's memory")
+        outcome.hindrance = hindrance
+        return outcome
 
-def _refine_within(ladder: Ladder, tolerance: float, run: Runner, began: float) -> tuple[Outcome, bool]:
-    """The outcome on one domain, and whether that domain's cut-off is what spoils it."""
-    layout, weights = ladder.layout, extrapolation(ladder.layout)
-    rungs: list[Rung] = []
-    answers: list[Array] = []
-    changes: list[Array] = []
-    obstacle = "memory or the finest level allowed"
-    for rung in climb(ladder, run):
-        if rungs and rungs[-1].index + 1 < rung.index:
-            rungs, answers, changes = [], [], []
-        rungs = [*rungs[-1:], rung]
-        floor = ROUNDING * (layout.problem.scale + np.abs(rung.values[0]))
-        if not rung.solved.steps:  # the valuation date is maturity, and the payoff is the answer
-            return Outcome([(1.0, rung.solved)], np.zeros_like(floor), 1), False
-        if len(rungs) == 1:
-            answers.append(rung.values)
-            cut_off = _cut_off(ladder, rung, run)
-            outcome = Outcome([(1.0, rung.solved)], np.maximum(np.abs(rung.values[0]), layout.problem.scale), 1)
-            continue
-        answers.append(weights[0] * rungs[0].values + weights[1] * rung.values)
-        changes.append(np.abs(answers[-1] - answers[-2]).max(axis=0))
-        estimates = floor + (np.maximum(changes[-1], changes[-2] / FASTEST_FALL) if changes[1:] else 3 * changes[0])
-        if rung.solved.approximate:
-            estimates += rung.solved.residual * (layout.problem.scale + np.abs(rung.values[0]))
-        if estimates.max() <= tolerance or len(changes) > 2:
-            estimates += greeks.boundary_doubt(rung.solved.snapshot, layout.points)
-        settled = len(changes) > 1 and estimates.max() <= tolerance
-        # A coarse level may have shown only its own error, so a cut-off that seems to matter is measured again.
-        looms = len(changes) > 1 and cut_off.max() > max(0.1 * tolerance, 0.0 if settled else 5 * estimates.max())
-        if looms:
-            cut_off = _cut_off(ladder, rung, run)
-        parts = [(weight, r.solved) for weight, r in zip(weights, rungs) if weight]
-        outcome = Outcome(parts, estimates + cut_off, rung.index + 1)
-        if settled and outcome.estimates.max() <= tolerance:
-            return outcome, False
-        if looms and cut_off.max() > max(0.5 * tolerance, 0.0 if settled else 5 * estimates.max()):
-            outcome.obstacle = "the cut-off of the domain: widen it"
-            return outcome, True
-        if len(changes) > 1 and (changes[-1] <= floor).all() and floor.max() > tolerance:
-            obstacle = "rounding in double precision: ask for less"
-            break
-        spent = layout.comm.allreduce(time.perf_counter() - began, MPI.MAX)
-        if spent + rung.seconds * min(max(rung.seconds / rungs[0].seconds, 3.0), 10.0) > layout.numerics.time_limit:
-            obstacle = f"time_limit = {layout.numerics.time_limit:g} s: raise it, or the tolerance"
-            break
-    if not rungs:
-        limits.refuse_too_large(ladder.level(0).unknowns, layout)
-    outcome.obstacle = obstacle
-    return outcome, False
-
-
-def extrapolation(layout: Layout) -> tuple[float, float]:
-    """The weights of the last level but one and of the last, which remove the leading error in time."""
-    if layout.problem.maturity == math.inf:
-        return 0.0, 1.0
-    return (-1 / 3, 4 / 3) if layout.numerics.theta == 0.5 else (-1.0, 2.0)
-
-
-def climb(ladder: Ladder, run: Runner) -> Iterator[Rung]:
-    """Solve level after level. One of the first few is passed over if it is too coarse to be solved at all."""
-    boundary = None
-    for index in range(MAX_LEVELS):
-        level, began = ladder.level(index, boundary), time.perf_counter()
-        if not limits.fits(level.unknowns, ladder.layout):
-            return
-        stepper = Stepper(level, track=ladder.adapts)
+    def _climb(self, index: int) -> bool:
+        """Solve the next level, unless it would not fit into memory."""
+        pace = self._in_time[1].pace if self._in_time else index
+        boundary = self._rungs[-1].demand if self._rungs else None
+        if not limits.fits(self._ladder.level(index, pace, boundary).unknowns, self._layout):
+            return False
         try:
-            solved = run(stepper)
+            self._rungs = [*self._rungs[-1:], self._solve(index, pace, boundary, track=self._ladder.adapts)]
         except SolveError:
             if index >= COARSE_LEVELS:
                 raise
-            continue
+            self._restart()
+            return True
+        before, self._answer = self._answer, np.sum([w * rung.values for w, rung in self._weighted()], axis=0)
+        if before.size:
+            self._changes.append(np.abs(self._answer - before).max(axis=0))
+        return True
+
+    def _solve(self, index: int, pace: int, boundary: Boundary, track: bool = False, wide: bool = False) -> Rung:
+        began = caches.clock()
+        stepper = Stepper(self._ladder.level(index, pace, boundary, wide), track=track)
+        solved = self._run(stepper)
         demand = stepper._tracker.demand() if stepper._tracker else None
-        del stepper  # its matrices are not needed while the next level is solved
-        seconds = ladder.layout.comm.allreduce(time.perf_counter() - began, MPI.MAX)
-        yield Rung(index, boundary, solved, _around_points(solved), seconds)
-        boundary = demand
+        values = solved.snapshot.surface(self._places).reshape(3, -1)
+        seconds = self._layout.comm.allreduce(caches.clock() - began, MPI.MAX)
+        return Rung(index, pace, boundary, demand, solved, values, seconds)
 
+    def _weighted(self) -> list[tuple[float, Rung]]:
+        last = self._rungs[-1]
+        coarse, fine = self._in_time[:2] if self._in_time else (self._rungs[0], last)
+        if coarse is fine:
+            return [(1.0, last)]
+        if fine is last:
+            return [(-self._gain, coarse), (1 + self._gain, last)]
+        return [(-self._gain, coarse), (self._gain, fine), (1.0, last)]
 
-def _around_points(solved: Solved) -> Array:
-    """At the points and a neighbour on each side: an error may cross zero at one place, but not at all three."""
-    layout = solved.level.layout
-    stretch, step = layout.grading.axes[0].stretch, 0.15 * min(layout.grading.spread, 0.7)
-    points, count = np.tile(layout.points, 3), layout.points.shape[1]
-    moved = stretch.inverse(stretch(points[0, count:]) + np.repeat([-step, step], count))
-    points[0, count:] = np.clip(moved, *layout.ends[0])
-    return solved.snapshot.surface(points).reshape(3, count)
+    def _rounding(self) -> Array:
+        return np.asarray(ROUNDING * (self._layout.problem.scale + np.abs(self._answer[0])))
 
+    def _estimates(self) -> Array:
+        """For space and time."""
+        solved, changes, size = self._rungs[-1].solved, self._changes, self._rounding() / ROUNDING
+        if len(changes) < 2:
+            return 3 * changes[0] + self._rounding() if changes else size
+        # A change that shrinks much faster than the scheme's order allows is taken for luck.
+        fall = 16 if self._ladder.adapts and self._second_order and not self._in_time else 4
+        estimates = np.maximum(changes[-1], changes[-2] / fall) + self._rounding()
+        if self._in_time:
+            estimates += self._in_time[2]
+        if solved.approximate:
+            estimates += solved.residual * size
+        if estimates.max() <= self._tolerance or len(changes) > 2:
+            estimates += greeks.boundary_doubt(solved.snapshot, self._layout.points)
+        return np.asarray(estimates)
 
-def _cut_off(ladder: Ladder, rung: Rung, run: Runner) -> Array:
-    """Twice what the values change by when the same level is solved on a wider domain."""
-    if not ladder.layout.is_cut:
-        return np.zeros(rung.values.shape[1])
-    wider = run(Stepper(ladder.level(rung.index, rung.boundary, wide=True)))
-    return np.asarray(2 * np.abs(wider.snapshot.surface(ladder.layout.points) - rung.values[0]))
+    def _try_to_settle_time(self) -> None:
+        """Solve the last mesh with half and a quarter of its steps. If they show the error in time to be small,
+        later levels keep these steps and refine only the mesh, which costs half as much each time."""
+        last = self._rungs[-1]
+        if self._in_time or not self._gain or not self._ladder.adapts or last.demand is None:
+            return
+        half, quarter = (self._solve(last.index, last.pace - fewer, last.boundary) for fewer in (1, 2))
+        answer, coarser = (a.values + self._gain * (a.values - b.values) for a, b in ((last, half), (half, quarter)))
+        left = np.abs(answer - coarser).max(axis=0)
+        if left.max() <= 0.4 * self._tolerance:
+            self._in_time, self._answer = (half, last, left), answer
+
+    def _cut_off(self, rung: Rung) -> Array:
+        """Twice what the values change by when the same level is solved on a wider domain."""
+        if not self._layout.is_cut:
+            return np.zeros(rung.values.shape[1])
+        wider = self._solve(rung.index, rung.pace, rung.boundary, wide=True)
+        return np.asarray(2 * np.abs(wider.values[0] - rung.values[0]))

@@ -8,6 +8,7 @@ import numpy as np
 
 from stockloan_fem import boundary, events, expressions
 from stockloan_fem.derivatives import Jet
+from stockloan_fem.discretisation.basis import lagrange
 from stockloan_fem.discretisation.grid import Grid
 from stockloan_fem.discretisation.layout import Layout
 from stockloan_fem.discretisation.space import Space
@@ -66,8 +67,7 @@ class Snapshot:
         """As finite differences are read. A straight line's error would hide the scheme's own order."""
         nodes = np.clip(cells - 1, 0, len(places) - 4)[:, None] + np.arange(4)
         at, values = places[nodes].T, self.space.pick(self.fields[VALUE], nodes).T
-        weights = [np.prod((y - np.delete(at, i, 0)) / (at[i] - np.delete(at, i, 0)), axis=0) for i in range(4)]
-        return np.asarray((values * weights).sum(axis=0) * self.equation.unit(self.time))
+        return np.asarray((values * lagrange(at, y)).sum(axis=0) * self.equation.unit(self.time))
 
     def jet(self, x: Array) -> tuple[Jet, Array]:
         """The finite-element function's own derivatives, and the widths of the points' cells in the states."""

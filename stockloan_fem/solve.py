@@ -122,10 +122,10 @@ def solve(
     }
     if not all(math.isfinite(point.value) for point in solution.points):
         raise SolveError("the value is not finite: check the problem's formulas")
-    if outcome and outcome.obstacle:
+    if outcome and outcome.hindrance:
         raise ToleranceError(
             f"the error estimate is {np.max(outcome.estimates):.1e}, and the tolerance {request.tolerance:.1e} "
-            f"was not shown to be met. Refinement was stopped by {outcome.obstacle}",
+            f"was not shown to be met. Refinement was stopped by {outcome.hindrance}",
             solution,
         )
     return solution
@@ -159,5 +159,5 @@ def _statistics(request: Request, parts: list[tuple[float, Solved]], outcome: Ou
         "extrapolated": len(parts) > 1,
         "residual": finest.residual,
         "tolerance": request.tolerance if outcome else None,
-        "converged": outcome.obstacle is None if outcome else None,
+        "converged": outcome.hindrance is None if outcome else None,
     }

@@ -54,10 +54,7 @@ class Stepper:
             PETSc.garbage_cleanup(layout.comm)
             self._space = space = level.space()
         with stage("Assembly"):
-            self._velocity = None
-            if layout.transport != "galerkin":
-                samples = [np.unique([*row, *ends]) for row, ends in zip(layout.samples, space.box)]
-                self._velocity = Velocity(self._equation, samples, layout.transport == "characteristics", space.comm)
+            self._velocity = None if layout.transport == "galerkin" else Velocity(layout, space.box)
             self._operator = operator = Operator(layout, space, self._velocity)
             operator.update(self.time)
             lines = space.line_length if operator.in_lines else 0

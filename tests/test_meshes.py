@@ -177,7 +177,7 @@ def test_points_are_located_to_rounding_at_any_size_and_grading(scale, degree):
     assert (nodes[np.arange(space.size), table.argmax(axis=1)] == np.arange(space.size)).all()
     assert np.abs(table.max(axis=1) - 1).max() < 1e-12
     assert [space.on_side(1, end, space.nodes).sum() for end in (0, 1)] == [40 * degree + 1] * 2
-    [row], _ = space.sections(0.37 * scale[1])
+    [row] = space.sections(0.37 * scale[1])
     assert (np.diff(row[0]) > 0).all() and row.shape[1] == pytest.approx(40 * degree + 1, rel=0.3)
 
 
@@ -209,7 +209,7 @@ for path, cells in zip(sys.argv[1:], (9, 1)):
     x = function.function_space.tabulate_dof_coordinates()
     assert function.x.array == pytest.approx(x[:, 0] ** 2 * x[:, 1], abs=1e-12)
     on_edges = np.hstack(comm.allgather(space.nodes))
-    first, second = comm.allgather([*space.locate(on_edges), space.sections(1.0)[0][0]])
+    first, second = comm.allgather([*space.locate(on_edges), space.sections(1.0)[0]])
     assert all(np.array_equal(a, b) for a, b in zip(first, second))
     with pytest.raises(sl.SolveError):
         space.locate(np.full((2, comm.rank), 9.0))

@@ -45,6 +45,12 @@ class Element:
         return _rule(self.dim, points, parts)
 
 
+def lagrange(places: Array, x: Array | float) -> Array:
+    """The weights at x of the polynomial through `places`, which run along the first axis."""
+    others = [np.delete(places, i, axis=0) for i in range(len(places))]
+    return np.array([np.prod((x - rest) / (place - rest), axis=0) for place, rest in zip(places, others)])
+
+
 @functools.cache
 def element(dim: int, degree: int) -> Element:
     return Element(dim, degree)

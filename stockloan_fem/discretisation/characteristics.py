@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stockloan_fem.discretisation.equation import Equation
+from stockloan_fem.discretisation.layout import Layout
+from stockloan_fem.discretisation.sides import can_touch_free_side
 from stockloan_fem.errors import SolveError
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime import MPI
@@ -26,10 +27,16 @@ _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1
 
 
 class Velocity:
-    """Either the whole velocity b − div A of the divergence form, or only the second state's drift."""
+    """The whole velocity b − div A of the divergence form, or with split transport the second state's drift.
 
-    def __init__(self, equation: Equation, samples: list[Array], whole: bool, comm: MPI.Comm) -> None:
-        self.equation, self.whole, self._comm = equation, whole, comm
+    Where that velocity would leave through a side on which the equation itself holds, div A stays in the form.
+    """
+
+    def __init__(self, layout: Layout, box: Array) -> None:
+        self.equation = equation = layout.equation
+        self.whole, self._comm = layout.transport == "characteristics", layout.comm
+        self._diverges = self.whole and not (layout.rough or can_touch_free_side(equation, layout.samples, layout.sides))
+        samples = [np.unique([*row, *ends]) for row, ends in zip(layout.samples, box)]
         self._box = np.array([axis[[0, -1]] for axis in samples])
         self._probes = np.array(np.meshgrid(*samples)).reshape(equation.dim, -1)
         self._sizes = np.array([np.median(np.abs(axis)) or np.ptp(axis) for axis in samples])[:, None]
@@ -50,6 +57,8 @@ class Velocity:
         drift = self.equation.drift(t, y)
         if not self.whole:
             return drift * np.array([[0.0], [1.0]])
+        if not self._diverges:
+            return drift
         step = np.minimum(1e-3 * (np.abs(y) + 1e-2 * self._sizes), np.ptp(self._box, axis=1)[:, None] / 8)
         return drift - self.equation.divergence(t, y, np.where(y + 3 * step > self._box[:, 1:], -step, step))
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stockloan_fem.discretisation.basis import lagrange
 from stockloan_fem.discretisation.equation import Equation
 from stockloan_fem.discretisation.grid import Grid
 from stockloan_fem.discretisation.sides import Side
@@ -33,8 +34,7 @@ class Constraints:
                 self._values.append((side.condition.value, rows, space.nodes[:, rows]))
                 continue
             points, depths = space.nodes[:, rows], _depths(space, side)
-            for i, depth in enumerate(depths):
-                weight = -np.prod(np.delete(depths, i) / (np.delete(depths, i) - depth))
+            for depth, weight in zip(depths, -lagrange(depths, 0.0)):
                 points[side.axis] = space.box[side.axis, side.end] - side.normal * depth
                 nodes, table = space.weights(space.clamp(points))
                 entries.append((np.repeat(rows, nodes.shape[1]), nodes.ravel(), weight * table.ravel()))

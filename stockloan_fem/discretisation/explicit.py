@@ -23,6 +23,8 @@ class ExplicitHalf:
         self._operator, self._velocity, self._damped = operator, velocity, damped
         space = operator.space
         self.result, self._work, self._carried = space.vector(), space.vector(), space.vector()
+        self._given = np.zeros(space.size, np.int8)
+        self._given[operator.constraints.rows] = 1
         self.rate = np.zeros(space.size)
         #: The last step's θ and size.
         self.last = (1.0, 0.0)
@@ -59,16 +61,17 @@ class ExplicitHalf:
             return carried
         theta, size = self.last
         operator.divide_mass(self.result, work)
-        _advance(value.array, work.array, contact, theta, 1 / (theta * size), years, self.rate, carried.array)
+        pace = 1 / (theta * size)
+        _advance(value.array, work.array, contact, self._given, theta, pace, years, self.rate, carried.array)
         return carried
 
 
 @compiled
 def _advance(
-    u: Array, start: Array, contact: Array, theta: float, pace: float, years: float, rate: Array, out: Array
+    u: Array, start: Array, contact: Array, given: Array, theta: float, pace: float, years: float, rate: Array, out: Array
 ) -> None:
     for i in range(len(u)):
         new = (u[i] - start[i]) * pace
-        # On an obstacle an error in G would only change its sign from step to step. The step's mean has none.
-        rate[i] = theta * new + (1 - theta) * rate[i] if contact[i] else new
+        # Where U is prescribed, an error in G would only change its sign at each step. The step's mean has none.
+        rate[i] = theta * new + (1 - theta) * rate[i] if contact[i] | given[i] else new
         out[i] = u[i] + years * rate[i]

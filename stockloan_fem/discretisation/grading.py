@@ -155,7 +155,7 @@ class Grading:
         travel = np.abs(self._frame.drift(self._frame.start, self._points)[1]) * self._horizon
         levels = np.unique(self._points[1, gaps > 0] if (gaps > 0).any() else bottom)
         levels = levels[:: math.ceil(len(levels) / MOST_POINT_FEATURES)]
-        features = [(y, min(max(travel.max() / stretch.length(y), 0.3), 1.0)) for y in levels.tolist()]
+        features = [(y, min(max(travel.max() / stretch.length(y), 0.3), 0.45)) for y in levels.tolist()]
         return Axis(stretch, [], (bottom, top), features)
 
     def lean(self, x: Array) -> Array:

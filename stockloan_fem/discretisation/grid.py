@@ -107,14 +107,10 @@ class Grid(Space):
         nodes, reference = _locate_in_columns(self._column, levels, self._rows, self._line_start, self.degree)
         return nodes, self.element.tabulate(reference[None])
 
-    def sections(self, level: float) -> tuple[list[Array], Array]:
+    def sections(self, level: float) -> list[Array]:
         columns = np.arange(self.line_length)
-        if self.dim == 1:
-            return [self._coordinates(columns, columns)], np.ones(1)
-        lines = np.sort(np.argsort(np.abs(self._y - level), kind="stable")[:4])
-        y = self._y[lines]
-        weights = [np.prod((level - np.delete(y, i)) / (y[i] - np.delete(y, i))) for i in range(len(y))]
-        return [self._coordinates(columns, np.full_like(columns, line)) for line in lines], np.array(weights)
+        lines = np.sort(np.argsort(np.abs(self._y - level), kind="stable")[:4]) if self.dim == 2 else [0]
+        return [self._coordinates(columns, np.full_like(columns, line)) for line in lines]
 
 
 @compiled

@@ -69,13 +69,11 @@ def conditions(equation: Equation, ends: Array, samples: list[Array], known: lis
     allowed, and without one the equation itself holds there. On any other side a condition is needless.
     """
     problem, sides = equation.problem, []
-    horizon = problem.maturity - equation.start
-    times = equation.start + (horizon if horizon < math.inf else 0.0) * np.array([0.02, 0.37, 0.98])
     for axis, state in enumerate(problem.states):
         for end, (key, own_end) in enumerate((("at_lower", state.lower), ("at_upper", state.upper))):
             condition: Condition | Decay | None
             condition, cut = getattr(state, key), ends[axis, end] != own_end or math.isinf(own_end)
-            diffusive, leaves, touches = _behaviour(equation, samples, axis, end, times)
+            diffusive, leaves, touches = _behaviour(equation, samples, axis, end)
             where = f"the side {state.name} = {ends[axis, end]:g}" + (" (a cut-off)" if cut else "")
             if end == 1 and known[axis] and state.known:
                 condition = Value(state.known.value)
@@ -101,12 +99,20 @@ def conditions(equation: Equation, ends: Array, samples: list[Array], known: lis
     return sides
 
 
-def _behaviour(equation: Equation, samples: list[Array], axis: int, end: int, times: Array) -> tuple[bool, bool, bool]:
+def can_touch_free_side(equation: Equation, samples: list[Array], sides: list[Side]) -> bool:
+    """Whether the velocity b − div A leaves through a side that has no condition to continue the value by."""
+    free = {(axis, end) for axis in range(equation.dim) for end in (0, 1)} - {(s.axis, s.end) for s in sides}
+    return any(_behaviour(equation, samples, axis, end)[2] for axis, end in sorted(free))
+
+
+def _behaviour(equation: Equation, samples: list[Array], axis: int, end: int) -> tuple[bool, bool, bool]:
     place, inner = samples[axis][[0, 1] if end == 0 else [-1, -2]]
     across = samples[1 - axis] if equation.dim == 2 else np.zeros(1)
     count, step = len(across), 1e-6 * (inner - place)
     y = np.array([np.repeat([place, place + step, inner], count), np.tile(across, 3)])
     y = (y if axis == 0 else y[::-1])[: equation.dim]
+    horizon = equation.problem.maturity - equation.start
+    times = equation.start + (horizon if horizon < math.inf else 0.0) * np.array([0.02, 0.37, 0.98])
     diffusive = leaves = touches = False
     for t in times if equation.varies(y) else times[:1]:
         at, beside, inside = equation.diffusion(t, y)[axis, axis].reshape(3, count)

@@ -48,8 +48,8 @@ class Space:
         """The width of the cells on a side, across it."""
         raise NotImplementedError
 
-    def sections(self, level: float) -> tuple[list[Array], Array]:
-        """Rows of points along the first state, and the weights that interpolate from them to `level`."""
+    def sections(self, level: float) -> list[Array]:
+        """Rows of points along the first state, at or around a level of the second."""
         raise NotImplementedError
 
     @property

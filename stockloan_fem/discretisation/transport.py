@@ -1,14 +1,18 @@
 """Lagrange–Galerkin transport: the matrix that takes W to ∫ W(foot of x) v(x) dx, for one step size."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from stockloan_fem.discretisation.characteristics import Velocity
+from stockloan_fem.discretisation.equation import Equation
 from stockloan_fem.discretisation.grid import Grid
 from stockloan_fem.discretisation.operator import Operator
 from stockloan_fem.problem import Array, Extrapolate, Slope, Value
 from stockloan_fem.runtime import Vector
+
+#: What a side's condition adds for feet beyond it, given the time and the years of the explicit step.
+type Rise = Callable[[float, float], Array]
 
 
 class Transport:
@@ -19,8 +23,8 @@ class Transport:
     """
 
     def __init__(self, operator: Operator, velocity: Velocity, time: float, size: float) -> None:
-        space, self._equation = operator.space, operator.equation
-        self._mass = operator.weights if operator.lumped else None
+        space, equation, late = operator.space, operator.equation, time + size
+        self._mass = operator.weights
         origins, lean, self._integral = space.nodes, None, None
         if not operator.lumped:
             origins, self._integral = operator.gauss_rule
@@ -36,7 +40,7 @@ class Transport:
             return space.weights(points) if lean is None else space.column_weights(points[1])  # type: ignore[attr-defined]
 
         nodes, table = weights(inside)
-        self._beyond: list[tuple[Any, int, Array, Array, Array]] = []
+        self._beyond: list[tuple[Array, Rise]] = []
         reached = inside.copy()  # a foot beyond a corner is continued over one side after the other
         for side in operator.sides:
             axis = side.axis
@@ -55,37 +59,49 @@ class Transport:
                 on_side = table[:, : mirror.shape[1]] * gain
                 nodes = np.hstack([nodes, nodes[:, : mirror.shape[1]], mirror])
                 table = np.hstack([table, on_side, -gain * mirror_table])
-            elif len(rows):
-                self._beyond.append((side.condition, axis, rows, start, reached[:, rows]))
+            elif len(rows) and isinstance(side.condition, Slope):
+                self._beyond.append((rows, _slope_rise(equation, side.condition, axis, start, reached[:, rows], late)))
+            elif len(rows) and isinstance(side.condition, Value):
+                pace = velocity(late, np.hstack([start, reached[:, rows]]))
+                pace[0] += 0.0 if lean is None else np.tile(lean[rows], 2) * pace[-1]
+                self._beyond.append((rows, _value_rise(equation, side.condition, start, reached[:, rows], pace, size)))
         if nodes.shape[1] > len(space.element.order) or (lean is not None and nodes.shape[1] > space.degree + 1):
             nodes, table = _merge(nodes, table)
-        self._matrix = space.matrix(nodes, table, self._mass)
+        self._matrix = space.matrix(nodes, table, self._mass if operator.lumped else None)
         if self._integral is not None:
             self._matrix = self._integral.transposeMatMult(self._matrix)
             self._extra = Vector(space.comm, origins.shape[1])
-        self._rates = [self._equation.discount(time + size, start) for *_, start, _ in self._beyond]
 
     def apply(self, carried: Vector, time: float, explicit: float, out: Vector) -> None:
         """`carried` is the value at `time` after an explicit step of that many years."""
         self._matrix.mult(carried.vec, out.vec)
-        if self._mass is None:
-            self._extra.array[:] = 0.0
-        for (condition, axis, rows, start, end), rate in zip(self._beyond, self._rates):
-            if isinstance(condition, Slope):
-                rise = (end[axis] - start[axis]) * self._equation.slope(condition.slope, axis, time, (start + end) / 2)
-            else:
-                assert isinstance(condition, Value)
-                rise = self._equation.data(condition.value, time, end) - self._equation.data(
-                    condition.value, time, start
-                )
-            rise *= 1 - explicit * rate
-            if self._mass is None:
-                self._extra.array[rows] += rise
-            else:
-                out.array[rows] += self._mass[rows] * rise
-        if self._integral is not None:
-            self._integral.multTransposeAdd(self._extra.vec, out.vec, out.vec)
+        if self._integral is None:
+            for rows, rise in self._beyond:
+                out.array[rows] += self._mass[rows] * rise(time, explicit)
+            return
+        self._extra.array[:] = 0.0
+        for rows, rise in self._beyond:
+            self._extra.array[rows] += rise(time, explicit)
+        self._integral.multTransposeAdd(self._extra.vec, out.vec, out.vec)
 
+
+def _slope_rise(equation: Equation, side: Slope, axis: int, start: Array, end: Array, time: float) -> Rise:
+    """Of the explicit step's own terms, only the discount is known to act on the slope."""
+    middle, distance = (start + end) / 2, end[axis] - start[axis]
+    rate = equation.discount(time, start)
+    return lambda t, years: distance * (1 - years * rate) * equation.slope(side.slope, axis, t, middle)
+
+def _value_rise(equation: Equation, side: Value, start: Array, end: Array, velocity: Array, size: float) -> Rise:
+    """The explicit step is the formula's own rate of change along the characteristics."""
+    both, instant = np.hstack([start, end]), 1e-3 * size
+    upstream = both - instant * velocity
+
+    def rise(t: float, years: float) -> Array:
+        now = equation.data(side.value, t, both)
+        carried = now + years / instant * (equation.data(side.value, t - instant, upstream) - now) if years else now
+        return carried[start.shape[1] :] - carried[: start.shape[1]]
+
+    return rise
 
 def _merge(nodes: Array, table: Array) -> tuple[Array, Array]:
     """Add up the weights that one row gives to the same node."""

@@ -79,10 +79,10 @@ class Unstructured(Space):
         # The widest, because an extrapolation whose points all lie in one cell may say nothing.
         return float(self._tiling.side_widths(axis, end).max())
 
-    def sections(self, level: float) -> tuple[list[Array], Array]:
+    def sections(self, level: float) -> list[Array]:
         tiling = self._tiling
         if self.dim == 1:
-            return [np.unique(self._cell_nodes(np.arange(len(tiling.cells))))[None]], np.ones(1)
+            return [np.unique(self._cell_nodes(np.arange(len(tiling.cells))))[None]]
         level = float(np.clip(level, *self.box[1]))
         heights = tiling.vertices[1, tiling.cells]
         low, high = heights.min(axis=1), heights.max(axis=1)
@@ -100,4 +100,4 @@ class Unstructured(Space):
         wanted = np.append(np.arange(count)[:, None] + self.element.nodes[:-1], count) * passed[-1] / count
         row = np.interp(wanted, passed, np.append(left[order], self.box[0, 1]))
         row[[0, -1]] = self.box[0]
-        return [np.array([row, np.full_like(row, level)])], np.ones(1)
+        return [np.array([row, np.full_like(row, level)])]

@@ -8,7 +8,7 @@ from stockloan_fem.obstacle.lines import Lines
 from stockloan_fem.obstacle.system import FREE, LOWER, TOLERANCE, ObstacleSystem
 from stockloan_fem.runtime import MPI
 
-SPARE_ITERATIONS = 100
+MAX_ITERATIONS = 1000
 REFINEMENTS = 5  # solves with the same active set, for a linear solver that is not exact
 
 
@@ -24,31 +24,39 @@ class ActiveSet:
             self._solver = linear.create_solver(system.matrix, self._lines)
         else:
             self._reduced = linear.Reduced(system)
-        # A boundary that retreats frees one node an iteration, so a long step may need many.
-        self._limit = REFINEMENTS if self._lines else SPARE_ITERATIONS + system.matrix.getSize()[0]
 
     def solve(self, system: ObstacleSystem) -> int:
-        iterations = unchanged = lost = 0
+        iterations = unchanged = 0
         seen: set[int] = set()
-        cycling = False
-        for _ in range(self._limit):
+        fewest, cycling = np.inf, False
+        for _ in range(REFINEMENTS if self._lines else MAX_ITERATIONS):
             iterations += self._solve_pinned(system)
             residual, changes = system._judge()
             if residual == np.inf or (not changes and residual <= TOLERANCE):
                 return iterations
             unchanged = 0 if changes else unchanged + 1
-            lost += cycling
-            if unchanged > REFINEMENTS or lost > 5 * SPARE_ITERATIONS:
+            if unchanged > REFINEMENTS:
                 break
             if changes:
-                mark = system._comm.allreduce(hash((system._comm.rank, system._wanted.tobytes())))
-                cycling = cycling or mark in seen
+                changing = np.flatnonzero(system._wanted != system._state)
+                count, mark = system._comm.allreduce(np.array([len(changing), self._mark(system)]))
+                # After a cycle only the first node changes sides, until fewer want to than ever before.
+                # That ends for any P-matrix (Júdice and Pires 1994).
+                cycling = count >= fewest and (cycling or mark in seen)
+                fewest = min(fewest, count)
                 seen.add(mark)
-                self._change_sides(system, cycling)
+                if cycling:
+                    first_rank = system._comm.allreduce(system._comm.rank if len(changing) else np.inf, MPI.MIN)
+                    changing = changing[: int(system._comm.rank == first_rank)]
+                system._state[changing] = system._wanted[changing]
         raise SolveError(
             f"the active set did not settle (complementarity residual {residual:.1e}): "
             "take smaller time steps or more cells"
         )
+
+    @staticmethod
+    def _mark(system: ObstacleSystem) -> int:
+        return hash((system._comm.rank, system._wanted.tobytes())) % 2**40
 
     def _solve_pinned(self, system: ObstacleSystem) -> int:
         if self._lines:
@@ -59,12 +67,3 @@ class ActiveSet:
         state[np.isinf(target)] = FREE  # an obstacle may have gone since the last step
         self._reduced.correct(np.where(state == FREE, 0.0, np.inf), np.where(state == FREE, 0.0, target))
         return 1
-
-    @staticmethod
-    def _change_sides(system: ObstacleSystem, cycling: bool) -> None:
-        """All at once, or after a cycle only the first node (Murty's rule), which ends for any P-matrix."""
-        changing = np.flatnonzero(system._wanted != system._state)
-        if cycling:
-            first_rank = system._comm.allreduce(system._comm.rank if len(changing) else np.inf, MPI.MIN)
-            changing = changing[: int(system._comm.rank == first_rank)]
-        system._state[changing] = system._wanted[changing]

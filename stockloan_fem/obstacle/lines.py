@@ -13,8 +13,8 @@ from stockloan_fem.problem import Array
 from stockloan_fem.runtime import compiled
 
 STALE = 2  # in the record of which rows were pinned when the factors were made
-GIVE_UP = 200
-RETURNS = 12  # times that nodes of a line may come back to an obstacle before a cycle is assumed
+SPARE_ITERATIONS = 3000
+PATIENCE = 8  # iterations without progress that are taken for a cycle, against which the solver's own guard is used
 
 
 class Lines:
@@ -36,20 +36,9 @@ class Lines:
 
     def apply(self, pc: Any, rhs: Any, solution: Any) -> None:
         system = self._system
-        self.iterations = _settle(
-            self._starts,
-            self._centres,
-            self._entries,
-            self._factors,
-            self._pinned,
-            self._forward,
-            system._rhs.array,
-            system._lower.array,
-            system._upper.array,
-            system._scale,
-            system._state,
-            system._solution.array,
-        )
+        rows = self._starts, self._centres, self._entries, self._factors, self._pinned, self._forward
+        data = system._rhs.array, system._lower.array, system._upper.array, system._scale
+        self.iterations = _settle(*rows, *data, system._state, system._wanted, system._solution.array)
 
     def view(self, pc: Any, viewer: Any) -> None:
         viewer.printfASCII(f"  banded LU with an active set in each line of {self._system._line_length} nodes\n")
@@ -57,26 +46,16 @@ class Lines:
 
 @compiled
 def _settle(
-    starts: Array,
-    centres: Array,
-    entries: Array,
-    factors: Array,
-    pinned: Array,
-    forward: Array,
-    rhs: Array,
-    lower: Array,
-    upper: Array,
-    scale: float,
-    state: Array,
-    u: Array,
-) -> int:
+    starts: Array, centres: Array, entries: Array, factors: Array, pinned: Array, forward: Array,
+    rhs: Array, lower: Array, upper: Array, scale: float, state: Array, wanted: Array, u: Array,
+) -> int:  # fmt: skip
     length, most = len(forward), 0
     for begin in range(0, len(u), length):
-        end, restart, returns, iteration = begin + length, begin, 0, 0
+        end, restart, iteration, fewest, patience = begin + length, begin, 0, length + 1, PATIENCE
         for i in range(begin, end):  # an obstacle may have gone since the last step
             if state[i] != FREE and not abs(lower[i] if state[i] == LOWER else upper[i]) < np.inf:
                 state[i] = FREE
-        while restart < end and iteration < 2 * length + 100 and returns < GIVE_UP:
+        while restart < end and iteration < length + SPARE_ITERATIONS:
             iteration += 1
             stale = False
             for i in range(restart, end):
@@ -110,18 +89,18 @@ def _settle(
                         value -= factors[k] * u[i + k - centre]
                     value *= factors[centre]
                 u[i] = value
-            restart, came_back = end, False
+            restart, changes = end, 0
             for i in range(begin, end):
                 push, centre = 0.0, np.int64(centres[i])
                 if state[i] != FREE:
                     push = -rhs[i]
                     for k in range(starts[i], starts[i + 1]):
                         push += entries[k] * u[i + k - centre]
-                wanted = side_wanted(state[i], u[i], push, abs(entries[centre]), lower[i], upper[i], scale)
-                if wanted != state[i]:
-                    state[i], restart, came_back = wanted, min(restart, i), came_back or wanted != FREE
-                    if returns > RETURNS:  # Murty's rule, to change only the first, cannot cycle
-                        break
-            returns += came_back
+                wanted[i] = side_wanted(state[i], u[i], push, abs(entries[centre]), lower[i], upper[i], scale)
+                if wanted[i] != state[i]:
+                    restart, changes = min(restart, i), changes + 1
+            fewest, patience = min(fewest, changes), PATIENCE if changes < fewest else patience - 1
+            for i in range(restart, end if patience >= 0 else min(restart + 1, end)):
+                state[i] = wanted[i]
         most = max(most, iteration)
     return most

@@ -6,7 +6,7 @@ from stockloan_fem.errors import SolveError
 from stockloan_fem.obstacle.linear import Reduced
 from stockloan_fem.obstacle.system import ENTER, ObstacleSystem
 
-DEFAULT = 1e8  # a year
+DEFAULT = 1e9  # a year
 
 
 class Penalty:
