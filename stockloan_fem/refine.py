@@ -166,6 +166,8 @@ class Climb:
             return 3 * changes[0] + self._rounding() if changes else size
         # A change that shrinks much faster than the scheme's order allows is taken for luck.
         fall = 16 if self._ladder.adapts and self._second_order and not self._in_time else 4
+        if fall == 16 and len(changes) == 3 and self._rungs[-1].boundary is not None:
+            fall = 32  # the earlier change still holds the first mesh, which knew nothing of the boundary
         estimates = np.maximum(changes[-1], changes[-2] / fall) + self._rounding()
         if self._in_time:
             estimates += self._in_time[2]

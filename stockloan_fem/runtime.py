@@ -35,12 +35,17 @@ if not dolfinx.__version__.startswith("0.11") or PETSc.ScalarType is not np.floa
 PETSc.Options().insertString(" ".join(_petsc_options))  # in case the script had started PETSc already
 
 
-__all__ = ["MPI", "PETSc", "Vector", "compiled", "stage"]
+__all__ = ["MPI", "PETSc", "Vector", "compiled", "inlined", "stage"]
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a hot loop. It keeps IEEE's NaN and infinity, on which the checks and the open bounds rely."""
     return caches.kernel(function, error_model="numpy", fastmath={"contract"})
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """As `compiled`, for a part of a hot loop that allocates nothing. Counting references would cost more than it."""
+    return caches.kernel(function, error_model="numpy", fastmath={"contract"}, forceinline=True, _nrt=False)
 
 
 class Vector:

@@ -58,7 +58,7 @@ class Stepper:
             self._operator = operator = Operator(layout, space, self._velocity)
             operator.update(self.time)
             lines = space.line_length if operator.in_lines else 0
-            self._system = ObstacleSystem(operator.stiffness.copy(), operator.weights, problem.scale, lines)
+            self._system = ObstacleSystem(operator.stiffness, operator.weights, problem.scale, lines)
         self._solver = _obstacle_solver(layout.numerics, self._system)
         self._approximate = getattr(self._solver, "approximate", False)
         self._value, self._previous = self._system._solution, np.zeros(space.size)
@@ -99,7 +99,8 @@ class Stepper:
             with stage("Payoff and events"):
                 self._restart()
         implicit = run.theta * run.size
-        self._previous[:] = self._value.array
+        if self.index + 1 == self.steps:  # for theta
+            self._previous[:] = self._value.array
         self._explicit.compute(self._value, system._state, late, early, run.size, run.theta, self._sizes_to_come)
         operator.update(early)
         if self._assembled != (operator.revision, implicit, run.size):
@@ -116,7 +117,7 @@ class Stepper:
         if not self.residual <= (math.inf if self._approximate else 100 * TOLERANCE) or self.residual == math.inf:
             raise SolveError(_failure(self.residual, early))
         if self._tracker:
-            self._tracker.note(late, early, self._value.array, system._lower.array, system._upper.array)
+            self._tracker.note(late, early, system._state)
         self._total_iterations += self.iterations
         self._worst_residual = max(self._worst_residual, self.residual)
         self.time, self._last_size = early, late - early
@@ -168,7 +169,7 @@ class Stepper:
             value = self._equation.data(self._equation.problem.payoff, self.time, self._space.nodes).copy()
         slack = 1e-12 * (system._scale + np.abs(value))
         contact = 1.0 * (value <= system._lower.array + slack) - 2.0 * (value >= system._upper.array - slack)
-        rate = (self._previous - value) / self._last_size if self.index and self._last_size else 0 * value
+        rate = (self._previous - value) / self._last_size if self.finished and self._last_size else 0 * value
         fields = np.array([value, rate, contact, multiplier])
         return Snapshot(self._level.layout, self._space, self.time, fields, exact=not self.index)
 

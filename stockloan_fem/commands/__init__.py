@@ -1,8 +1,10 @@
 """What each command does, once MPI may be started. Each module has `run(options)`, which returns the status."""
 
 import argparse
+import ctypes
 import importlib
 import os
+import signal
 import sys
 import traceback
 
@@ -12,6 +14,8 @@ from stockloan_fem.launcher import refuse_serial_copies
 
 
 def run(options: argparse.Namespace) -> int:
+    _keep_freed_memory()
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would take a closed pipe for a crash
     try:
         refuse_serial_copies(WORLD.size, os.environ)
         return int(importlib.import_module(f"{__name__}.{options.command}").run(options))
@@ -28,6 +32,14 @@ def run(options: argparse.Namespace) -> int:
             traceback.print_exc()
         reason = f"{type(error).__name__}: {error}"
         return _abandon(f"failed on rank {WORLD.rank} with {reason} (set STOCKLOAN_FEM_DEBUG=1 for details)", FAILED)
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands a freed array back to the system, and faults its pages in again at the next step."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(trim_threshold, 128 * 2**20)
+        mallopt(mmap_threshold, 16 * 2**20)
 
 
 def _abandon(message: str, status: int) -> int:

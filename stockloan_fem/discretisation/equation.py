@@ -30,6 +30,7 @@ class Equation:
         self.coordinates = tuple(coordinates or ["linear"] * self.dim)
         self.growth = np.array(growth or [0.0] * self.dim)[:, None]
         self.moving = bool(self.growth.any())
+        self._common_growth = None if np.ptp(self.growth) else float(self.growth[0, 0])
         self.curved = set(self.coordinates) != {"linear"}
 
     def unit(self, t: float) -> float:
@@ -39,7 +40,9 @@ class Equation:
     def to_states(self, t: float, y: Array) -> Array:
         if self.curved:
             y = np.array([_curve(kind, row)[0] for kind, row in zip(self.coordinates, y)])
-        return y * np.exp(self.growth * (t - self.start)) if self.moving else y
+        if self._common_growth is not None:  # the usual case, and one that every step meets several times
+            return y * math.exp(self._common_growth * (t - self.start)) if self.moving else y
+        return y * np.exp(self.growth * (t - self.start))
 
     def to_mesh(self, t: float, x: Array) -> Array:
         x = x * np.exp(-self.growth * (t - self.start)) if self.moving else x
@@ -60,7 +63,9 @@ class Equation:
 
     def slope(self, expression: Any, axis: int, t: float, y: Array) -> Array:
         value = self.data(expression, t, y)
-        return value * self.stretch(t, y)[0][axis] if self.moving or self.curved else value
+        if self.curved:
+            return value * self.stretch(t, y)[0][axis]
+        return value * math.exp(self.growth[axis, 0] * (t - self.start)) if self.moving else value
 
     def diffusion(self, t: float, y: Array) -> Array:
         """A = C/2, shaped (states, states, points)."""

@@ -25,6 +25,7 @@ class ExplicitHalf:
         self.result, self._work, self._carried = space.vector(), space.vector(), space.vector()
         self._given = np.zeros(space.size, np.int8)
         self._given[operator.constraints.rows] = 1
+        self._ones = np.ones(0 if operator.lumped else space.size)
         self.rate = np.zeros(space.size)
         #: The last step's θ and size.
         self.last = (1.0, 0.0)
@@ -60,18 +61,19 @@ class ExplicitHalf:
             carried.vec.aypx(years, value.vec)
             return carried
         theta, size = self.last
-        operator.divide_mass(self.result, work)
-        pace = 1 / (theta * size)
-        _advance(value.array, work.array, contact, self._given, theta, pace, years, self.rate, carried.array)
+        if not operator.lumped:
+            operator.divide_mass(self.result, work)
+        start = (self.result.array, operator.weights) if operator.lumped else (work.array, self._ones)
+        _advance(value.array, *start, contact, self._given, theta, 1 / (theta * size), years, self.rate, carried.array)
         return carried
 
 
 @compiled
 def _advance(
-    u: Array, start: Array, contact: Array, given: Array, theta: float, pace: float, years: float, rate: Array, out: Array
+    u: Array, start: Array, weights: Array, contact: Array, given: Array, theta: float, pace: float, years: float, rate: Array, out: Array
 ) -> None:
     for i in range(len(u)):
-        new = (u[i] - start[i]) * pace
+        new = (u[i] - start[i] / weights[i]) * pace
         # Where U is prescribed, an error in G would only change its sign at each step. The step's mean has none.
         rate[i] = theta * new + (1 - theta) * rate[i] if contact[i] | given[i] else new
         out[i] = u[i] + years * rate[i]

@@ -11,6 +11,7 @@ the drift, b is what they leave. On a side with a given slope, the flux along th
 import functools
 from typing import Any
 
+import llvmlite.binding
 import numpy as np
 
 from stockloan_fem import caches
@@ -28,6 +29,12 @@ SLOPE, OPEN = 1, 2  # sides whose normal slope is given, and sides whose whole f
 def coefficient_count(dim: int) -> int:
     """The upper triangle of A, then b, then c."""
     return dim * (dim + 1) // 2 + dim + 1
+
+
+def _vector_flags() -> list[str]:
+    """The flags are a part of a compiled form's name, so a processor without these never loads code that has them."""
+    features = llvmlite.binding.get_host_cpu_features()
+    return ["-mavx2", "-mfma"] if features.get("avx2") and features.get("fma") else []
 
 
 @functools.cache
@@ -56,7 +63,7 @@ def _compile(dim: int, degree: int, quadrature: str, first_only: bool) -> tuple[
     mix = ufl.Constant(domain, shape=(dim + 1,))
     moments = (mix[0] * v + sum(mix[k + 1] * v.dx(k) for k in range(dim))) * dx
     with caches.forms_folder(f"{element.cell}-{degree}-{quadrature}-{int(first_only)}") as folder:
-        options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0"]}
+        options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0", *_vector_flags()]}
         return tuple(fem.compile_form(MPI.COMM_SELF, form, jit_options=options) for form in (operator, moments))
 
 

@@ -32,7 +32,7 @@ class Grading:
         deviations: float,
         may_lean: bool,
     ) -> None:
-        self._frame, problem = frame, frame.problem
+        self.frame, problem = frame, frame.problem
         self._horizon = problem.maturity - frame.start
         self._own = np.array([[state.lower, state.upper] for state in problem.states])
         limits = np.where(np.isnan(given[:, :2]), self._own, given[:, :2])
@@ -48,9 +48,9 @@ class Grading:
 
     def _find_kinks(self, axis: int, limits: Array, may_lean: bool) -> list[float]:
         """In the mesh's frame. A slanting kink is followed by the columns if it stays within the domain."""
-        back = np.exp(-self._frame.growth[:, 0] * (self._horizon if self._horizon < math.inf else 0.0))
+        back = np.exp(-self.frame.growth[:, 0] * (self._horizon if self._horizon < math.inf else 0.0))
         found = []
-        for kink in self._frame.problem.states[axis].kinks:
+        for kink in self.frame.problem.states[axis].kinks:
             if not callable(kink):
                 found.append(kink * back[axis])
                 continue
@@ -71,7 +71,7 @@ class Grading:
         origin = own_low if bounded_below else float(hull.mean())
         size = float(np.abs(hull - origin).max()) or most - origin or abs(origin) or 1.0
         small = hull[0] - origin or size
-        power = vanishing_power(self._frame, axis, self._at(axis, hull[:1]), size)
+        power = vanishing_power(self.frame, axis, self._at(axis, hull[:1]), size)
 
         # The domain's ends, and those of a wider one on which the cut-off's effect is measured.
         low, high, exact = given
@@ -109,7 +109,7 @@ class Grading:
         return y
 
     def _features(self, axis: int, stretch: Stretch, low: float, high: float) -> list[tuple[float, float]]:
-        frame, kinks = self._frame, np.array(self._kinks[axis])
+        frame, kinks = self.frame, np.array(self._kinks[axis])
         widest = min(WIDEST, float(stretch(high) - stretch(low)) / 2)
         spread = float(np.abs(stretch(self._reach[axis]) - stretch(self._hull[axis]))[1]) / self._deviations
         features = []
@@ -135,7 +135,7 @@ class Grading:
         z = np.unique(stretch(places))
         if axis == 0:
             #: The points, and a standard deviation by maturity, in the first state's stretched coordinate.
-            self.places, self.spread = z, max(spread, 1e-4)
+            self.places, self.spread = stretch(places), max(spread, 1e-4)
         width = max(spread, 1e-3, np.ptp(z) / (2 * MOST_POINT_FEATURES) * (len(z) > MOST_POINT_FEATURES))
         last = -math.inf
         for place in z:
@@ -152,7 +152,7 @@ class Grading:
         gaps = top - self._points[1]
         nearest = gaps[gaps > 0].min(initial=top - bottom)
         stretch = Stretch(top, max(0.5 * nearest, 1e-4 * (top - bottom)))
-        travel = np.abs(self._frame.drift(self._frame.start, self._points)[1]) * self._horizon
+        travel = np.abs(self.frame.drift(self.frame.start, self._points)[1]) * self._horizon
         levels = np.unique(self._points[1, gaps > 0] if (gaps > 0).any() else bottom)
         levels = levels[:: math.ceil(len(levels) / MOST_POINT_FEATURES)]
         features = [(y, min(max(travel.max() / stretch.length(y), 0.3), 0.45)) for y in levels.tolist()]

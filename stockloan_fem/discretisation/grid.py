@@ -42,7 +42,7 @@ class Grid(Space):
         self.line_length = length = len(self.columns)
         self._line_start = (np.argsort(np.argsort(line_owner, kind="stable")) * length).astype(PETSc.IntType)
         self.total, self.offset = length * len(line_owner), length * int((line_owner < comm.rank).sum())
-        lines = np.flatnonzero(line_owner == comm.rank)
+        self.owned_lines = lines = np.flatnonzero(line_owner == comm.rank)
         self._column = np.tile(np.arange(length, dtype=PETSc.IntType), len(lines))
         self.nodes = self._coordinates(self._column, np.repeat(lines, length))
 
@@ -106,6 +106,10 @@ class Grid(Space):
         """As `weights`, for each owned node moved along its column to a level of the second state."""
         nodes, reference = _locate_in_columns(self._column, levels, self._rows, self._line_start, self.degree)
         return nodes, self.element.tabulate(reference[None])
+
+    def left_side(self) -> Array:
+        """The first node of every line."""
+        return self._coordinates(np.zeros(len(self._y), int), np.arange(len(self._y)))
 
     def sections(self, level: float) -> list[Array]:
         columns = np.arange(self.line_length)

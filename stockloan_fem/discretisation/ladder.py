@@ -6,9 +6,9 @@ from stockloan_fem.discretisation import timegrid
 from stockloan_fem.discretisation.equation import straighten
 from stockloan_fem.discretisation.layout import Layout
 from stockloan_fem.discretisation.level import Level, uniform_vertices
-from stockloan_fem.problem import Array
+from stockloan_fem.discretisation.tracker import Demand
 
-type Boundary = tuple[Array, Array] | None  # where the last level's exercise boundary asks for cells
+type Boundary = Demand | None  # where the last level's exercise boundary asks for cells
 
 
 @dataclass(frozen=True)
@@ -17,13 +17,13 @@ class Cells:
 
     density: tuple[float, ...]  # within a feature's width, for each state
     ratio: float
-    on_boundary: float
+    on_boundary: tuple[float, ...]
     ratio_elsewhere: float  # away from an exercise boundary, where a smooth value needs fewer new cells
 
 
 # By the number of states. With two, a level with twice the cells and steps would cost eight times as much.
-CELLS = {1: Cells((1.2,), 2.0, 5.0, 1.6), 2: Cells((1.0, 0.7), 1.5, 4.0, 1.3)}
-STEPS = 5
+CELLS = {1: Cells((1.2,), 2.0, (5.0,), 1.6), 2: Cells((1.4, 0.5), 1.5, (5.0, 1.0), 1.3)}
+STEPS = 6
 
 
 class Ladder:
@@ -47,10 +47,10 @@ class Ladder:
                 continue
             if not self.adapts:
                 vertices = axis.graded(density * 4 / layout.degree, times=2**index, wide=wide)
-            elif boundary is None or i:
+            elif boundary is None:
                 vertices = axis.graded(density * cells.ratio**index, wide=wide)
             else:
-                added = boundary[1] * cells.on_boundary * self._demand ** (1 / 3) * cells.ratio**index
-                vertices = axis.graded(density * cells.ratio_elsewhere**index, (boundary[0], added), wide=wide)
+                added = boundary[i][1] * cells.on_boundary[i] * self._demand ** (1 / 3) * cells.ratio**index
+                vertices = axis.graded(density * cells.ratio_elsewhere**index, (boundary[i][0], added), wide=wide)
             axes.append(straighten(kind, vertices))
         return Level(layout, axes, self._steps * 2**pace, timegrid.finishes(layout.numerics))

@@ -64,16 +64,21 @@ class Space:
 
     def sampler(self, points: Array) -> Any:
         """The PETSc matrix that evaluates a function at this rank's points, wherever they lie. Collective."""
-        return self.matrix(*self.weights(points))
+        return self.matrix(*self.weights(points), plain=True)
 
     def weights(self, points: Array) -> tuple[Array, Array]:
         nodes, reference = self.locate(points)
         return nodes, self.element.tabulate(reference)
 
-    def matrix(self, columns: Array, weights: Array, scale: Array | None = None) -> Any:
-        """A matrix with one row for each row of columns and weights, times `scale`."""
+    def matrix(self, columns: Array, weights: Array, scale: Array | None = None, plain: bool = False) -> Any:
+        """A matrix with one row for each row of columns and weights, times `scale`.
+
+        A `plain` one only multiplies vectors, so on one rank PETSc need not copy and sort it.
+        """
         rows = _compress(columns, weights, np.ones(len(columns)) if scale is None else scale)
         shape = (len(columns), PETSc.DECIDE), (self.size, self.total)
+        if plain and self.comm.size == 1:
+            return PETSc.Mat().createAIJWithArrays((len(columns), self.size), rows, comm=self.comm)
         return PETSc.Mat().createAIJ(shape, csr=rows, comm=self.comm)
 
     def pick(self, values: Array, nodes: Array) -> Array:

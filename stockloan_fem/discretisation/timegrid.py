@@ -92,7 +92,7 @@ def _stretch(late: float, early: float, count: int, numerics: Numerics) -> list[
     spans = (late - early) * (np.array(knots) / count) ** (2 if graded else 1)
     found: list[Run] = []
     for (first, begin), (last, end) in itertools.pairwise(zip(knots, spans.tolist())):
-        size = float(f"{(end - begin) / (last - first):.14e}")  # equal sizes must compare equal
+        size = (late - early) * ((first + last) / count**2 if graded else 1 / count)
         for low, high in itertools.pairwise(sorted({first, min(max(damped, first), last), last})):
             stop = early if high == count else late - begin - (high - first) * size
             theta = 1.0 if low < damped else numerics.theta

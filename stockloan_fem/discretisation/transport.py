@@ -67,7 +67,7 @@ class Transport:
                 self._beyond.append((rows, _value_rise(equation, side.condition, start, reached[:, rows], pace, size)))
         if nodes.shape[1] > len(space.element.order) or (lean is not None and nodes.shape[1] > space.degree + 1):
             nodes, table = _merge(nodes, table)
-        self._matrix = space.matrix(nodes, table, self._mass if operator.lumped else None)
+        self._matrix = space.matrix(nodes, table, self._mass if operator.lumped else None, plain=operator.lumped)
         if self._integral is not None:
             self._matrix = self._integral.transposeMatMult(self._matrix)
             self._extra = Vector(space.comm, origins.shape[1])

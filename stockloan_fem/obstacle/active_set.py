@@ -6,7 +6,7 @@ from stockloan_fem.errors import SolveError
 from stockloan_fem.obstacle import linear
 from stockloan_fem.obstacle.lines import Lines
 from stockloan_fem.obstacle.system import FREE, LOWER, TOLERANCE, ObstacleSystem
-from stockloan_fem.runtime import MPI
+from stockloan_fem.runtime import MPI, PETSc
 
 MAX_ITERATIONS = 1000
 REFINEMENTS = 5  # solves with the same active set, for a linear solver that is not exact
@@ -29,9 +29,9 @@ class ActiveSet:
         iterations = unchanged = 0
         seen: set[int] = set()
         fewest, cycling = np.inf, False
-        for _ in range(REFINEMENTS if self._lines else MAX_ITERATIONS):
-            iterations += self._solve_pinned(system)
-            residual, changes = system._judge()
+        for attempt in range(2 * REFINEMENTS if self._lines else MAX_ITERATIONS):
+            iterations += self._solve_pinned(system, attempt)
+            residual, changes = system._judge(multiplied=bool(self._lines))
             if residual == np.inf or (not changes and residual <= TOLERANCE):
                 return iterations
             unchanged = 0 if changes else unchanged + 1
@@ -58,9 +58,13 @@ class ActiveSet:
     def _mark(system: ObstacleSystem) -> int:
         return hash((system._comm.rank, system._wanted.tobytes())) % 2**40
 
-    def _solve_pinned(self, system: ObstacleSystem) -> int:
+    def _solve_pinned(self, system: ObstacleSystem, attempt: int) -> int:
         if self._lines:
-            self._solver.solve(system.rhs, system.solution)
+            self._lines.thorough = attempt > 0
+            try:
+                self._solver.solve(system.rhs, system.solution)
+            except PETSc.Error as error:  # PETSc wraps whatever passes through it, such as Ctrl-C
+                raise error.__cause__ or error from None
             return self._lines.iterations
         state = system._state
         target = np.where(state == LOWER, system._lower.array, system._upper.array)
