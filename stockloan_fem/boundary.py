@@ -26,7 +26,7 @@ def locate(snapshot: "Snapshot", across: Any, obstacle: str) -> Array:
         return _crossings(snapshot, space.sections(0.0)[0], sign)
     box = equation.to_states(t, space.box)
     if across is None:
-        levels = equation.to_states(t, np.linspace(*space.box.T, LEVELS).T)[1]
+        levels = equation.to_states(t, np.linspace(space.box[:, 0], space.box[:, 1], LEVELS).T)[1]
     else:
         levels = np.array([checks.number("across", v) for v in np.atleast_1d(across).tolist()])
         snapshot.refuse_outside(np.array([np.full_like(levels, box[0, 0]), levels]))
@@ -92,7 +92,11 @@ def _crossings(snapshot: "Snapshot", row: Array, sign: float) -> Array:
             continue
         held = held[: np.append(touching[held], True).argmax()]
         behind = x[0, min(max(inner - way, 0), len(gaps) - 1)]
-        places.append(_fit(x[0, held], gaps[held], x[0, inner], behind, bool(worth[inner])))
+        place = _fit(x[0, held], gaps[held], x[0, inner], behind, bool(worth[inner]))
+        if worth[inner] and len(held) == 6 and (snapshot.space.dim == 1 or snapshot.layout.degenerate):
+            better = _fit_with_bend(snapshot, obstacle, sign, x[:, held[1:]], gaps[held[1:]], place)
+            place = better if min(behind, x[0, held[0]]) < better < max(behind, x[0, held[0]]) else place
+        places.append(place)
     return np.array(places)
 
 
@@ -117,3 +121,20 @@ def _fit(places: Array, gaps: Array, last: float, behind: float, smooth: bool) -
         return (last + first) / 2
     place = last + np.polyfit(roots / roots[-1], places - last, min(2, len(places) - 1))[-1]
     return float(np.clip(place, min(behind, first), max(behind, first)))
+
+
+def _fit_with_bend(snapshot: "Snapshot", obstacle: Any, sign: float, x: Array, gaps: Array, guess: float) -> float:
+    """Where only the first state diffuses, the equation gives the gap's curvature at the boundary. That frees
+    a term for the gap's own small error, to which its root is sensitive."""
+    problem, t, point = snapshot.problem, snapshot.time, np.array([guess, *x[1:, 0]])[:, None]
+    jet = derivatives.obstacle_jet(problem, obstacle, t, point, snapshot.layout.sizes)
+    loss, variance = (
+        derivatives.loss(problem, sign, t, point, jet)[0],
+        expressions.covariance(problem, t, point)[0, 0, 0],
+    )
+    distance = x[0] - guess
+    if not (loss and variance) or abs(gaps[-1] * variance / (loss * distance[-1] ** 2) - 1) > 0.3:
+        return guess  # the nodes are too far apart for a short series
+    series = np.column_stack([(distance / distance[-1]) ** power for power in (0, 1, 3)])
+    slope = np.linalg.lstsq(series, gaps - loss / variance * distance**2)[0][1] / distance[-1]
+    return float(guess - slope * variance / (2 * loss))

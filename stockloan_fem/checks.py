@@ -35,7 +35,7 @@ def number(key: str, value: Any, least: float = -LARGEST, most: float = LARGEST)
         raise InputError(f"{key} = {show(value)} is not a number: give a plain number{cure}")
     if value != value or value in (math.inf, -math.inf):
         raise InputError(f"{key} = {value} is not finite: give a finite number")
-    if value < least:
+    if value < least:  # type: ignore[operator]
         raise InputError(f"{key} = {show(value)} is too small: give at least {least:g}")
     if value > most:
         raise InputError(f"{key} = {show(value)} is too large: give at most {most:g}")

@@ -10,6 +10,7 @@ from stockloan_fem import caches, greeks, limits
 from stockloan_fem.discretisation.ladder import Boundary, Ladder
 from stockloan_fem.discretisation.layout import Layout
 from stockloan_fem.errors import SolveError
+from stockloan_fem.numerics import MAX_STEPS
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime import MPI
 from stockloan_fem.solution import Part, Solved
@@ -17,7 +18,7 @@ from stockloan_fem.stepper import Stepper
 
 type Runner = Callable[[Stepper], Solved]
 
-MAX_LEVELS = 14
+MAX_LEVELS = 16
 COARSE_LEVELS = 3  # one of these may be too coarse to be solved at all, and is then passed over
 MAX_WIDENINGS = 2
 ROUNDING = 2e-12  # of the scale plus the value: what many steps leave in double precision
@@ -79,6 +80,8 @@ class Climb:
         self._changes: list[Array] = []
         #: Once the steps are fine enough: the two levels whose difference extrapolates, and the error left in time.
         self._in_time: tuple[Rung, Rung, Array] | None = None
+        #: Once the mesh is fine enough: the error left in space.
+        self._in_space: Array | None = None
 
     def finish(self, began: float) -> Outcome:
         layout, tolerance, outcome = self._layout, self._tolerance, None
@@ -91,13 +94,13 @@ class Climb:
             rung = self._rungs[-1]
             if not rung.solved.steps:  # the valuation date is maturity, and the payoff is the answer
                 return Outcome([(1.0, rung.solved)], np.zeros(layout.points.shape[1]), 1)
-            cut_off = self._cut_off(rung) if cut_off is None else cut_off
+            cut_off = self._cut_off() if cut_off is None else cut_off
             estimates, judged = self._estimates(), len(self._changes) > 1
             settled = judged and estimates.max() <= tolerance
             # A coarse level may have shown only its own error, so a cut-off that seems to matter is measured again.
             dominant = 0.0 if settled else 5 * estimates.max()
             if looms := judged and cut_off.max() > max(0.1 * tolerance, dominant):
-                cut_off = self._cut_off(rung)
+                cut_off = self._cut_off()
             outcome = Outcome([(w, r.solved) for w, r in self._weighted() if w], estimates + cut_off, index + 1)
             if settled and outcome.estimates.max() <= tolerance:
                 return outcome
@@ -113,7 +116,7 @@ class Climb:
                 hindrance = f"time_limit = {layout.numerics.time_limit:g} s: raise it, or the tolerance"
                 break
             if len(self._changes) > 2 and estimates.max() > 2 * tolerance:
-                self._try_to_settle_time()
+                self._try_to_settle_one()
         if outcome is None:
             limits.refuse_too_large(self._ladder.level(0, 0).unknowns, layout)
             raise SolveError("no level could be solved within this machine's memory")
@@ -124,12 +127,15 @@ class Climb:
         """Solve the next level, unless it would not fit into memory."""
         pace = self._in_time[1].pace if self._in_time else index
         boundary = self._rungs[-1].demand if self._rungs else None
-        if not limits.fits(self._ladder.level(index, pace, boundary).unknowns, self._layout):
+        if self._in_space is not None:
+            index, boundary = self._rungs[-1].index, self._rungs[-1].boundary
+        level = self._ladder.level(index, pace, boundary)
+        if not limits.fits(level.unknowns, self._layout) or level.steps.sum() > MAX_STEPS:
             return False
         try:
             self._rungs = [*self._rungs[-1:], self._solve(index, pace, boundary, track=self._ladder.adapts)]
         except SolveError:
-            if index >= COARSE_LEVELS:
+            if max(index, pace) >= COARSE_LEVELS:
                 raise
             self._restart()
             return True
@@ -164,34 +170,49 @@ class Climb:
         solved, changes, size = self._rungs[-1].solved, self._changes, self._rounding() / ROUNDING
         if len(changes) < 2:
             return 3 * changes[0] + self._rounding() if changes else size
-        # A change that shrinks much faster than the scheme's order allows is taken for luck.
-        fall = 16 if self._ladder.adapts and self._second_order and not self._in_time else 4
-        if fall == 16 and len(changes) == 3 and self._rungs[-1].boundary is not None:
-            fall = 32  # the earlier change still holds the first mesh, which knew nothing of the boundary
-        estimates = np.maximum(changes[-1], changes[-2] / fall) + self._rounding()
+        # A change that shrinks faster than the scheme's order allows is taken for luck.
+        if not (self._ladder.adapts and self._second_order) or self._in_time:
+            fall = 4.0
+        elif self._rungs[-1].boundary is None:
+            fall = 16.0
+        else:  # the second change still holds the first mesh, which knew nothing of the boundary
+            fall = self._ladder.cells.fastest_fall[len(changes) > 3]
+        # One that shrinks slowly leaves more to come than itself.
+        slowness = np.clip(1.3 * changes[-1] / np.maximum(changes[-2] - changes[-1], 1e-300), 1.0, 3.0)
+        estimates = np.maximum(slowness * changes[-1], changes[-2] / fall) + self._rounding()
         if self._in_time:
             estimates += self._in_time[2]
+        if self._in_space is not None:
+            estimates += self._in_space
         if solved.approximate:
             estimates += solved.residual * size
         if estimates.max() <= self._tolerance or len(changes) > 2:
             estimates += greeks.boundary_doubt(solved.snapshot, self._layout.points)
         return np.asarray(estimates)
 
-    def _try_to_settle_time(self) -> None:
-        """Solve the last mesh with half and a quarter of its steps. If they show the error in time to be small,
-        later levels keep these steps and refine only the mesh, which costs half as much each time."""
-        last = self._rungs[-1]
-        if self._in_time or not self._gain or not self._ladder.adapts or last.demand is None:
+    def _try_to_settle_one(self) -> None:
+        """Solve the last mesh with fewer steps, to tell the error in space from that in time. If either is small
+        already, later levels refine only the other, which costs far less."""
+        before, last = self._rungs
+        if self._in_time or self._in_space is not None or not self._gain or not self._ladder.adapts:
             return
-        half, quarter = (self._solve(last.index, last.pace - fewer, last.boundary) for fewer in (1, 2))
+        half = self._solve(last.index, last.pace - 1, last.boundary)
+        left = 2 * np.abs(half.values - before.values).max(axis=0)
+        if left.max() <= 0.4 * self._tolerance:
+            self._in_space = left
+            return
+        quarter = self._solve(last.index, last.pace - 2, last.boundary)
         answer, coarser = (a.values + self._gain * (a.values - b.values) for a, b in ((last, half), (half, quarter)))
         left = np.abs(answer - coarser).max(axis=0)
         if left.max() <= 0.4 * self._tolerance:
             self._in_time, self._answer = (half, last, left), answer
 
-    def _cut_off(self, rung: Rung) -> Array:
-        """Twice what the values change by when the same level is solved on a wider domain."""
-        if not self._layout.is_cut:
-            return np.zeros(rung.values.shape[1])
-        wider = self._solve(rung.index, rung.pace, rung.boundary, wide=True)
-        return np.asarray(2 * np.abs(wider.values[0] - rung.values[0]))
+    def _cut_off(self) -> Array:
+        """Twice what the answer changes by when its levels are solved on a wider domain."""
+        change = np.zeros(self._layout.points.shape[1])
+        for weight, rung in self._weighted() if self._layout.is_cut else ():
+            if weight:
+                change += (
+                    weight * (self._solve(rung.index, rung.pace, rung.boundary, wide=True).values - rung.values)[0]
+                )
+        return np.asarray(2 * np.abs(change))

@@ -104,13 +104,15 @@ def solve(
             outcome = refine(request.lay_out, request.tolerance, request.problem.scale, run)
             parts = outcome.parts
         solution = Solution(parts, request.points, outcome.estimates if outcome else None, {})
-        extras = {name: sensitivities.slope(parts, request.points, bump, run) for name, bump in bumps.items()}
+        extras: dict[str, Any] = {
+            name: sensitivities.slope(parts, request.points, bump, run) for name, bump in bumps.items()
+        }
     except OverflowError as error:
         raise SolveError("a value is too large for double precision: check the rates and the maturity") from error
     if hasattr(contract, "_equity"):
         extras["fair_fee"] = solution.values - contract._equity(market, request.time, *request.points)
     solution.points = [
-        dataclasses.replace(point, **{name: float(values[i]) for name, values in extras.items()})
+        dataclasses.replace(point, **{name: values[i].item() for name, values in extras.items()})
         for i, point in enumerate(solution.points)
     ]
     solution.stats.update(_statistics(request, parts, outcome), seconds=clock.perf_counter() - began)

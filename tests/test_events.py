@@ -27,7 +27,9 @@ def expected(function, S, years, corner):
     """The discounted mean of a function of the price so many years on, which has a corner at one price."""
     spread, centre = 0.3 * np.sqrt(years), np.log(S) + (0.05 - 0.045) * years
     cut = [np.clip((np.log(corner) - centre) / spread, -8, 8)]
-    mean = quad(lambda z: function(np.exp(centre + spread * z)) * norm.pdf(z), -9, 9, points=cut, epsabs=1e-10, limit=200)
+    mean = quad(
+        lambda z: function(np.exp(centre + spread * z)) * norm.pdf(z), -9, 9, points=cut, epsabs=1e-10, limit=200
+    )
     return np.exp(-0.05 * years) * mean[0]
 
 
@@ -39,7 +41,9 @@ def test_a_cash_dividend_cannot_take_the_stock_below_zero():
 
 def test_a_dividend_today_is_still_to_be_paid_and_an_earlier_one_is_gone():
     assert price(CALL, [100], cash_dividends=[(0, 7)]) == pytest.approx(formula("call", 93), abs=1e-5)
-    assert price(CALL, [100], 0.5, cash_dividends=[(0.25, 7), (0.5, 3)]) == pytest.approx(formula("call", 97, T=0.5), abs=1e-5)
+    assert price(CALL, [100], 0.5, cash_dividends=[(0.25, 7), (0.5, 3)]) == pytest.approx(
+        formula("call", 97, T=0.5), abs=1e-5
+    )
     american = replace(CALL, exercise="american")
     assert price(american, [200, 100], cash_dividends=[(0, 30)]) == pytest.approx([100, formula("call", 70)], abs=1e-5)
 
@@ -58,7 +62,10 @@ def test_on_one_date_the_proportional_dividend_comes_first():
 def test_exercise_today_and_on_a_dividends_date():
     put = replace(CALL, right="put", exercise="bermudan", exercise_dates=[0])
     points = sl.price(put, MARKET, at=[50, 100], tolerance=1e-5).points
-    assert [(p.value, p.exercise) for p in points] == [(50, True), (pytest.approx(formula("put", 100), abs=1e-5), False)]
+    assert [(p.value, p.exercise) for p in points] == [
+        (50, True),
+        (pytest.approx(formula("put", 100), abs=1e-5), False),
+    ]
     call = replace(CALL, exercise="bermudan", exercise_dates=[0.5])
     solution = sl.price(call, replace(MARKET, cash_dividends=[(0.5, 10), (0.8, 0)]), at=[100], tolerance=1e-5)
     ((date, boundary),) = solution.exercise_history()

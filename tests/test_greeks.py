@@ -67,7 +67,9 @@ def test_the_loans_rho_and_vega():
         (point,) = sl.price(loan, market, at=[(0.7, 0.1)], greeks=["vega", "rho"]).points
         for name, key in (("rho", "rate"), ("vega", "volatility")):
             down, up = (
-                sl.price(loan, replace(market, **{key: getattr(market, key) + h}), at=[(0.7, 0.1)], tolerance=1e-6).values[0]
+                sl.price(
+                    loan, replace(market, **{key: getattr(market, key) + h}), at=[(0.7, 0.1)], tolerance=1e-6
+                ).values[0]
                 for h in (-2e-3, 2e-3)
             )
             assert getattr(point, name) == pytest.approx((up - down) / 4e-3, rel=2e-3)

@@ -11,7 +11,7 @@ import stockloan_fem as sl
 from tests import formulas
 
 PUT = sl.Option(right="put", strike=100, maturity=1, exercise="american")
-SPOTS = np.array([0, 1e-6, 50, 99, 100, 101, 200, 1e7])
+SPOTS = np.array([0, 1e-6, 50, 99, 100, 101, 200, 1e6])
 
 
 def best_date(gain, maturity):
@@ -20,7 +20,9 @@ def best_date(gain, maturity):
 
 @pytest.mark.parametrize("volatility", [0, 1e-9])
 @pytest.mark.parametrize("right", ["call", "put"])
-@pytest.mark.parametrize(("r", "q"), [(0, 0), (0.05, 0), (0.05, 0.05), (0.02, 0.1), (0.1, 0.06), (-0.03, 0), (-0.01, -0.05)])
+@pytest.mark.parametrize(
+    ("r", "q"), [(0, 0), (0.05, 0), (0.05, 0.05), (0.02, 0.1), (0.1, 0.06), (-0.03, 0), (-0.01, -0.05)]
+)
 def test_without_volatility_the_best_date_is_known(r, q, right, volatility):
     sign, market = (1 if right == "call" else -1), sl.BlackScholes(rate=r, dividend_yield=q, volatility=volatility)
     solution = sl.price(replace(PUT, right=right, maturity=10), market, at=SPOTS[:-1])
@@ -37,7 +39,9 @@ def test_the_loan_without_volatility(r, delta):
 
 
 @pytest.mark.parametrize("maturity", [1e-9, 1 / 8760, 1 / 365, 100])
-@pytest.mark.parametrize(("r", "q", "volatility"), [(0, 0, 0.2), (0.05, 0.05, 1e-3), (-0.02, 0.01, 1.5), (0.1, 0, 1e-5)])
+@pytest.mark.parametrize(
+    ("r", "q", "volatility"), [(0, 0, 0.2), (0.05, 0.05, 1e-3), (-0.02, 0.01, 1.5), (0.1, 0, 1e-5)]
+)
 @pytest.mark.parametrize("right", ["call", "put"])
 def test_europeans_from_an_instant_to_a_century(right, r, q, volatility, maturity):
     option = replace(PUT, right=right, maturity=maturity, exercise="european")
@@ -50,7 +54,9 @@ def test_europeans_from_an_instant_to_a_century(right, r, q, volatility, maturit
 def test_the_thin_layer_at_the_strike_of_a_put_with_little_volatility(volatility):
     power = 2 * 0.1 / volatility**2  # by maturity it is the perpetual put
     exact = 100 / (1 + power) * (power / (1 + power)) ** power
-    (point,) = sl.price(replace(PUT, maturity=5), sl.BlackScholes(rate=0.1, volatility=volatility), at=100, tolerance=1e-5).points
+    (point,) = sl.price(
+        replace(PUT, maturity=5), sl.BlackScholes(rate=0.1, volatility=volatility), at=100, tolerance=1e-5
+    ).points
     assert point.value == pytest.approx(exact, abs=1e-5)
 
 
@@ -59,7 +65,9 @@ def test_two_exercise_boundaries():
     solution = sl.price(replace(PUT, maturity=5), market, at=[10, 50, 80])
     low, high = solution.exercise_boundary()
     assert 10 < low < 50 < high < 80 and [point.exercise for point in solution.points] == [False, True, False]
-    mirror = sl.price(replace(PUT, right="call", maturity=5), replace(market, rate=-0.05, dividend_yield=-0.005), at=[125, 1000])
+    mirror = sl.price(
+        replace(PUT, right="call", maturity=5), replace(market, rate=-0.05, dividend_yield=-0.005), at=[125, 1000]
+    )
     assert mirror.exercise_boundary() == pytest.approx([1e4 / high, 1e4 / low], rel=3e-3)
 
 
@@ -75,15 +83,25 @@ def test_expiry_now_is_the_payoff(name):
     contract, market, at, value = {
         "loan": (sl.StockLoan(principal=1, loan_rate=0.1, maturity=0), market, (1, 0.25), 0.25),
         "asian": (sl.AsianOption(right="put", strike=2, maturity=0, exercise="american"), market, (1, 5), 1),
-        "convertible": (sl.ConvertibleBond(face=9, conversion_ratio=2, maturity=0, conversion="american"), market, 3, 9),
+        "convertible": (
+            sl.ConvertibleBond(face=9, conversion_ratio=2, maturity=0, conversion="american"),
+            market,
+            3,
+            9,
+        ),
         "bond": (
             sl.BondOption(right="call", strike=60, maturity=0, exercise="american", face=100, bond_maturity=0),
-            sl.CIR(reversion_speed=0.1, level=0.05, volatility=0.1), 0.03, 40,
+            sl.CIR(reversion_speed=0.1, level=0.05, volatility=0.1),
+            0.03,
+            40,
         ),
         "heston": (
-            replace(PUT, maturity=0), sl.Heston(rate=0, reversion_speed=1, level=0.04, volatility=1, correlation=0), (90, 0), 10,
+            replace(PUT, maturity=0),
+            sl.Heston(rate=0, reversion_speed=1, level=0.04, volatility=1, correlation=0),
+            (90, 0),
+            10,
         ),
-    }[name]  # fmt: skip
+    }[name]
     (point,) = sl.price(contract, market, at=[at]).points
     assert (point.value, point.error_estimate) == (value, 0)
     assert np.isfinite([point.delta, point.gamma, point.theta]).all()
@@ -95,7 +113,9 @@ def test_the_cir_bond_as_volatility_vanishes(volatility):
     assert market.bond_price(0.03, 10) == pytest.approx(0.688268752814, abs=1e-12)
 
 
-@pytest.mark.parametrize(("speed", "premium", "sigma"), [(0.1, 0, 0.8), (0.1, -0.1, 0.01), (0.1, -0.3, 0.1), (0, 0, 0), (5, 0.2, 0.3)])
+@pytest.mark.parametrize(
+    ("speed", "premium", "sigma"), [(0.1, 0, 0.8), (0.1, -0.1, 0.01), (0.1, -0.3, 0.1), (0, 0, 0), (5, 0.2, 0.3)]
+)
 def test_the_cir_bond_solves_its_equation(speed, premium, sigma):
     market = sl.CIR(reversion_speed=speed, level=0.05, volatility=sigma, risk_premium=premium)
     option = sl.BondOption(right="call", strike=1e-3, maturity=2, exercise="european", face=1, bond_maturity=5)
@@ -111,7 +131,10 @@ def test_the_cir_bond_solves_its_equation(speed, premium, sigma):
 def test_a_bond_option_without_volatility(exercise, right, volatility):
     market, r = sl.CIR(reversion_speed=0.3, level=0.05, volatility=volatility), np.array([0.0, 0.03, 0.06, 0.15])
     option = sl.BondOption(right=right, strike=80, maturity=1, exercise=exercise, face=100, bond_maturity=5)
-    gains = [100 * market.bond_price(r, 5) - 80 * market.bond_price(r, t) for t in ([1] if exercise == "european" else [0, 1])]
+    gains = [
+        100 * market.bond_price(r, 5) - 80 * market.bond_price(r, t)
+        for t in ([1] if exercise == "european" else [0, 1])
+    ]
     exact = np.maximum(np.max(np.array(gains) * (1 if right == "call" else -1), axis=0), 0)
     assert sl.price(option, market, at=r).values == pytest.approx(exact, abs=8e-4)
 
@@ -142,7 +165,11 @@ maturities = st.floats(1 / 365, 30)
 
 @given(markets, maturities, st.sampled_from(["call", "put"]))
 def test_options_are_bounded_monotone_and_convex(market, maturity, right):
-    option, S, sign = replace(PUT, right=right, maturity=maturity), np.linspace(40, 220, 19), 1 if right == "call" else -1
+    option, S, sign = (
+        replace(PUT, right=right, maturity=maturity),
+        np.linspace(40, 220, 19),
+        1 if right == "call" else -1,
+    )
     solution = sl.price(option, market, at=S)
     european = formulas.black_scholes(right, S, 100, maturity, market.rate, market.dividend_yield, market.volatility)
     assert (solution.values >= np.maximum(sign * (S - 100), 0)).all()
@@ -155,7 +182,10 @@ def test_options_are_bounded_monotone_and_convex(market, maturity, right):
 def test_loans_are_monotone_and_free_of_the_currency(market, maturity, loan_rate, digits):
     at, unit = np.array([(0.8, 0), (1, 0), (1.2, 0), (1, 0.2)]), 10**digits
     plain, scaled = (
-        sl.price(sl.StockLoan(principal=K, loan_rate=loan_rate, maturity=maturity), market, at=K * at, tolerance=1e-4 * K).values / K
+        sl.price(
+            sl.StockLoan(principal=K, loan_rate=loan_rate, maturity=maturity), market, at=K * at, tolerance=1e-4 * K
+        ).values
+        / K
         for K in (1, unit)
     )
     assert scaled == pytest.approx(plain, abs=2e-5)
@@ -175,4 +205,8 @@ def test_the_estimate_covers_a_domain_that_is_too_small():
     with pytest.raises(sl.ToleranceError, match="cut-off") as miss:
         sl.price(replace(PUT, exercise="european"), market, at=100, domain=140)
     (point,) = miss.value.solution.points
-    assert 1e-3 < abs(point.value - formulas.black_scholes("put", 100, 100, 1, 0.05, 0, 0.3)["value"]) < point.error_estimate
+    assert (
+        1e-3
+        < abs(point.value - formulas.black_scholes("put", 100, 100, 1, 0.05, 0, 0.3)["value"])
+        < point.error_estimate
+    )

@@ -14,7 +14,9 @@ PUT = sl.Option(right="put", strike=100, maturity=0.25, exercise="american")
 EUROPEAN = sl.Option(right="put", strike=100, maturity=1, exercise="european")
 LOAN = sl.StockLoan(principal=0.7, loan_rate=0.09, maturity=3)
 BOND_PUT = sl.BondOption(right="put", strike=60, maturity=1, exercise="american", face=100, bond_maturity=5)
-BOND = sl.ConvertibleBond(face=190, conversion_ratio=2, maturity=3, conversion="european", coupon=0.408, coupon_decay=0.03)
+BOND = sl.ConvertibleBond(
+    face=190, conversion_ratio=2, maturity=3, conversion="european", coupon=0.408, coupon_decay=0.03
+)
 CEV = sl.MeanRevertingCEV(
     rate=0.0043, reversion_speed=1 / 12, level=95.24, level_growth=0.0076, volatility=17.1, elasticity=0.142
 )

@@ -20,7 +20,10 @@ CASES = {
     "put": (PUT, {"at": [85, 100], "cells": 40, "steps": 60}),
     "callable": (CALLABLE, {"at": [45, 95, 112], "cells": 40, "steps": 100}),
     "loan": (LOAN, {"at": [(0.7, 0), (1.4, 0.1)], "cells": [20, 8], "steps": 60}),
-    "paper's loan": (LOAN, {"at": [(0.7, 0)], "cells": [16, 16], "steps": 60, "domain": [2.1, 2.1], "grading": "uniform"}),
+    "paper's loan": (
+        LOAN,
+        {"at": [(0.7, 0)], "cells": [16, 16], "steps": 60, "domain": [2.1, 2.1], "grading": "uniform"},
+    ),
 }
 
 
@@ -33,7 +36,10 @@ class VINewton:
             out.axpy(-1, system.rhs)
 
         snes, lower, upper = PETSc.SNES().create(system.matrix.comm), system.lower.copy(), system.upper.copy()
-        lower.array[:], upper.array[:] = np.maximum(lower.array, PETSc.NINFINITY), np.minimum(upper.array, PETSc.INFINITY)
+        lower.array[:], upper.array[:] = (
+            np.maximum(lower.array, PETSc.NINFINITY),
+            np.minimum(upper.array, PETSc.INFINITY),
+        )
         upper.array[upper.array == lower.array] += 1e-11  # it would take no step where they meet
         snes.setType("vinewtonrsls")
         snes.setFunction(residual, system.rhs.duplicate())
@@ -48,7 +54,9 @@ class VINewton:
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize(("solver", "within"), [("penalty", 1e-8), ("psor", 1e-9), (VINewton(), 1e-10)], ids=["penalty", "psor", "VI"])
+@pytest.mark.parametrize(
+    ("solver", "within"), [("penalty", 1e-8), ("psor", 1e-9), (VINewton(), 1e-10)], ids=["penalty", "psor", "VI"]
+)
 def test_solvers_agree_with_the_active_set(name, solver, within):
     (contract, market), settings = CASES[name]
     ours, theirs = (sl.price(contract, market, obstacle_solver=s, **settings) for s in ("active-set", solver))

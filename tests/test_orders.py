@@ -31,7 +31,9 @@ def numpy_function(expression, z):
             return walk(operands[component[0]], values, component[1:], indices)
         if name == "Identity":
             return float(component[0] == component[1])
-        return values[component[0]] if node is z or name == "SpatialCoordinate" else 0.0 if name == "Zero" else float(node)
+        return (
+            values[component[0]] if node is z or name == "SpatialCoordinate" else 0.0 if name == "Zero" else float(node)
+        )
 
     return lambda *values: walk(expression, values, (), {})
 
@@ -50,7 +52,10 @@ def manufactured(correlation=None, **top_of_second):
     exact = numpy_function(V, z)
     top = sl.Slope(numpy_function(V.dx(2), z)) if top_of_second else sl.Value(exact)
     return exact, sl.Problem(
-        states=[sl.State("S", upper=2, at_upper=sl.Slope(numpy_function(V.dx(1), z))), sl.State("I", upper=2, at_upper=top)],
+        states=[
+            sl.State("S", upper=2, at_upper=sl.Slope(numpy_function(V.dx(1), z))),
+            sl.State("I", upper=2, at_upper=top),
+        ],
         maturity=1.0,
         drift=lambda t, S, I: ((RATE - YIELD) * S, RATE * I + YIELD * S),
         volatility=lambda t, S, I: (SIGMA * S, second * I),
@@ -63,7 +68,9 @@ def manufactured(correlation=None, **top_of_second):
 
 def fitted_order(exact, problem, sizes, settings):
     errors = [
-        np.sqrt(np.mean((sl.price(problem, at=POINTS, grading="uniform", **settings(n)).values - exact(0, *POINTS.T)) ** 2))
+        np.sqrt(
+            np.mean((sl.price(problem, at=POINTS, grading="uniform", **settings(n)).values - exact(0, *POINTS.T)) ** 2)
+        )
         for n in sizes
     ]
     return -np.polyfit(np.log(sizes), np.log(errors), 1)[0]
@@ -89,7 +96,7 @@ def test_the_implicit_scheme_is_first_order_in_time():
 )
 def test_order_in_space_along_characteristics(degree, quadrature, least):
     """Transport through the nodes loses one order, from degree + 1 to degree."""
-    settings = {"degree": degree, "quadrature": quadrature, "steps": 150}
+    settings = {"degree": degree, "quadrature": quadrature, "steps": 400 if degree == 3 else 150}
     assert fitted_order(*manufactured(), [3, 6, 12], lambda n: settings | {"cells": [n, n]}) > least - 0.15
 
 

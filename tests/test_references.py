@@ -19,7 +19,9 @@ def test_reference(reference):
     tolerance, expect = case.numerics["tolerance"], reference["expect"]
     for point, value in zip(points, expect["value"], strict=True):
         assert point.error_estimate <= tolerance
-        assert abs(point.value - value) <= min(tolerance, 3 * point.error_estimate + tolerance / 20) + reference["doubt"]
+        assert (
+            abs(point.value - value) <= min(tolerance, 3 * point.error_estimate + tolerance / 20) + reference["doubt"]
+        )
     if "delta" in expect:
         assert [point.delta for point in points] == pytest.approx(expect["delta"], abs=1e-4)
         assert [point.gamma for point in points] == pytest.approx(expect["gamma"], rel=5e-3)

@@ -36,7 +36,13 @@ def test_no_early_redemption_unless_the_rate_is_below_the_loan_rate(rate, settin
     solution = sl.price(LOAN, replace(MARKET, rate=rate), at=[(0.7, 0), (2, 0.5), (0.5, 1.5)], **settings)
     assert not any(point.exercise for point in solution.points)
     assert not len(solution.exercise_boundary())
-    assert solution.stats["obstacle_iterations"] < 4 * solution.stats["steps"]  # a tie must not flicker
+
+
+def test_the_active_set_does_not_flicker_where_holding_and_redeeming_tie():
+    stepper = sl.start(LOAN, replace(MARKET, rate=0.09), at=[(0.7, 0)], **PAPER | {"cells": [24, 24]})
+    tied = (stepper._space.nodes[1] > 1.2) & (stepper._space.nodes[0] < 1.5)
+    states = np.array([stepper._system._state[tied].copy() for _ in stepper])
+    assert np.count_nonzero(np.diff(states, axis=0), axis=0).max() <= 2
 
 
 @pytest.mark.parametrize(("rate", "redeemed"), [(0.05, True), (0.13, False)])
@@ -48,10 +54,10 @@ def test_once_the_dividends_cover_the_debt_the_value_is_known(rate, redeemed):
 
 def test_the_boundary_table():
     levels = [0, 0.2, 0.4, 0.6]
-    solution = sl.price(LOAN, MARKET, at=[(1.7, 0), (1.1, 0.2), (0.55, 0.4), (0.13, 0.6)], tolerance=1e-6)
+    solution = sl.price(LOAN, MARKET, at=[(1.7, 0), (1.1, 0.2), (0.55, 0.4), (0.13, 0.6)])
     for time, table in ((0, [1.8087, 1.1531, 0.5823, 0.1391]), (2, [1.6088, 1.1614, 0.7398, 0.3556])):
         found = solution.exercise_boundary(time, across=levels)
-        assert found == pytest.approx(np.column_stack([table, levels]), abs=6e-4)
+        assert found == pytest.approx(np.column_stack([table, levels]), abs=3e-4)
 
 
 def test_the_boundary_falls_in_the_dividends_and_ends_on_the_debt():
@@ -86,11 +92,11 @@ def test_the_one_variable_reduction():
 
 
 def test_values_and_slopes_over_the_domain_and_on_later_dates():
-    solution = sl.price(LOAN, MARKET, at=[(0.7, 0), (1.0, 0.3)], tolerance=1e-6)
     at = np.random.default_rng(1).uniform((0.2, 0), (1.5, 0.5), (30, 2))
+    solution = sl.price(LOAN, MARKET, at=at[:10], tolerance=1e-6)
     for time in (0.0, 1.3):
         debt = 0.7 * np.exp(0.09 * time)
-        coarse, fine = (finite_differences(0.4, 0.05, 0.03, 0.09, debt, 3 - time, level)[0] for level in (3, 4))
+        coarse, fine = (finite_differences(0.4, 0.05, 0.03, 0.09, debt, 3 - time, level)[0] for level in (4, 5))
         points = solution.evaluate(at, time)
         assert [p.value for p in points] == pytest.approx((4 * fine.ev(*at.T) - coarse.ev(*at.T)) / 3, abs=5e-6)
         assert [p.delta for p in points] == pytest.approx(fine.ev(*at.T, dx=1), abs=1e-3)

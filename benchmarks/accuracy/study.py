@@ -88,7 +88,9 @@ def main() -> int:
     print(row("all", trials))
     for t in trials:
         if t.missed or not (t.covered or t.given_up):
-            print(f"{t.name} at {t.tolerance:g}: error {t.share:.3f} of the tolerance, over its estimate", file=sys.stderr)
+            print(
+                f"{t.name} at {t.tolerance:g}: error {t.share:.3f} of the tolerance, over its estimate", file=sys.stderr
+            )
     covered, given_up = np.mean([t.covered for t in trials if not t.given_up]), np.mean([t.given_up for t in trials])
     return int(any(t.missed for t in trials) or covered < 0.95 or given_up >= 0.01)
 

@@ -10,6 +10,7 @@ from stockloan_fem.stepper import Stepper
 
 WORLD = MPI.COMM_WORLD
 FAILED, BAD_INPUT = 1, 2
+STOPPED = 75  # EX_TEMPFAIL: stopped by a signal, so run it again
 
 
 def say(text: str) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from stockloan_fem import checks
-from stockloan_fem.commands.console import BAD_INPUT, FAILED, WORLD, Progress, complain, on_first_rank, say
+from stockloan_fem.commands.console import BAD_INPUT, FAILED, STOPPED, WORLD, Progress, complain, on_first_rank, say
 from stockloan_fem.errors import InputError, SolveError, ToleranceError
 from stockloan_fem.io import saving
 from stockloan_fem.io.case import Case, read_case
@@ -22,8 +22,6 @@ from stockloan_fem.lending import fair_loan_rate
 from stockloan_fem.solution import Solution, Solved, march
 from stockloan_fem.solve import solve
 from stockloan_fem.stepper import Stepper
-
-STOPPED = 75  # EX_TEMPFAIL: run it again
 
 
 def run(options: argparse.Namespace) -> int:

@@ -60,7 +60,7 @@ class StockLoan:
             "payoff": lambda t, *x: np.maximum(self._equity(market, t, *x), 0.0),
             "lower": lambda t, *x: self._equity(market, t, *x),
             "scale": self.principal,
-            "floor": 0.0,
+            "floor": None if self.dividends == "borrower" and market.dividend_yield < 0 else 0.0,
             "convex": not market.cash_dividends,
         }
 
@@ -102,5 +102,5 @@ class StockLoan:
             cash_flow=(lambda t, S: delta * S) if self.dividends == "borrower" else 0.0,
             events=market._dividend_events(T),
             **market._equation(),
-            **self._shared(market) | ({"floor": None} if self.dividends == "borrower" and delta < 0 else {}),
+            **self._shared(market),
         )

@@ -10,6 +10,8 @@ from stockloan_fem.errors import InputError
 from stockloan_fem.problem import Array
 
 GROWTH = 0.6  # how much larger than its neighbour a cell may be, around added cells
+WIDEST = 2.5  # far from every feature cells stop growing, as a polynomial over many decades is unstable
+FINEST = 3e-7  # added cells stop here, well above rounding
 
 
 @dataclass(frozen=True)
@@ -59,23 +61,30 @@ class Axis:
         """Places in the stretched coordinate, and the number of cells up to each."""
         z = self._table if added is None else np.union1d(self._table, added[0])
         middles = (z[1:] + z[:-1]) / 2
-        sizes = np.hypot(self._widths, middles - self._centres).min(axis=0) / density
+        sizes = np.minimum(np.hypot(self._widths, middles - self._centres).min(axis=0), WIDEST) / density
         if added is not None:
             finer = 1 / (1 / sizes + np.diff(np.interp(z, added[0], np.append(0.0, np.cumsum(added[1])))) / np.diff(z))
             rising = np.minimum.accumulate(finer - GROWTH * middles) + GROWTH * middles
             falling = np.minimum.accumulate((finer + GROWTH * middles)[::-1])[::-1] - GROWTH * middles
-            sizes = np.minimum(rising, falling)
+            sizes = np.maximum(np.minimum(rising, falling), np.minimum(sizes, FINEST))
         return z, np.append(0.0, np.cumsum(np.diff(z) / sizes))
 
     def graded(
-        self, density: float, added: tuple[Array, Array] | None = None, times: int = 1, wide: bool = False
+        self,
+        density: float,
+        added: tuple[Array, Array] | None = None,
+        least: int = 1,
+        times: int = 1,
+        wide: bool = False,
     ) -> Array:
         """Vertices for so many cells within a feature's width, each cell then split so many `times`.
 
         `added` holds places in the stretched coordinate, and numbers of further cells between them.
+        Each segment gets at `least` so many cells: one that is never refined would hide its error.
         """
         z, measure = self._measure(density, added)
-        counts = np.maximum(np.round(np.diff(np.interp(self._marks, z, measure))), 1).astype(int)
+        fewest = np.clip(np.diff(self._marks) / (10 * FINEST), 1, least)
+        counts = np.maximum(np.round(np.diff(np.interp(self._marks, z, measure))), fewest).astype(int)
         return self._vertices(z, measure, times * counts, slice(None) if wide else self._inner)
 
     def shared(self, cells: int) -> Array:

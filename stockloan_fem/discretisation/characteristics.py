@@ -35,7 +35,9 @@ class Velocity:
     def __init__(self, layout: Layout, box: Array) -> None:
         self.equation = equation = layout.equation
         self.whole, self._comm = layout.transport == "characteristics", layout.comm
-        self._diverges = self.whole and not (layout.rough or can_touch_free_side(equation, layout.samples, layout.sides))
+        self._diverges = self.whole and not (
+            layout.rough or can_touch_free_side(equation, layout.samples, layout.sides)
+        )
         samples = [np.unique([*row, *ends]) for row, ends in zip(layout.samples, box)]
         self._box = np.array([axis[[0, -1]] for axis in samples])
         self._probes = np.array(np.meshgrid(*samples)).reshape(equation.dim, -1)

@@ -33,7 +33,13 @@ class ExplicitHalf:
         self._keeps = not (velocity and velocity.varies) and space.total < KEEP_TRANSPORT_BELOW * space.comm.size
 
     def compute(
-        self, value: Vector, contact: Array, late: float, early: float, size: float, theta: float,
+        self,
+        value: Vector,
+        contact: Array,
+        late: float,
+        early: float,
+        size: float,
+        theta: float,
         sizes_to_come: Callable[[], set[float]],
     ) -> None:
         """Set `result`. `contact` is nonzero where the last step ended on an obstacle."""
@@ -70,7 +76,16 @@ class ExplicitHalf:
 
 @compiled
 def _advance(
-    u: Array, start: Array, weights: Array, contact: Array, given: Array, theta: float, pace: float, years: float, rate: Array, out: Array
+    u: Array,
+    start: Array,
+    weights: Array,
+    contact: Array,
+    given: Array,
+    theta: float,
+    pace: float,
+    years: float,
+    rate: Array,
+    out: Array,
 ) -> None:
     for i in range(len(u)):
         new = (u[i] - start[i] / weights[i]) * pace

@@ -8,7 +8,7 @@ from stockloan_fem.discretisation.axis import Axis, Stretch
 from stockloan_fem.discretisation.equation import Equation
 from stockloan_fem.discretisation.reach import reach
 from stockloan_fem.discretisation.sides import ROUGH, vanishing_power
-from stockloan_fem.problem import Array
+from stockloan_fem.problem import Array, Value
 
 WIDEST = 0.7  # of a feature, in the stretched coordinate: by a factor of two a value always bends
 KINK_WIDTH = 0.5  # in standard deviations at the valuation date
@@ -84,7 +84,9 @@ class Grading:
             stretch = Stretch(origin, max(min(most, high) - least, size))
         else:
             # A state that cannot reach zero looks the same at every size, down to where it can get.
-            smallest = 1e-7 * small if power >= 1.5 else (most - origin if power else small) / 20
+            smallest = 1e-7 * small if power >= 1.5 else small / 20
+            if 0 < power < 1.5:
+                smallest = max(min((most - origin) / 20, size), (most - origin) / 200) or smallest
             stretch = Stretch(origin, min(max((least - origin) / 2, smallest), lowest - origin or math.inf))
         z_low, z_high, z_least, z_most = stretch(np.array([low, high, *hull]))
         if not bounded_below:
@@ -94,11 +96,18 @@ class Grading:
 
         features = self._features(axis, stretch, low, high)
         if self._horizon == math.inf:  # a steady state bends as much at one size as at another
-            features += [(float(stretch.inverse(z)), WIDEST) for z in np.arange(stretch(lowest), stretch(highest), 1.5)]
+            places = stretch.inverse(np.arange(float(stretch(lowest)), float(stretch(highest)), 1.5))
+            features += [(place, WIDEST) for place in places]
         if 0 < power < ROUGH and low == own_low:
             features.append((low, 0.05))  # the value has a weak singularity on that side
+        elif 0 < power < 1.5 and low == own_low and self.frame.dim == 2:
+            features.append((low, 0.3))  # the other state's corners stay sharp where its variance is small
+        state, narrowest = self.frame.problem.states[axis], min(width for _, width in features)
+        for end, own_end, condition in ((low, own_low, state.at_lower), (high, own_high, state.at_upper)):
+            if end == own_end and isinstance(condition, Value):
+                features.append((end, narrowest / 4))  # a barrier, whose value need not meet the payoff
         kinks = [kink for kink in self._kinks[axis] if low < kink < high]
-        return Axis(stretch, [lowest, *kinks, highest], (low, high), features)
+        return Axis(stretch, [float(lowest), *kinks, float(highest)], (low, high), features)
 
     def _at(self, axis: int, places: Array) -> Array:
         """Places along one state, with the other at the middle of the points."""

@@ -102,6 +102,12 @@ class Grid(Space):
         """dx/dy of the column through each owned or local node."""
         return self._leans[self._local_column if local else self._column]
 
+    def smooth_widths(self) -> Array:
+        """At the local nodes, the cells' widths along the first state, blended at vertices and zero on the sides."""
+        at_bottom, lean = (self._with_nodes(np.pad(np.gradient(v)[1:-1], 1)) for v in (self.axes[0], self._lean))
+        height = self.local_nodes[1] - self._rows[0] if self.dim == 2 else 0.0
+        return np.asarray(at_bottom[self._local_column] + lean[self._local_column] * height)
+
     def column_weights(self, levels: Array) -> tuple[Array, Array]:
         """As `weights`, for each owned node moved along its column to a level of the second state."""
         nodes, reference = _locate_in_columns(self._column, levels, self._rows, self._line_start, self.degree)

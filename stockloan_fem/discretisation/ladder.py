@@ -19,10 +19,16 @@ class Cells:
     ratio: float
     on_boundary: tuple[float, ...]
     ratio_elsewhere: float  # away from an exercise boundary, where a smooth value needs fewer new cells
+    # Of the change between levels where there is a boundary, on the fourth level and later. Faster is taken for luck.
+    fastest_fall: tuple[float, float]
 
 
-# By the number of states. With two, a level with twice the cells and steps would cost eight times as much.
-CELLS = {1: Cells((1.2,), 2.0, (5.0,), 1.6), 2: Cells((1.4, 0.5), 1.5, (5.0, 1.0), 1.3)}
+# With two states, a level with twice the cells and steps would cost eight times as much.
+INTERVAL = Cells((1.2,), 2.0, (5.0,), 1.6, (32, 16))
+RECTANGLE = Cells((1.2, 1.2), 1.5, (2.5, 2.5), 1.4, (3, 3))
+LEANING = Cells(
+    (1.4, 0.5), 1.5, (5.0, 1.0), 1.3, (32, 16)
+)  # the columns follow the kink, so the rows have little to do
 STEPS = 6
 
 
@@ -36,10 +42,12 @@ class Ladder:
         self.adapts = layout.degree > 2 and numerics.grading == "graded"
         ends = timegrid.dates(layout.problem, layout.equation.start)
         self._steps = timegrid.base_counts(ends, max(4, round(STEPS * self._demand ** (1 / 3))))
+        self._steps[-1] += self._steps[-1] % 2 * layout.singular_start  # it is shared between two halves
+        self.cells = INTERVAL if layout.dim == 1 else LEANING if layout.grading.slope else RECTANGLE
 
     def level(self, index: int, pace: int, boundary: Boundary = None, wide: bool = False) -> Level:
         """The mesh of that `index`, with the first level's steps doubled `pace` times."""
-        layout, axes, cells = self.layout, [], CELLS[self.layout.dim]
+        layout, axes, cells = self.layout, [], self.cells
         for i, (kind, axis) in enumerate(zip(layout.equation.coordinates, layout.grading.axes)):
             density = cells.density[i] * self._demand ** (1 / 8)
             if layout.numerics.grading == "uniform":
@@ -48,9 +56,11 @@ class Ladder:
             if not self.adapts:
                 vertices = axis.graded(density * 4 / layout.degree, times=2**index, wide=wide)
             elif boundary is None:
-                vertices = axis.graded(density * cells.ratio**index, wide=wide)
+                vertices = axis.graded(density * cells.ratio**index, least=index + 1, wide=wide)
             else:
                 added = boundary[i][1] * cells.on_boundary[i] * self._demand ** (1 / 3) * cells.ratio**index
-                vertices = axis.graded(density * cells.ratio_elsewhere**index, (boundary[i][0], added), wide=wide)
+                vertices = axis.graded(
+                    density * cells.ratio_elsewhere**index, (boundary[i][0], added), index + 1, wide=wide
+                )
             axes.append(straighten(kind, vertices))
         return Level(layout, axes, self._steps * 2**pace, timegrid.finishes(layout.numerics))

@@ -39,7 +39,7 @@ class Layout:
                 for row, state in zip(points, problem.states)
             ]
         )
-        expressions.verify(problem, start, points)
+        expressions.verify(problem, start, np.tile(points, 2))  # one point alone would pass for a number
         coordinates = [state.coordinate for state in problem.states]
         coordinates[0] = numerics.coordinate or coordinates[0]
         automatic = numerics.domain is None and numerics.mesh is None
@@ -57,7 +57,7 @@ class Layout:
 
             self.read = read_mesh(comm, numerics.mesh, problem, self.degree)
             self.ends = self.read.box.copy()
-            self.samples = [np.linspace(*ends, 9) for ends in self.ends]
+            self.samples = [np.linspace(low, high, 9) for low, high in self.ends]
         else:
             may_lean = automatic and numerics.grading == "graded" and not self.equation.curved
             self.grading = Grading(plain, points, self._given(coordinates, known), deviations, may_lean)
@@ -67,11 +67,19 @@ class Layout:
         #: The level of each state above which the value is known, in mesh coordinates.
         self.known = np.where(known, [row[-1] for row in self.samples], np.inf)
         self.refuse_outside(start, points, "use a linear coordinate" if automatic else "widen the domain or mesh")
+        if numerics.domain is not None and numerics.fixed:  # no estimate will show what the cut-off costs
+            for state, ends in zip(problem.states, self.ends):
+                try:
+                    sides.refuse_short(state, ends, self.ends[-1], problem.maturity)
+                except InputError as error:
+                    raise InputError(f"domain {error}") from error
         self.probes = np.array(np.meshgrid(*self.samples)).reshape(dim, -1)
         self.varies = self.equation.varies(self.probes)
         data = [given for given in (problem.cash_flow, problem.lower, problem.upper) if given is not None]
         if perpetual and (self.varies or not all(self.equation.data_is_steady(given, self.probes) for given in data)):
-            raise InputError("a perpetual problem must not change with time, but for the states' growth: give a maturity")
+            raise InputError(
+                "a perpetual problem must not change with time, but for the states' growth: give a maturity"
+            )
         self.sides = sides.conditions(self.equation, self.ends, self.samples, known)
         #: The states whose diffusion vanishes steeply on their lower side.
         self.rough = [
@@ -83,6 +91,9 @@ class Layout:
         times = start + (problem.maturity - start) * np.array([0.02, 0.5, 0.98]) if self.varies else [start]
         diffuses = np.any([np.einsum("iin->in", self.equation.diffusion(t, self.probes)) for t in times], axis=(0, 2))
         self.degenerate = dim == 2 and not diffuses[1]
+        speeds = [np.abs(self.equation.drift(t, self.probes)).max() for t in (start, times[0])]
+        #: Whether the drift blows up at the valuation date, as that of an average does where it begins.
+        self.singular_start = bool(speeds[0] > 100 * speeds[1])
         self.transport = self._transport(bool(diffuses.all()))
 
     def _refuse_misfits(self) -> None:

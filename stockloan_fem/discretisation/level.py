@@ -46,7 +46,8 @@ class Level:
         ends = timegrid.dates(self.layout.problem, stop)
         if ends[0] - stop <= SAME_DATE:
             return []
-        return timegrid.runs(ends, self.steps[: len(ends) - 1], self.layout.numerics, self.finish)
+        closes_in = self.layout.singular_start and stop == self.layout.equation.start
+        return timegrid.runs(ends, self.steps[: len(ends) - 1], self.layout.numerics, self.finish, closes_in)
 
 
 def fixed(layout: Layout, times: int = 1, times_in_time: int = 1) -> Level:
@@ -68,7 +69,7 @@ def fixed(layout: Layout, times: int = 1, times_in_time: int = 1) -> Level:
 def uniform_vertices(kind: str, axis: Axis, cells: int, wide: bool) -> Array:
     """With `wide`, up to as many cells again beyond each cut-off."""
     ends = straighten(kind, np.array(axis.ends))
-    parts, width = [np.linspace(*ends, cells + 1)], np.ptp(ends) / cells
+    parts, width = [np.linspace(ends[0], ends[1], cells + 1)], np.ptp(ends) / cells
     for end, far in zip(ends, straighten(kind, axis.breaks[[0, -1]]) if wide else ends):
         count = min(math.ceil(abs(far - end) / width), cells)
         parts.append(np.linspace(end, np.clip(far, end - count * width, end + count * width), count + 1))

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from stockloan_fem.discretisation import basis, fitted, forms
+from stockloan_fem.discretisation import forms
 from stockloan_fem.discretisation.characteristics import Velocity
+from stockloan_fem.discretisation.coefficients import Coefficients
 from stockloan_fem.discretisation.constraints import Constraints
-from stockloan_fem.discretisation.grid import Grid
 from stockloan_fem.discretisation.layout import Layout
 from stockloan_fem.discretisation.sides import Decay
 from stockloan_fem.discretisation.space import Space
-from stockloan_fem.errors import SolveError
 from stockloan_fem.problem import Array, Extrapolate, Slope
 from stockloan_fem.runtime import PETSc, Vector, compiled
 
@@ -23,10 +22,9 @@ _FACET_VERTICES = {1: [[0], [1]], 2: [[0, 1], [0, 2], [1, 3], [2, 3]]}  # Basix'
 class Operator:
     def __init__(self, layout: Layout, space: Space, velocity: Velocity | None) -> None:
         self.equation, self.space, self.sides = layout.equation, space, layout.sides
-        self._velocity, self._fitted = velocity, layout.numerics.scheme == "fitted-volume"
+        self._coefficients = Coefficients(layout, space, velocity)
         self.lumped, self.varies = layout.numerics.quadrature == "lobatto", layout.varies
-        self._rough = layout.rough
-        self._first_only = layout.degenerate and velocity is not None
+        self._first_only = self._coefficients.first_only
         #: Whether the matrix falls into independent banded lines.
         self.in_lines = (
             bool(space.line_length)
@@ -37,11 +35,11 @@ class Operator:
         self._forms = forms.Forms(space, layout.numerics.quadrature, self._first_only, self._facets())
         self.weights = self._forms.moments()
         self._slopes = []
-        for side in self.sides:
-            if isinstance(side.condition, Slope) and (side.diffusive or self._keeps_drift(side.axis)):
-                rows = np.flatnonzero(space.on_side(side.axis, side.end, space.nodes))
-                flux = self._forms.moments(side.axis)[rows]
-                self._slopes.append((side, side.condition.slope, rows, space.nodes[:, rows], flux))
+        for side in self._coefficients.slopes:
+            assert isinstance(side.condition, Slope)
+            rows = np.flatnonzero(space.on_side(side.axis, side.end, space.nodes))
+            flux = self._forms.moments(side.axis)[rows]
+            self._slopes.append((side, side.condition.slope, rows, space.nodes[:, rows], flux))
         self._create_matrices()
         self.load = space.vector()
         flow, probes = self.equation.problem.cash_flow, layout.probes
@@ -52,9 +50,6 @@ class Operator:
         self._source = space.vector()
         self._time: float | None = None
         self.revision = 0
-
-    def _keeps_drift(self, axis: int) -> bool:
-        return self._velocity is None or (axis == 0 and not self._velocity.whole)
 
     def _facets(self) -> dict[int, Array]:
         space, found = self.space, {kind: [np.empty((0, 2), int)] for kind in (forms.SLOPE, forms.OPEN)}
@@ -95,55 +90,6 @@ class Operator:
         entries = self._forms.operator(coefficients)[self._kept]
         self.stiffness.setValuesCOO(np.concatenate([entries, self._padding]))
 
-    def _kept_drift(self, t: float, y: Array, lean: Any) -> Array:
-        drift = self.equation.drift(t, y)
-        if self._velocity is None:
-            return drift
-        if self._velocity.whole:
-            return drift - self._velocity(t, y)
-        return np.array([drift[0] - lean * drift[1], np.zeros(y.shape[1])])
-
-    def _swept(self, side: Any, diffusion: Array, drift: Array) -> Array:
-        """Where drift outruns diffusion across a side, the flux alone would not impose its slope."""
-        width = self.space.side_cell(side.axis, side.end) / self.space.degree**2
-        return (side.normal * drift[side.axis] * width > diffusion[side.axis, side.axis]) & (not self._fitted)
-
-    def _coefficients(self, t: float) -> Array:
-        space, y = self.space, self.space.local_nodes
-        if self._fitted:
-            return fitted.coefficients(self.equation, space, t)
-        split = self._velocity is not None and not self._velocity.whole
-        diffusion = self.equation.diffusion(t, y)
-        drift = self._kept_drift(t, y, space.lean(local=True) if split else 0.0)  # type: ignore[attr-defined]
-        if self.equation.problem.maturity == np.inf and isinstance(space, Grid) and space.dim == 1:
-            # No mass matrix steadies a steady state, so cells too wide for their drift get just enough diffusion.
-            vertices = space.axes[0]
-            widths = np.interp(y[0], vertices, np.pad(np.gradient(vertices)[1:-1], 1))
-            widths *= np.minimum(2 * widths / (np.abs(y[0]) + widths + 1e-300), 1.0)  # second order as they shrink
-            diffusion = np.maximum(diffusion, np.abs(drift) * widths / (2 * space.degree**2))
-        for side, *_ in self._slopes:
-            drift[side.axis, space.on_side(side.axis, side.end, y) & self._swept(side, diffusion, drift)] = 0.0
-        if self._first_only:
-            if space.comm.allreduce(bool(diffusion[1].any())):
-                raise SolveError('the second state diffuses only in places: set transport = "galerkin"')
-            nodal = [diffusion[0, 0], drift[0]]
-        else:
-            nodal = [*diffusion[np.triu_indices(space.dim)], *drift]
-        packed = np.stack([values[space.cells] for values in (*nodal, self.equation.discount(t, y))], axis=1)
-        self._straighten(packed[:, : 1 if self._first_only or space.dim == 1 else 3])
-        return packed
-
-    def _straighten(self, diffusion: Array) -> None:
-        """Make A linear in the cells on a side where it rises steeply from zero.
-
-        A polynomial through such a root ties the side's nodes to the curvature inside, which is unstable.
-        """
-        space, corners = self.space, 2**self.space.dim
-        for axis in self._rough:
-            cells = space.on_side(axis, 0, space.local_nodes)[space.cells[:, :corners]].any(axis=1)
-            linear = basis.element(space.dim, 1).tabulate(space.element.nodes[space.element.places])
-            diffusion[cells] = diffusion[cells, :, :corners] @ linear.T
-
     def _add_decay(self, t: float) -> None:
         for side in self.sides:
             if isinstance(side.condition, Decay):
@@ -160,14 +106,14 @@ class Operator:
             return
         self._time, equation = t, self.equation
         if first or self.varies:
-            self._assemble(self._coefficients(t))
-            self._add_decay(t)
-            self.revision += 1
+            if (coefficients := self._coefficients.if_changed(t)) is not None:
+                self._assemble(coefficients)
+                self._add_decay(t)
+                self.revision += 1
             self._gains = []
             for side, _, rows, points, flux in self._slopes:
-                diffusion, drift = equation.diffusion(t, points), self._kept_drift(t, points, 0.0)
-                swept = drift[side.axis] * self._swept(side, diffusion, drift)
-                self._gains.append(flux * diffusion[side.axis, side.axis] + self.weights[rows] * swept)
+                diffusion, drift = self._coefficients.on_side(side, t, points)
+                self._gains.append(flux * diffusion + self.weights[rows] * drift)
         if self._flows:
             self._source.array[:] = equation.data(equation.problem.cash_flow, t, self.space.nodes)
             self.multiply_mass(self._source, self.load)

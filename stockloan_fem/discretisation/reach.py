@@ -48,7 +48,7 @@ def reach(frame: Equation, box: Array, ends: Array, deviations: float) -> Array:
         spread, drift = both[:, :, 0]
         spread_slope, drift_slope = (both[:, axes, axes + 1] - both[:, :, 0]) / nudge
         # Mean reversion makes old shocks fade. A drift in step with the volatility is growth, not reversion.
-        in_step = drift * spread_slope / np.maximum(spread, 1e-300)
+        in_step = drift * spread_slope / np.where(spread > 0, spread, np.inf)
         fading = 2 * dt * np.maximum(np.minimum(in_step, 0.0) - drift_slope, 0.0)
         before, variance = variance, variance * np.exp(-fading) + dt * _mean_growth(-fading)
         push = shock * dt / (np.sqrt(before) + np.sqrt(variance))

@@ -7,7 +7,7 @@ import numpy as np
 
 from stockloan_fem.discretisation.equation import Equation
 from stockloan_fem.errors import InputError
-from stockloan_fem.problem import Array, Condition, Extrapolate, Value
+from stockloan_fem.problem import Array, Condition, Extrapolate, State, Value
 
 ROUGH = 0.99  # a diffusion that vanishes with a lower power than this has no bounded divergence
 
@@ -122,3 +122,28 @@ def _behaviour(equation: Equation, samples: list[Array], axis: int, end: int) ->
         leaves |= bool((drift[0] > noise).any())
         touches |= bool((drift[0] + (beside - at) / abs(step) > 1e-5 * inside / abs(inner - place) + noise).any())
     return diffusive, leaves, touches
+
+
+def refuse_short(state: State, ends: Array, across: Array, maturity: float) -> None:
+    """A cut-off's condition describes the value beyond every corner of the payoff, and is false before one."""
+    fixed = [kink for kink in state.kinks if not callable(kink)]
+    slanting = [float(place) for kink in state.kinks if callable(kink) for place in np.ravel(kink(across))]
+    at_start = math.exp(min(-state.growth * maturity, 700.0)) if maturity < math.inf else 1.0
+
+    def passed(places: list[float]) -> list[float]:
+        return [x * factor for x in places if state.lower < x < state.upper for factor in (1.0, at_start)]
+
+    low, high = ends
+    if high < state.upper and not isinstance(state.at_upper, Value):
+        corner = max(passed(fixed + slanting), default=-math.inf)
+        known = max(passed([state.known.above] if state.known else []), default=-math.inf)
+        if high <= corner or high < known - 1e-9 * abs(known):
+            raise InputError(
+                f"ends at {state.name} = {high:g}, but the condition on that side is wrong below {state.name} = "
+                f"{max(corner, known):.6g}, where the value changes its form: extend it beyond that"
+            )
+    if low > state.lower and not isinstance(state.at_lower, Value) and low >= min(passed(fixed), default=math.inf):
+        raise InputError(
+            f"begins at {state.name} = {low:g}, but the condition on that side is wrong above {state.name} = "
+            f"{min(passed(fixed)):.6g}, where the value changes its form: extend it below that"
+        )

@@ -1,14 +1,14 @@
 """Check that a drawn mesh tiles a rectangle that fits the problem. Messages do not name the file."""
 
-import math
 import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from stockloan_fem.discretisation.msh import Drawing
+from stockloan_fem.discretisation.sides import refuse_short
 from stockloan_fem.errors import InputError
-from stockloan_fem.problem import Array, Problem, State, Value
+from stockloan_fem.problem import Array, Problem
 
 SNAP = 1e-6  # of a cell's width: a vertex this near a side is on it
 FLAT = 1e-8  # the least Jacobian at a corner, as a part of the cell's largest
@@ -52,7 +52,7 @@ def fit(drawing: Drawing, problem: Problem) -> Tiling:
                 f"{state.lower:g} and {state.upper:g}: draw it within those"
             )
     for axis, state in enumerate(problem.states):
-        _refuse_short(state, tiling.box[axis], tiling.box[-1], problem.maturity)
+        refuse_short(state, tiling.box[axis], tiling.box[-1], problem.maturity)
     return tiling
 
 
@@ -171,28 +171,3 @@ def _swapped(tiling: Tiling, groups: dict[str, Array], problem: Problem) -> bool
             f"{votes[True]!r} puts it along y: rename one"
         )
     return True in votes
-
-
-def _refuse_short(state: State, ends: Array, across: Array, maturity: float) -> None:
-    """A cut-off's condition describes the value beyond every corner of the payoff, and is false before one."""
-    fixed = [kink for kink in state.kinks if not callable(kink)]
-    slanting = [float(place) for kink in state.kinks if callable(kink) for place in np.ravel(kink(across))]
-    at_start = math.exp(min(-state.growth * maturity, 700.0)) if maturity < math.inf else 1.0
-
-    def passed(places: list[float]) -> list[float]:
-        return [x * factor for x in places if state.lower < x < state.upper for factor in (1.0, at_start)]
-
-    low, high = ends
-    if high < state.upper and not isinstance(state.at_upper, Value):
-        corner = max(passed(fixed + slanting), default=-math.inf)
-        known = max(passed([state.known.above] if state.known else []), default=-math.inf)
-        if high <= corner or high < known - 1e-9 * abs(known):
-            raise InputError(
-                f"ends at {state.name} = {high:g}, but the condition on that side is wrong below {state.name} = "
-                f"{max(corner, known):.6g}, where the value changes its form: extend the mesh beyond that"
-            )
-    if low > state.lower and not isinstance(state.at_lower, Value) and low >= min(passed(fixed), default=math.inf):
-        raise InputError(
-            f"begins at {state.name} = {low:g}, but the condition on that side is wrong above {state.name} = "
-            f"{min(passed(fixed)):.6g}, where the value changes its form: extend the mesh below that"
-        )

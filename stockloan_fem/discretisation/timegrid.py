@@ -61,13 +61,19 @@ def finishes(numerics: Numerics) -> bool:
     return numerics.grading == "graded" and numerics.damped_steps > 0 and numerics.theta < 1
 
 
-def runs(ends: list[float], counts: Array, numerics: Numerics, finish: bool) -> list[list[Run]]:
-    """The runs of each stretch."""
+def runs(ends: list[float], counts: Array, numerics: Numerics, finish: bool, closes_in: bool) -> list[list[Run]]:
+    """The runs of each stretch. If the grid `closes_in`, its steps shrink towards the valuation date too."""
     if ends[0] == math.inf:
         # Implicit steps that grow until the steady state is all that is left. Time stands still.
         count = int(counts[0]) if numerics.fixed else 12
         return [[Run(ends[1], ends[1], 1, math.pi * size, 1.0) for size in np.geomspace(1e12, 1, count)[::-1]]]
     stretches = [_stretch(late, early, int(n), numerics) for (late, early), n in zip(itertools.pairwise(ends), counts)]
+    if closes_in and numerics.grading == "graded" and numerics.theta >= 0.5 and counts[-1] > 3:
+        late, early, count = ends[-2], ends[-1], int(counts[-1])
+        stretches[-1] = _stretch(late, (late + early) / 2, count // 2, numerics)
+        for run in reversed(_stretch((late + early) / 2, early, count - count // 2, numerics)):
+            mirrored = stretches[-1][-1].early, early + ((late + early) / 2 - run.late)
+            stretches[-1].append(Run(*mirrored, run.count, run.size, numerics.theta))
     if finish:
         last = stretches[-1].pop()
         late = last.early + last.size
@@ -91,7 +97,7 @@ def _stretch(late: float, early: float, count: int, numerics: Numerics) -> list[
     knots = sorted({0, *(count >> k for k in range(count.bit_length()))} if graded else {0, count})
     spans = (late - early) * (np.array(knots) / count) ** (2 if graded else 1)
     found: list[Run] = []
-    for (first, begin), (last, end) in itertools.pairwise(zip(knots, spans.tolist())):
+    for (first, last), begin in zip(itertools.pairwise(knots), spans.tolist()):
         size = (late - early) * ((first + last) / count**2 if graded else 1 / count)
         for low, high in itertools.pairwise(sorted({first, min(max(damped, first), last), last})):
             stop = early if high == count else late - begin - (high - first) * size

@@ -17,6 +17,7 @@ type Demand = list[tuple[Array, Array]]  # for each state: stretched places, and
 
 ELSEWHERE = 0.02  # the weight of a boundary that cannot affect the points, which users will still look at
 MOST_POINTS = 64
+MOST_SHARE = 2.0  # a boundary that crosses one standard deviation asks for about 1
 
 
 class Tracker:
@@ -31,6 +32,7 @@ class Tracker:
         chosen = slice(None, None, math.ceil(len(grading.places) / MOST_POINTS))
         z = self._z[0]
         along = np.maximum(np.abs(grading.places[chosen, None] - (z[1:] + z[:-1]) / 2) - np.diff(z), 0.0) / self._spread
+        self._scales = np.maximum(min(self._spread, 0.7), along.min(axis=0) * self._spread / 3)
         across, self._shares = np.zeros((len(along), len(self._line))), np.ones(len(self._line))
         if grid.dim == 2:
             across, shares = self._across(layout, layout.points[:, : len(grading.places)][:, chosen])
@@ -67,19 +69,22 @@ class Tracker:
             return None
         between, on_lines = np.split(visits, [len(self._z[0]) - 1])
         between = np.convolve(between / max(between.sum(), 1.0), [0.15, 0.2, 0.3, 0.2, 0.15])[2:-2]
-        demand = [(self._z[0], np.sqrt(between * np.diff(self._z[0]) / min(self._spread, 0.7)))]
+        share = np.sqrt(between * np.minimum(np.diff(self._z[0]) / self._scales, 0.5))
+        demand = [(self._z[0], share * min(MOST_SHARE / (share.sum() or 1.0), 1.0))]
         if len(self._z) == 2:
             demand.append((self._z[1], np.sqrt((on_lines[1:] + on_lines[:-1]) / 2) * np.diff(self._z[1])))
         return demand
 
 
 @compiled
-def _note(contact: Array, distance: Array, line: Array, shares: Array, reach: float, time: float, visits: Array) -> None:
+def _note(
+    contact: Array, distance: Array, line: Array, shares: Array, reach: float, time: float, visits: Array
+) -> None:
     lines, gaps = distance.shape
     for j in range(lines):
         row = contact[j * (gaps + 1) : (j + 1) * (gaps + 1)]
         for i in range(gaps - 1):  # the last node has the cut-off's own rule
             if row[i] != row[i + 1]:
-                weight = time * (np.exp(-distance[j, i] / (4 * reach**2)) + ELSEWHERE * (len(visits) > gaps + 1))
+                weight = time * (np.exp(-distance[j, i] / (4 * reach**2)) + ELSEWHERE)
                 visits[i] += weight * shares[j]
                 visits[gaps + line[j]] += weight

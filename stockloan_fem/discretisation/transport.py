@@ -91,6 +91,7 @@ def _slope_rise(equation: Equation, side: Slope, axis: int, start: Array, end: A
     rate = equation.discount(time, start)
     return lambda t, years: distance * (1 - years * rate) * equation.slope(side.slope, axis, t, middle)
 
+
 def _value_rise(equation: Equation, side: Value, start: Array, end: Array, velocity: Array, size: float) -> Rise:
     """The explicit step is the formula's own rate of change along the characteristics."""
     both, instant = np.hstack([start, end]), 1e-3 * size
@@ -102,6 +103,7 @@ def _value_rise(equation: Equation, side: Value, start: Array, end: Array, veloc
         return carried[start.shape[1] :] - carried[: start.shape[1]]
 
     return rise
+
 
 def _merge(nodes: Array, table: Array) -> tuple[Array, Array]:
     """Add up the weights that one row gives to the same node."""

@@ -95,7 +95,13 @@ def _settle_line(
         if pinned[i] != (state[i] != FREE):
             stale = min(stale, i)
     # Only the cells from `low` to `high` hold a free node. `valid` of them have factors that still hold.
-    restart, valid, fewest, patience, whole = 0, max(stale - 1, 0) // p if stale < length else cells, length + 1, 0, True
+    restart, valid, fewest, patience, whole = (
+        0,
+        max(stale - 1, 0) // p if stale < length else cells,
+        length + 1,
+        0,
+        True,
+    )
     for iteration in range(1, length + SPARE_ITERATIONS):
         low, high = max(first_free - 1, 0) // p, min(last_free // p + 1, cells)
         for c in range(max(valid, low), high):
@@ -112,7 +118,9 @@ def _settle_line(
         for c in range(high - 1, floor - 1, -1):
             _substitute(cell, c, factors, forward, u)
 
-        begin, end = (0, length) if thorough and whole else (max(floor * p - (floor == low), 0), min(high * p + 2, length))
+        begin, end = (
+            (0, length) if thorough and whole else (max(floor * p - (floor == low), 0), min(high * p + 2, length))
+        )
         first, changes = length, 0
         for i in range(begin + (floor > low) * p * (not whole), end):
             wanted[i] = state[i]
@@ -129,7 +137,7 @@ def _settle_line(
                 if wanted[i] != state[i]:
                     state[i] = wanted[i]
                     first_free, last_free = min(first_free, i), max(last_free, i)
-                    u[i] = lower[i] if state[i] == LOWER else upper[i]
+                    u[i] = u[i] if state[i] == FREE else lower[i] if state[i] == LOWER else upper[i]
             restart = valid = min(max(first - 1, 0) // p, max(high, low))
     return iteration
 

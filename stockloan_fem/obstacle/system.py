@@ -55,7 +55,8 @@ class ObstacleSystem:
         self._judged = False
 
     def _vector(self, fill: float = 0.0) -> Vector:
-        return Vector(self._comm, *self.matrix.getSizes()[0], fill)
+        size, total = self.matrix.getSizes()[0]
+        return Vector(self._comm, size, total, fill)
 
     def _revise(self, step: float) -> None:
         self.revision, self._step = self.revision + 1, step
