@@ -51,9 +51,7 @@ def main() -> None:
     start_up()
     work = growth()
     messages, size, reductions = traffic(64)
-    print(
-        f"\nOn 64 × 64 cells a rank takes {messages:.1f} messages, {size:.0f} bytes and {reductions:.1f} reductions a step."
-    )
+    print(f"\nA step on 64 × 64 cells: {messages:.1f} messages, {size:.0f} bytes, {reductions:.1f} reductions a rank.")
     print("\nEstimate for 2048 × 2048 cells:\n\n| Ranks | ms a step | Efficiency |\n|---|---|---|")
     unknowns = 4097**2
     for ranks in (1, 16, 64, 256, 512, 1024):

@@ -46,11 +46,8 @@ def differences(cells: int, steps: int, kinks: int) -> dict[str, Any]:
 
 
 def by_differences(cells: int) -> Array:
-    """Tables 1 and 4. As in the report, a cubic through four nodes gives the value: a line would hide the order."""
-    points, width = [45.0, 95.24], 5 * KINK / cells
-    solution = sl.price(BOND, MARKET, at=points, **differences(cells, cells, 5))
-    nodes = [width * (S // width + np.arange(-1, 3)) for S in points]
-    return np.array([np.polyfit(x - S, solution.value(x), 3)[-1] for S, x in zip(points, nodes)])
+    """Tables 1 and 4."""
+    return sl.price(BOND, MARKET, at=[45.0, 95.24], **differences(cells, cells, 5)).values
 
 
 def on_domain(kinks: int) -> float:

@@ -30,12 +30,12 @@ def nearest(word: str, known: Iterable[str]) -> str:
 
 
 def number(key: str, value: Any, least: float = -LARGEST, most: float = LARGEST) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        cure = ", without quotes, units or a per cent sign" if isinstance(value, str) else ""
+    if isinstance(value, bool) or not issubclass(type(value), numbers.Real):
+        cure = ", with no quotes or units" if isinstance(value, str) else ""
         raise InputError(f"{key} = {show(value)} is not a number: give a plain number{cure}")
     if value != value or value in (math.inf, -math.inf):
         raise InputError(f"{key} = {value} is not finite: give a finite number")
-    if value < least:  # type: ignore[operator]
+    if value < least:
         raise InputError(f"{key} = {show(value)} is too small: give at least {least:g}")
     if value > most:
         raise InputError(f"{key} = {show(value)} is too large: give at most {most:g}")

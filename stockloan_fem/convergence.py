@@ -59,6 +59,8 @@ class Convergence:
                 for i, stats in enumerate(self.levels)
             ]
             blocks.append(f"at {at}\n{table.aligned(header, rows)}")
+        if self.levels[0]["cells"] == self.levels[-1]["cells"]:
+            blocks.append("A mesh from a file is not refined, so these are the errors in time alone.")
         return "\n\n".join(blocks)
 
     __repr__ = __str__

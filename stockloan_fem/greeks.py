@@ -74,7 +74,9 @@ def _meet_obstacle(
     touches = np.isfinite(gap) & (gap <= 1e-12 * (problem.scale + np.abs(jet.value)))
     spacing = widths[0] / snapshot.space.degree
     aside = np.eye(len(x))[:, :1] * spacing
-    beside, share = (a.reshape(3, -1) for a in snapshot.contact(np.hstack([x, x - aside, x + aside]), sign))
+    along = np.hstack([x + count * aside for count in (0, -1, 1, -2, 2)])
+    beside, share = (found.reshape(5, -1) for found in snapshot.contact(along, sign))
+    crossed, share = beside.any(axis=0) & ~beside[:3].all(axis=0), share[:3]
     exercised = (touches | (beside[0] & ~settled)) & ((loss > 0) | snapshot.eventful)
     near = (share.max(axis=0) > 0) & (share.min(axis=0) < 1) & (loss > 0) & ~settled
     if near.any():
@@ -88,7 +90,7 @@ def _meet_obstacle(
         with np.errstate(divide="ignore", invalid="ignore"):
             doubt = np.minimum(bend * spacing**2 / 18, np.where(slope > 0, slope**2 / bend, np.inf))
             close = gap < 2 * bend * spacing**2
-        reading.doubt += np.where(near & close & ~beside.all(axis=0), doubt, 0.0)
+        reading.doubt += np.where(near & close & crossed, doubt, 0.0)
     jet.replace(exercised, obstacle)
     reading.exercise |= exercised
 

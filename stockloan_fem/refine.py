@@ -198,7 +198,7 @@ class Climb:
             return
         half = self._solve(last.index, last.pace - 1, last.boundary)
         left = 2 * np.abs(half.values - before.values).max(axis=0)
-        if left.max() <= 0.4 * self._tolerance:
+        if (left + greeks.boundary_doubt(last.solved.snapshot, self._layout.points)).max() <= 0.4 * self._tolerance:
             self._in_space = left
             return
         quarter = self._solve(last.index, last.pace - 2, last.boundary)

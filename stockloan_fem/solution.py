@@ -84,10 +84,9 @@ class Solution:
     def exercise_history(self, count: int = 60, across: Any = None, obstacle: str = "lower") -> Array:
         """Rows of the time and a boundary point, on about `count` dates up to maturity. It solves once more."""
         stepper, rows = Stepper(self._parts[-1][1].level, self.time), []
-        every = max(1, stepper.steps // checks.whole("count", count, 1, 10**9))
+        count = checks.whole("count", count, 1, 10**9)
         for _ in stepper:
-            dated = self.problem.events and events.on_date(self.problem, stepper.time)
-            if stepper.finished or (self.problem.maturity < math.inf and (dated or stepper.index % every == 0)):
+            if stepper._on_record(count):
                 places = stepper.exercise_boundary(across, obstacle).reshape(-1, len(self.problem.states))
                 rows += [[stepper.time, *place] for place in places[::-1]]
         return np.array(rows[::-1]).reshape(-1, 1 + len(self.problem.states))

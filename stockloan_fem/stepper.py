@@ -162,6 +162,12 @@ class Stepper:
                 "or theta = 0.5"
             )
 
+    def _on_record(self, count: int) -> bool:
+        """Whether the date reached is one of about `count` on which a history notes the exercise boundary."""
+        problem = self._equation.problem
+        regular = self.index % max(1, self.steps // count) == 0
+        return self.finished or (problem.maturity < math.inf and (regular or bool(events.on_date(problem, self.time))))
+
     def _snapshot(self) -> Snapshot:
         multiplier = self._system._multiplier() if self.index else np.zeros(self._space.size)
         value, system = self._value.array.copy(), self._system

@@ -23,7 +23,7 @@ def test_european_greeks(right, volatility):
 
 
 def test_american_vega_and_rho():
-    (point,) = sl.price(PUT, MARKET, at=90, greeks=["vega", "rho"]).points
+    (point,) = sl.price(PUT, MARKET, at=90, greeks=["vega", "rho"], tolerance=1e-4).points
 
     def moved(r=0.0, sigma=0.0):
         return formulas.american("put", 90, 100, 1, 0.08 + r, 0.02, 0.3 + sigma)

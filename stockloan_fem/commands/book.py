@@ -16,7 +16,7 @@ import numpy as np
 from tqdm import tqdm
 
 from stockloan_fem.commands import console
-from stockloan_fem.commands.console import WORLD, complain, on_first_rank
+from stockloan_fem.commands.console import STOPPED, WORLD, complain, on_first_rank
 from stockloan_fem.commands.dealer import Dealer, Part, Work, serve
 from stockloan_fem.errors import InputError, SolveError, ToleranceError
 from stockloan_fem.io.book import BAD, FAILED, MISSED, OK, Book, Result, Row
@@ -28,7 +28,6 @@ from stockloan_fem.lending import fair_loan_rate
 from stockloan_fem.runtime import MPI
 from stockloan_fem.solve import price
 
-STOPPED = 75
 type Job = tuple[int, Row]  # with its place among the book's rows
 
 

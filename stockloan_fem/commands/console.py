@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from stockloan_fem.errors import InputError
+from stockloan_fem.io import files
 from stockloan_fem.runtime import MPI
 from stockloan_fem.stepper import Stepper
 
@@ -25,16 +25,7 @@ def complain(message: str) -> None:
 
 def on_first_rank[T](task: Callable[[], T]) -> T:
     """Do something once, such as reading a file, and give every rank its result or its refusal."""
-    result: Any = None
-    if WORLD.rank == 0:
-        try:
-            result = task()
-        except InputError as error:
-            result = InputError(str(error))
-    result = WORLD.bcast(result) if WORLD.size > 1 else result
-    if isinstance(result, InputError):
-        raise result
-    return result  # type: ignore[no-any-return]
+    return files.on_first_rank(WORLD, task)
 
 
 class Progress:

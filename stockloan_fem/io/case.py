@@ -92,8 +92,8 @@ def build_case(tables: dict[str, Any], folder: Path = Path()) -> Case:
     for name in ("contract", "market", "report"):
         if name not in tables:
             raise InputError(f"[{name}] is missing: add it, as `stockloan-fem example stock-loan` shows")
-    contract = _chosen("contract", "type", CONTRACTS, tables["contract"])
-    market = _chosen("market", "model", MARKETS, tables["market"])
+    contract = build_chosen("contract", "type", CONTRACTS, tables["contract"])
+    market = build_chosen("market", "model", MARKETS, tables["market"])
     numerics = tables.get("numerics", {})
     if isinstance(numerics.get("mesh"), str):
         numerics["mesh"] = os.fspath(folder / numerics["mesh"])
@@ -129,7 +129,7 @@ def _normalised(table: dict[str, Any], where: str) -> dict[str, Any]:
     return found
 
 
-def _chosen(table: str, selector: str, kinds: dict[str, Any], keys: dict[str, Any]) -> Any:
+def build_chosen(table: str, selector: str, kinds: dict[str, Any], keys: dict[str, Any]) -> Any:
     keys = dict(keys)
     if selector not in keys:
         strays = [key for key in keys if key not in TABLES[table]]

@@ -10,7 +10,7 @@ from typing import Any
 
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
-from stockloan_fem.io.case import CONTRACTS, MARKETS, TABLES, Case, _chosen, build_case, normal_key
+from stockloan_fem.io.case import CONTRACTS, MARKETS, TABLES, Case, build_case, build_chosen, normal_key
 from stockloan_fem.io.numerals import Numerals, tidy
 
 STATES = ("S", "I", "A", "v", "r")
@@ -139,8 +139,8 @@ class Columns:
 
 
 def _point(tables: dict[str, Any], states: dict[str, Any], at: list[Any]) -> list[Any]:
-    contract = _chosen("contract", "type", CONTRACTS, tables["contract"])
-    problem = contract.problem(_chosen("market", "model", MARKETS, tables["market"]))
+    contract = build_chosen("contract", "type", CONTRACTS, tables["contract"])
+    problem = contract.problem(build_chosen("market", "model", MARKETS, tables["market"]))
     names = [state.name for state in problem.states]
     cure = f"give {' and '.join(names)}, or at as {'one number' if len(names) == 1 else f'[{", ".join(names)}]'}"
     if at and states:

@@ -3,11 +3,8 @@
 `Solution.exercise_history` solves again for each obstacle and cannot be interrupted. A large run affords neither.
 """
 
-import math
-
 import numpy as np
 
-from stockloan_fem import events
 from stockloan_fem.io.window import SIDES, around_points
 from stockloan_fem.problem import Array
 from stockloan_fem.snapshot import Snapshot
@@ -24,10 +21,7 @@ class History:
         self.rows: dict[str, list[list[float]]] = {}
 
     def __call__(self, stepper: Stepper) -> None:
-        problem = stepper._equation.problem
-        dated = problem.events and events.on_date(problem, stepper.time)
-        regular = stepper.index % max(1, stepper.steps // DATES) == 0
-        if stepper.finished or (problem.maturity < math.inf and (dated or regular)):
+        if stepper._on_record(DATES):
             self.note(stepper._snapshot())
 
     def note(self, snapshot: Snapshot) -> None:
