@@ -22,6 +22,7 @@ from typing import Any
 
 import numba
 from numba.core import caching, compiler, event, serialize
+from numba.core.runtime import rtsys
 
 _DIGEST = hashlib.sha256().digest_size
 _NO_COMPILER = (
@@ -158,7 +159,8 @@ class _KernelCache(caching.NullCache):
         return f"kernels/{self._function.__name__}-{key[:32]}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        # Machine code needs only numba's allocator. `context.refresh()` would import its whole compiler, and SciPy.
+        rtsys.initialize(context)
         content = _read(self._name(signature, context.codegen()))
         return None if content is None else compiler.CompileResult._rebuild(context, *pickle.loads(content))
 

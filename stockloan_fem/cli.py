@@ -1,6 +1,7 @@
 """The `stockloan-fem` command. Nothing heavy is imported until a command needs it."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -98,9 +99,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _example(options.name)
     # Each rank is one process on one core. A BLAS thread for every core would only slow the start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.disable()  # the imports make many objects and no garbage
     try:
         from stockloan_fem import commands
     except ImportError as error:
         _complain(str(error))
         return 1
+    finally:
+        gc.freeze()
+        gc.enable()
     return commands.run(options)

@@ -17,7 +17,7 @@ import dolfinx  # isort: skip
 import ufl  # isort: skip
 
 # Exercised lines cost less than held ones, so each rank takes several strips from across the domain.
-STRIPS_A_RANK = 4
+STRIPS_A_RANK = 8
 LEAST_STRIP = 2
 
 
