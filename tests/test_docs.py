@@ -1,0 +1,33 @@
+"""The manual's code runs and prints what the manual says, and its references are complete."""
+
+import re
+
+import pytest
+
+import stockloan_fem as sl
+from stockloan_fem.io.case import TABLES
+from tests.launch import ROOT
+
+BLOCKS = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/api.md"])
+def test_a_pages_code_prints_what_the_page_shows(page, capsys):
+    names, shown = {}, 0
+    for code, output in BLOCKS.findall((ROOT / page).read_text()):
+        exec(code, names)
+        assert capsys.readouterr().out == output
+        shown += bool(output)
+    assert shown
+
+
+def test_every_public_name_and_key_is_in_the_reference():
+    api, keys = ((ROOT / "docs" / name).read_text() for name in ("api.md", "case-files.md"))
+    assert [name for name in sl.__all__ if not re.search(rf"`{name}\b", api) or not hasattr(sl, name)] == []
+    assert [key for table in TABLES.values() for key in table if f"`{key}`" not in keys] == []
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
