@@ -5,6 +5,7 @@ import difflib
 import functools
 import math
 import numbers
+import unicodedata
 from collections.abc import Iterable
 from typing import Any, dataclass_transform
 
@@ -83,7 +84,8 @@ def date(key: str, value: Any, maturity: float) -> float:
 
 def choice(key: str, value: Any, known: Iterable[str]) -> str:
     known = list(known)
-    word = value.strip().lower().replace("_", "-").replace(" ", "-") if isinstance(value, str) else ""
+    word = unicodedata.normalize("NFKC", value) if isinstance(value, str) else ""
+    word = word.strip().lower().replace("_", "-").replace(" ", "-")
     if word not in known:
         raise InputError(f"{key} = {show(value)} is not known: {nearest(word, known)}")
     return word

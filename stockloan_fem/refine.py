@@ -178,7 +178,7 @@ class Climb:
         else:  # the second change still holds the first mesh, which knew nothing of the boundary
             fall = self._ladder.cells.fastest_fall[len(changes) > 3]
         # One that shrinks slowly leaves more to come than itself.
-        slowness = np.clip(1.3 * changes[-1] / np.maximum(changes[-2] - changes[-1], 1e-300), 1.0, 3.0)
+        slowness = np.clip(1.3 * changes[-1] / np.maximum(changes[-2] - changes[-1], self._rounding()), 1.0, 3.0)
         estimates = np.maximum(slowness * changes[-1], changes[-2] / fall) + self._rounding()
         if self._in_time:
             estimates += self._in_time[2]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import QuantLib as ql
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -210,3 +211,12 @@ def test_the_estimate_covers_a_domain_that_is_too_small():
         < abs(point.value - formulas.black_scholes("put", 100, 100, 1, 0.05, 0, 0.3)["value"])
         < point.error_estimate
     )
+
+
+def test_heston_stays_stable_where_the_variance_is_zero():
+    market = sl.Heston(rate=0.03, reversion_speed=0.6, level=0.0144, volatility=0.6, correlation=-0.9)
+    option = formulas.vanilla("call", 100, 2.5, "european")
+    option.setPricingEngine(ql.AnalyticHestonEngine(formulas.heston_model(market, 100, 1e-12), 1e-12, 100000))
+    call = replace(PUT, right="call", maturity=2.5, exercise="european")
+    solution = sl.price(call, market, at=[(100, 0)], cells=[100, 12], steps=30, degree=4)
+    assert solution.values[0] == pytest.approx(option.NPV(), abs=1e-3)

@@ -86,7 +86,7 @@ class Grading:
             # A state that cannot reach zero looks the same at every size, down to where it can get.
             smallest = 1e-7 * small if power >= 1.5 else small / 20
             if 0 < power < 1.5:
-                smallest = max(min((most - origin) / 20, size), (most - origin) / 200) or smallest
+                smallest = max(min((most - origin) / 20, hull[1] - origin), (most - origin) / 200) or smallest
             stretch = Stretch(origin, min(max((least - origin) / 2, smallest), lowest - origin or math.inf))
         z_low, z_high, z_least, z_most = stretch(np.array([low, high, *hull]))
         if not bounded_below:
@@ -131,7 +131,7 @@ class Grading:
                 if frame.problem.lower is not None and speed > 0:
                     width = min(width, 2 * a / speed)  # the layer beside a corner that exercise holds in place
                 width = width / stretch.length(kink) if a or frame.dim == 1 or axis == 0 else spread / 3
-                if axis == 0 and frame.dim == 2 and a:
+                if axis == 0 and frame.dim == 2:
                     width = max(width, min(spread, widest) / 8 * (not self.slope))
                 features.append((float(kink), KINK_WIDTH * min(max(width, 1e-4), widest)))
         places = self._points[axis]

@@ -87,7 +87,16 @@ class Operator:
             self._mass = self.stiffness.copy()
 
     def _assemble(self, coefficients: Array) -> None:
-        entries = self._forms.operator(coefficients)[self._kept]
+        space, entries = self.space, self._forms.operator(coefficients)[self._kept]
+        if self.lumped and space.dim == 2 and not self._first_only:
+            # Where all of A vanishes, the equation has no second derivative. The quadrature would leave a trace of
+            # the mixed one in those rows, and with no diffusion to hold it back that is unstable.
+            bare = np.zeros(len(self._forms.matrix.indptr) - 1, bool)
+            bare[space.cells] = ~coefficients[:, :3].any(axis=1)
+            if bare.any():
+                chosen = np.repeat(bare, np.diff(self._forms.matrix.indptr))[self._kept]
+                drift_only = coefficients * (np.arange(coefficients.shape[1]) >= 3)[:, None]
+                entries[chosen] = self._forms.operator(drift_only)[self._kept[chosen]]
         self.stiffness.setValuesCOO(np.concatenate([entries, self._padding]))
 
     def _add_decay(self, t: float) -> None:

@@ -160,6 +160,7 @@ def _syntax_message(reason: str, text: str) -> str:
     number = min(int(found[1]), len(lines)) if found else len(lines)
     line, cure = lines[number - 1].strip(), 'write `key = 0.5` or `key = "word"` under a `[table]`'
     for pattern, hint in (
+        (r"^```", "remove the lines of backticks around the pasted text"),
         (r"[“”‘’„]", 'use straight quotes, "like this"'),
         (
             r"[\u00a0\u2000-\u200f\u202f\u3000\ufeff]",
