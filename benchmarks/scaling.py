@@ -12,7 +12,7 @@ LATENCY, BANDWIDTH = 2e-6, 5e9  # assumed of a cluster's network, in seconds a m
 
 
 def start_up() -> None:
-    example = timing.ROOT / "stockloan_fem" / "examples" / "stock-loan.toml"
+    example = timing.ROOT / "stockloan_fem" / "examples" / "stock-loan.toml"  # its tolerance is below the default
     for label, words in (
         ("--help", ["--help"]),
         ("example", ["example"]),

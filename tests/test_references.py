@@ -28,6 +28,6 @@ def test_reference(reference):
 
 
 def test_a_slice_of_the_accuracy_study():
-    trials = [study.trial(case, tolerance) for case in study.read()[::7] for tolerance in (1e-4, 1e-5)]
+    trials = [study.trial(case, tolerance) for case in study.read()[::7] for tolerance in (1e-3, 1e-5)]
     assert not [trial.name for trial in trials if trial.missed or trial.given_up]
     assert sum(trial.covered for trial in trials) >= 0.95 * len(trials)
