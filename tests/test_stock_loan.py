@@ -93,10 +93,10 @@ def test_the_one_variable_reduction():
 
 def test_values_and_slopes_over_the_domain_and_on_later_dates():
     at = np.random.default_rng(1).uniform((0.2, 0), (1.5, 0.5), (30, 2))
-    solution = sl.price(LOAN, MARKET, at=at[:10], tolerance=3e-6)
+    solution = sl.price(LOAN, MARKET, at=at[:10], tolerance=1e-6)
     for time in (0.0, 1.3):
         debt = 0.7 * np.exp(0.09 * time)
-        coarse, fine = (finite_differences(0.4, 0.05, 0.03, 0.09, debt, 3 - time, level)[0] for level in (3, 4))
+        coarse, fine = (finite_differences(0.4, 0.05, 0.03, 0.09, debt, 3 - time, level)[0] for level in (4, 5))
         points = solution.evaluate(at, time)
         assert [p.value for p in points] == pytest.approx((4 * fine.ev(*at.T) - coarse.ev(*at.T)) / 3, abs=5e-6)
         assert [p.delta for p in points] == pytest.approx(fine.ev(*at.T, dx=1), abs=1e-3)
