@@ -9,6 +9,7 @@ import numpy as np
 from stockloan_fem import caches, greeks, limits
 from stockloan_fem.discretisation.ladder import Boundary, Ladder
 from stockloan_fem.discretisation.layout import Layout
+from stockloan_fem.discretisation.level import Level
 from stockloan_fem.errors import SolveError
 from stockloan_fem.numerics import MAX_STEPS
 from stockloan_fem.problem import Array
@@ -133,7 +134,7 @@ class Climb:
         if not limits.fits(level.unknowns, self._layout) or level.steps.sum() > MAX_STEPS:
             return False
         try:
-            self._rungs = [*self._rungs[-1:], self._solve(index, pace, boundary, track=self._ladder.adapts)]
+            self._rungs = [*self._rungs[-1:], self._solve(level, index, pace, boundary, track=self._ladder.adapts)]
         except SolveError:
             if max(index, pace) >= COARSE_LEVELS:
                 raise
@@ -144,14 +145,19 @@ class Climb:
             self._changes.append(np.abs(self._answer - before).max(axis=0))
         return True
 
-    def _solve(self, index: int, pace: int, boundary: Boundary, track: bool = False, wide: bool = False) -> Rung:
+    def _solve(self, level: Level, index: int, pace: int, boundary: Boundary, track: bool = False) -> Rung:
         began = caches.clock()
-        stepper = Stepper(self._ladder.level(index, pace, boundary, wide), track=track)
+        stepper = Stepper(level, track=track)
         solved = self._run(stepper)
         demand = stepper._tracker.demand() if stepper._tracker else None
         values = solved.snapshot.surface(self._places).reshape(3, -1)
         seconds = self._layout.comm.allreduce(caches.clock() - began, MPI.MAX)
         return Rung(index, pace, boundary, demand, solved, values, seconds)
+
+    def _solve_again(self, rung: Rung, halvings: int = 0, wide: bool = False) -> Rung:
+        """A rung's mesh with fewer steps, or on the wider domain."""
+        recipe = rung.index, rung.pace - halvings, rung.boundary
+        return self._solve(self._ladder.level(*recipe, wide), *recipe)
 
     def _weighted(self) -> list[tuple[float, Rung]]:
         last = self._rungs[-1]
@@ -196,12 +202,12 @@ class Climb:
         before, last = self._rungs
         if self._in_time or self._in_space is not None or not self._gain or not self._ladder.adapts:
             return
-        half = self._solve(last.index, last.pace - 1, last.boundary)
+        half = self._solve_again(last, halvings=1)
         left = 2 * np.abs(half.values - before.values).max(axis=0)
         if (left + greeks.boundary_doubt(last.solved.snapshot, self._layout.points)).max() <= 0.4 * self._tolerance:
             self._in_space = left
             return
-        quarter = self._solve(last.index, last.pace - 2, last.boundary)
+        quarter = self._solve_again(last, halvings=2)
         answer, coarser = (a.values + self._gain * (a.values - b.values) for a, b in ((last, half), (half, quarter)))
         left = np.abs(answer - coarser).max(axis=0)
         if left.max() <= 0.4 * self._tolerance:
@@ -212,7 +218,5 @@ class Climb:
         change = np.zeros(self._layout.points.shape[1])
         for weight, rung in self._weighted() if self._layout.is_cut else ():
             if weight:
-                change += (
-                    weight * (self._solve(rung.index, rung.pace, rung.boundary, wide=True).values - rung.values)[0]
-                )
+                change += weight * (self._solve_again(rung, wide=True).values - rung.values)[0]
         return np.asarray(2 * np.abs(change))

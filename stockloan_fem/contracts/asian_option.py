@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stockloan_fem import checks
-from stockloan_fem.contracts import SIGNS, require_market
+from stockloan_fem.contracts import SIGNS, option_terms, require_market
 from stockloan_fem.markets.black_scholes import BlackScholes
 from stockloan_fem.problem import Problem, Slope, State
 
@@ -26,10 +26,7 @@ class AsianOption:
     def __post_init__(self) -> None:
         checks.store(
             self,
-            right=checks.choice("right", self.right, SIGNS),
-            strike=checks.positive("strike", self.strike),
-            maturity=checks.years("maturity", self.maturity),
-            exercise=checks.choice("exercise", self.exercise, ("european", "american")),
+            **option_terms(self),
         )
 
     def problem(self, market: BlackScholes) -> Problem:

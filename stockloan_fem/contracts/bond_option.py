@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stockloan_fem import checks
-from stockloan_fem.contracts import SIGNS, require_market
+from stockloan_fem.contracts import SIGNS, option_terms, require_market
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets.cir import CIR
 from stockloan_fem.problem import Problem, Slope, State
@@ -29,10 +29,7 @@ class BondOption:
     def __post_init__(self) -> None:
         checks.store(
             self,
-            right=checks.choice("right", self.right, SIGNS),
-            strike=checks.positive("strike", self.strike),
-            maturity=checks.years("maturity", self.maturity),
-            exercise=checks.choice("exercise", self.exercise, ("european", "american")),
+            **option_terms(self),
             face=checks.positive("face", self.face),
             bond_maturity=checks.years("bond_maturity", self.bond_maturity),
         )

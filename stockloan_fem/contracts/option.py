@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stockloan_fem import checks
-from stockloan_fem.contracts import SIGNS, require_market
+from stockloan_fem.contracts import SIGNS, option_terms, require_market
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets.black_scholes import BlackScholes
 from stockloan_fem.markets.heston import Heston
@@ -28,10 +28,7 @@ class Option:
         dates = checks.sequence("exercise_dates", self.exercise_dates, "[0.5, 1.0]")
         checks.store(
             self,
-            right=checks.choice("right", self.right, SIGNS),
-            strike=checks.positive("strike", self.strike),
-            maturity=checks.years("maturity", self.maturity),
-            exercise=checks.choice("exercise", self.exercise, ("european", "american", "bermudan")),
+            **option_terms(self, "bermudan"),
             exercise_dates=tuple(checks.date("exercise_dates", date, self.maturity) for date in dates),
         )
         if self.exercise == "bermudan" and not dates:

@@ -19,7 +19,6 @@ class Frame:
     growth: tuple[float, ...]
     value_growth: float
     swept: bool = False  # drift carries the corner far, and no moving mesh can follow it
-    follows: bool = False  # the mesh moves with the drift
 
 
 def still(problem: Problem) -> Frame:
@@ -45,7 +44,7 @@ def choose(problem: Problem, start: float, sizes: Array) -> Frame:
     rates = equation.drift(start, probes)[0] / probes[0]
     ends_stay = state.lower == 0 and state.upper == math.inf
     if ends_stay and np.ptp(rates) < 1e-12 and not equation.varies(probes) and problem.upper is None:
-        return Frame((state.growth + rates[1],), equation.discount(start, y).item(), follows=True)
+        return Frame((state.growth + rates[1],), equation.discount(start, y).item())
     return Frame(stated.growth, stated.value_growth, swept=travel > CARRY_ABOVE * spread)
 
 

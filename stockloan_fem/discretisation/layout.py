@@ -29,7 +29,6 @@ class Layout:
         deviations: float = 5.0,
     ) -> None:
         self.problem, self.points, self.numerics, self.comm = problem, points, numerics, comm
-        self.deviations = deviations
         self.dim = dim = len(problem.states)
         self.degree = numerics.degree or (1 if numerics.scheme == "fitted-volume" else 2 if numerics.fixed else 4)
         self._refuse_misfits()
