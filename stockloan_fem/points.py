@@ -1,6 +1,6 @@
 """Points as users give them, one state a row, and what is reported at each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,9 @@ class Point:
     """`delta` and `gamma` are in the first state and `delta2` in the second. `theta` is ∂V/∂t a year.
 
     `error_estimate` is None for a fixed discretisation. `vega` and `rho` are there on request, and
-    `fair_fee` for a stock loan.
+    `fair_fee` for a stock loan. `greek_errors` has an estimate for each Greek reported, and is None where
+    `error_estimate` is. `boundary` is the nearest edge of an exercise region along the first state, if one is
+    within reach, and `boundary_error` its estimate.
     """
 
     at: float | tuple[float, ...]
@@ -29,6 +31,9 @@ class Point:
     vega: float | None = None
     rho: float | None = None
     fair_fee: float | None = None
+    greek_errors: dict[str, float] | None = field(default=None, hash=False)
+    boundary: float | None = None
+    boundary_error: float | None = None
 
 
 def as_points(problem: Problem, at: Any) -> Array:

@@ -152,13 +152,11 @@ class Solution:
 
     def as_dict(self) -> dict[str, Any]:
         """What `stockloan-fem price --json` prints."""
+        rows = [asdict(point) for point in self.points]
+        # Every point has the same keys, so that they make a table.
+        kept = {"error_estimate", "greek_errors"} | {key for row in rows for key, v in row.items() if v is not None}
         points = [
-            {
-                key: list(v) if isinstance(v, tuple) else v
-                for key, v in asdict(point).items()
-                if v is not None or key == "error_estimate"
-            }
-            for point in self.points
+            {key: list(v) if isinstance(v, tuple) else v for key, v in row.items() if key in kept} for row in rows
         ]
         return {"points": points, "stats": dict(self.stats)}
 
