@@ -1,10 +1,10 @@
 """Checks of single inputs. Each returns the cleaned value, or refuses with the key and the cure."""
 
 import dataclasses
-import difflib
 import functools
 import math
 import numbers
+import re
 import unicodedata
 from collections.abc import Iterable
 from typing import Any, dataclass_transform
@@ -26,8 +26,52 @@ def show(value: Any) -> str:
 def nearest(word: str, known: Iterable[str]) -> str:
     """The cure for a word that is not among the known ones."""
     known = list(known)
-    close = difflib.get_close_matches(word, known, n=1) or [k for k in known if word and k.startswith(word)]
-    return f"did you mean {close[0]}?" if close else "use one of " + ", ".join(known)
+    close = meant(word, known)
+    return f"did you mean {close}?" if close else "use one of " + ", ".join(known)
+
+
+def meant(name: str, known: Iterable[str]) -> str | None:
+    """The one known name that this is a misspelling or a short form of. Another word would mean something else."""
+    slips = {key: _slips(_words(name[:100]), _words(key)) for key in known}
+    fewest = min(slips.values(), default=math.inf)
+    best = [key for key, count in slips.items() if count == fewest < math.inf]
+    return best[0] if len(best) == 1 else None
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", name.lower())
+
+
+def _slips(typed: list[str], words: list[str]) -> float:
+    """How far the typed words are from these, or infinity if any is another word."""
+    if len(typed) != len(words):  # a separator is missing, or there is one too many
+        count = _edits("".join(typed), "".join(words))
+        return count if count <= (len("".join(words)) > 5) else math.inf
+    total = 0.0
+    for given, word in zip(typed, words):
+        count = _edits(given, word)
+        # Among short words one letter makes another word, most often the first: date and rate.
+        recognised = len(word) > 5 or given[0] == word[0] or sorted(given) == sorted(word)
+        jumbled = len(words) > 1 and len(given) == len(word) and given[:2] == word[:2]
+        allowed = 2 if len(word) > 6 or jumbled else 1
+        if recognised and count <= allowed:
+            total += count
+        else:
+            total += 3 if len(given) > 2 and word.startswith(given) else math.inf
+    return total
+
+
+def _edits(first: str, second: str) -> int:
+    """Letters added, dropped, changed, or swapped with a neighbour."""
+    rows = [list(range(len(second) + 1))]
+    for i, letter in enumerate(first):
+        above, row = rows[-1], [i + 1]
+        for j, other in enumerate(second):
+            row.append(min(above[j + 1] + 1, row[j] + 1, above[j] + (letter != other)))
+            if i and j and letter == second[j - 1] and other == first[i - 1]:
+                row[-1] = min(row[-1], rows[-2][j - 1] + 1)
+        rows.append(row)
+    return rows[-1][-1]
 
 
 def number(key: str, value: Any, least: float = -LARGEST, most: float = LARGEST) -> float:

@@ -51,24 +51,36 @@ def key_of(name: str) -> str | None:
     return _KEYS.get(_squashed(name))
 
 
-def _near(name: str, present: Sequence[str | None]) -> str | None:
-    """The key that a column's name may have been meant for."""
-    stem = re.split(r"[(\[%]", tidy(name))[0].rpartition(".")[2]  # without a unit or a table
-    if key := key_of(stem):
-        return key
+def _stem(name: str) -> str:
+    """Without a unit or a table."""
+    return re.split(r"[(\[%]", tidy(name))[0].rpartition(".")[2]
+
+
+def _cure(name: str) -> str:
+    """Only another way to write a key is renamed. Under a key that is merely like it, its numbers would be misread."""
+    stem = _stem(name).strip()
+    key = key_of(stem) or OTHER_NAMES.get(normal_key(stem)) or checks.meant(stem, HOMES)
+    if key and not ("%" in name and key in NO_PERCENT):
+        return f"name it {key} if you mean that"
+    return "no price would take account of it, so remove it"
+
+
+def _near(name: str, present: Sequence[str | None]) -> bool:
+    """Whether a column's name is so like a key that its author may expect it to be priced."""
+    if key_of(_stem(name)):
+        return True
     squashed, words = _squashed(name), re.findall(r"[^\W_]+", name.lower())
-    spellings = {_squashed(key): key for key in HOMES}
+    spellings = {_squashed(key) for key in HOMES}
     swaps = (squashed[:i] + squashed[i + 1] + squashed[i] + squashed[i + 2 :] for i in range(len(squashed[:30]) - 1))
-    close = [*(swap for swap in swaps if swap in spellings), *difflib.get_close_matches(squashed, spellings, 1, 0.8)]
-    if close:
-        return spellings[close[0]]
+    if any(swap in spellings for swap in swaps) or difflib.get_close_matches(squashed, spellings, 1, 0.8):
+        return True
     likely = [OTHER_NAMES.get("_".join(words))]
     for key in DEFAULTED:
         parts = key.split("_")
         shortened = len(words) == len(parts) and len(squashed) > 2 and all(map(str.startswith, parts, words))
         if shortened or set(parts) <= set(words):
             likely.append(key)
-    return next((key for key in likely if key and key not in present), None)
+    return any(key and key not in present for key in likely)
 
 
 def keys_in(header: Sequence[str], keep: Sequence[str], outputs: Sequence[str]) -> list[str | None]:
@@ -84,8 +96,8 @@ def keys_in(header: Sequence[str], keep: Sequence[str], outputs: Sequence[str]) 
             raise InputError(f"two columns give {key}: remove or rename one")
         if key and squashed == "theta" and {"delta", "gamma"} & set(names):
             raise InputError(f"column theta could be a Greek or the time scheme's key: write numerics.theta, {own}")
-        if not key and squashed not in kept and name not in outputs and (meant := _near(name, keys)):
-            raise InputError(f"column {checks.show(name)} is not a key: name it {meant} if you mean that, {own}")
+        if not key and squashed not in kept and name not in outputs and _near(name, keys):
+            raise InputError(f"column {checks.show(name)} is not a key: {_cure(name)}, {own}")
     for key, known in (("type", CONTRACTS), ("model", MARKETS)):
         if key not in keys:
             raise InputError(f"the column {key} is missing: add it, with one of {', '.join(known)} in each row")
