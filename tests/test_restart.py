@@ -1,6 +1,7 @@
 """Checkpoints: an interrupted run gives the unbroken run's figures, and a doubtful checkpoint is refused."""
 
 import contextlib
+import fcntl
 import json
 import os
 import resource
@@ -12,7 +13,7 @@ import numpy as np
 import pytest
 
 from stockloan_fem import cli, load
-from stockloan_fem.io import plots
+from stockloan_fem.io import lock, plots
 from stockloan_fem.io.checkpoint import Checkpoints
 from stockloan_fem.io.store import Store
 from stockloan_fem.runtime import MPI
@@ -272,14 +273,15 @@ def test_a_doubtful_checkpoint_is_refused_and_left_alone(tmp_path, run, spoil, w
     assert contents(folder) == before
 
 
-def test_a_checkpoint_of_other_vertices_is_refused(tmp_path, run):
-    path, store = case_file(tmp_path, "put"), Store(tmp_path / "put.checkpoint", MPI.COMM_SELF)
-    run(path, "--resume", stop=5)
-    content = store.read()
-    content["solves"]["0"]["level"]["vertices"][0][10] += 1e-4
-    store.commit(content)
-    done = run(path, "--resume")
-    assert done.returncode == 2 and "another mesh" in done.stderr
+def test_results_asked_for_only_on_resuming_have_the_whole_boundary(tmp_path, run, monkeypatch):
+    monkeypatch.setattr(plots, "_draws", lambda solution: False)
+    monkeypatch.setattr(plots, "as_png", lambda figure: b"")
+    path = case_file(tmp_path, "put")
+    run(path, "--resume", stop=15)
+    (tmp_path / "out").mkdir()
+    (tmp_path / "put.checkpoint").rename(tmp_path / "out" / "checkpoint")
+    assert_same(run(path, "--resume", "--out", tmp_path / "out"), run(path, "--out", tmp_path / "whole"))
+    assert load(tmp_path / "out").exercise_history() == pytest.approx(load(tmp_path / "whole").exercise_history())
 
 
 def test_a_limit_that_ended_the_refinement_may_be_raised(tmp_path, run):
@@ -306,6 +308,47 @@ def test_two_runs_cannot_share_a_checkpoint(tmp_path, run):
         other.open()
         done = run(path, "--resume")
     assert done.returncode == 2 and "another run" in done.stderr
+
+
+@pytest.fixture
+def elsewhere(tmp_path, run, monkeypatch):
+    """A case, and its checkpoint as held by a run on another node, whose file lock this node does not see."""
+    path, other = case_file(tmp_path, "put"), Store(tmp_path / "put.checkpoint", MPI.COMM_SELF)
+    run(path, "--resume", stop=5)
+    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    monkeypatch.setattr(lock, "BEAT", 0.02)
+    with monkeypatch.context() as patch:
+        patch.setattr(lock, "_machine", lambda: b"another node")
+        other.open()
+    with contextlib.closing(other):
+        yield path, other
+
+
+def test_a_run_on_another_node_keeps_its_checkpoint(elsewhere, run):
+    path, other = elsewhere
+    other.put(np.arange(2), np.zeros((2, 1, 1)))  # in the midst of a write
+    before = contents(other.folder)
+    for flags in (["--resume"], ["--checkpoint-every", 60, "--overwrite"]):
+        done = run(path, *flags)
+        assert done.returncode == 2 and "another run is using" in done.stderr
+    Store(other.folder, MPI.COMM_SELF).remove()
+    assert contents(other.folder) == before
+
+
+def test_a_silent_run_on_another_node_is_taken_over_and_writes_no_more(elsewhere, run, monkeypatch):
+    path, other = elsewhere
+    content = other.read()
+    other._lock._released.set()
+    time.sleep(0.1)  # for a touch that is under way
+    monkeypatch.setattr(lock, "PATIENCE", 0.1)
+    done = run(path, "--resume", stop=3)
+    assert done.returncode == 75 and "after step 8" in done.stderr
+    before = contents(other.folder)
+    with pytest.raises(OSError, match="taken the folder over"):
+        other.commit(content)
+    other.sweep(content)
+    other.remove()
+    assert contents(other.folder) == before
 
 
 @pytest.mark.parametrize("seconds", ["0", "nan"])

@@ -1,11 +1,10 @@
 """Save the solves of one case as they run, and replay them after an interruption.
 
-A case hands its steppers to `march` in the same order in every run. So a checkpoint holds the state of each by its
-place in that order, and a resumed run restores them one by one until it reaches the one that was interrupted.
+A checkpoint holds the state of each solve so far, with a description of it. A resumed run restores each of its
+steppers from the solve that fits it, so it does not matter if a later release asks for others, or in another order.
 """
 
 import itertools
-import json
 import math
 import secrets
 import time
@@ -17,18 +16,18 @@ import numpy as np
 
 from stockloan_fem import __version__, solution
 from stockloan_fem.errors import InputError
-from stockloan_fem.io import files
-from stockloan_fem.io.case import Case, as_tables
+from stockloan_fem.io import files, identity
+from stockloan_fem.io.case import Case
 from stockloan_fem.io.history import History
+from stockloan_fem.io.kept_level import kept_level
 from stockloan_fem.io.signals import Signals, Stopped
 from stockloan_fem.io.store import Store
 from stockloan_fem.numerics import Numerics
-from stockloan_fem.problem import Array
+from stockloan_fem.problem import Array, Problem
 from stockloan_fem.runtime import MPI
 from stockloan_fem.stepper import Stepper
 
 GO_ON, WRITE, STOP = range(3)
-SAME_VERTEX = 1e-9  # of the cell beside it, or of its own size
 
 
 class Checkpoints:
@@ -40,20 +39,24 @@ class Checkpoints:
         self.store, self._signals, self._comm, self._tell = Store(folder, comm), signals, comm, tell
         self._every = every or math.inf
         self._due, self._wish = time.monotonic() + self._every, np.zeros(1, np.intc)
-        self._fixed, self._places = Numerics(**case.numerics).fixed, itertools.count()
-        self._case = files.on_first_rank(comm, lambda: _fingerprint(case))
+        self._fixed = Numerics(**case.numerics).fixed
+        self._problem: Problem | None = None  # the case's own, which is the first to be solved
+        self._case = files.on_first_rank(comm, lambda: identity.fingerprint(case))
         #: Stays the same over restarts, so that a run can tell its own results from earlier ones.
         self.run_id: str = files.on_first_rank(comm, lambda: secrets.token_hex(8))
         self._saved: dict[str, Any] = {}  # the manifest's content, as it is on disk
-        self._solves: dict[str, dict[str, Any]] = {}
+        self._solves: dict[str, identity.Solve] = {}
+        self._unused: list[str] = []  # the saved solves that no stepper has gone on from
+        self._used, self._strayed = 0, False
         self._unsaved: dict[str, tuple[Array, Array]] = {}  # this rank's cells of the solves that are not on disk
 
     def open(self, resume: bool, overwrite: bool) -> None:
-        found, folder = self.store.open(), self.store.folder
+        found, folder = self.store.open(self._tell), self.store.folder
         if found and resume:
             self._saved = self.store.read()
             self._refuse_another(self._saved)
-            self._solves = dict(self._saved.get("solves", {}))
+            self._solves = identity.upgraded(self._saved.get("solves", {}))
+            self._unused = list(self._solves)
             self.run_id = self._saved["run"]
             self._tell(f"resuming from the checkpoint {folder}")
         elif found and overwrite:
@@ -74,15 +77,25 @@ class Checkpoints:
 
     def march(self, stepper: Stepper, watchers: Sequence[Callable[[Stepper], Any]] = ()) -> solution.Solved:
         """As `solution.march`, from where the checkpoint left this stepper."""
-        place = str(next(self._places))
-        history = next((watcher for watcher in watchers if isinstance(watcher, History)), History())
+        if not stepper.steps:
+            return solution.march(stepper, watchers)
+        history = next((watcher for watcher in watchers if isinstance(watcher, History)), None)
+        problem = stepper._level.layout.problem
+        if self._problem is None and self._fixed:
+            stepper = self._as_saved(stepper)
+            if history and self._unused and all(solve["history"] is None for solve in self._solves.values()):
+                # Half a history is of no use. Without one, saving the results solves for it.
+                watchers, history = [watcher for watcher in watchers if watcher is not history], None
+        self._problem = self._problem or problem
+        level = identity.describe(stepper, own=problem is self._problem)
+        place = self._place(level, history is not None)
         if place in self._solves:
-            self._restore(place, stepper, history)
+            self._restore(self._solves[place], stepper, history)
 
         def watch(_: Stepper) -> None:
             wish = self._agree()
             if wish or stepper.finished:
-                self._note(place, stepper, history)
+                self._note(place, level, stepper, history)
             if wish == STOP:
                 self._stop(f"at t = {stepper.time:g}, after step {stepper.index} of {stepper.steps}")
             if wish == WRITE:
@@ -107,6 +120,12 @@ class Checkpoints:
 
     def finish(self, result: dict[str, Any]) -> None:
         """Keep only the result, for a command that is interrupted in a later case."""
+        if self._unused:
+            self._tell(
+                f"used {self._used} of the checkpoint's {self._used + len(self._unused)} solves. The work of these "
+                "was repeated, with the meshes, steps or parameters that this run needs: "
+                + "; ".join(_size(self._solves[place]["level"]) for place in self._unused)
+            )
         self._solves, self._unsaved = {}, {}
         try:
             self._commit(result=result)
@@ -142,22 +161,42 @@ class Checkpoints:
         kept = "the last one is kept" if self._saved else "there is none yet"
         self._tell(f"a checkpoint could not be written to {self.store.folder} ({files.reason(error)}): {kept}")
 
-    def _note(self, place: str, stepper: Stepper, history: History) -> None:
+    def _as_saved(self, stepper: Stepper) -> Stepper:
+        """A fixed discretisation stays the one that was begun, even if this release would grade it otherwise."""
+        ours = identity.describe(stepper, own=True)
+        for solve in self._solves.values():
+            if identity.same_solve(solve, ours):
+                break
+            level = identity.same_equation(solve["level"], ours) and kept_level(stepper._level, solve, ours["runs"])
+            if level and identity.same_solve(solve, identity.describe(kept := Stepper(level), own=True)):
+                self._tell("going on with the checkpoint's mesh and steps, which this release would grade otherwise")
+                return kept
+        return stepper
+
+    def _place(self, level: dict[str, Any], with_history: bool) -> str:
+        """Of the saved solve that fits, or else a new one."""
+        for place in self._unused:
+            solve = self._solves[place]
+            if identity.same_solve(solve, level) and not (with_history and solve["history"] is None):
+                self._unused.remove(place)
+                self._used += 1
+                return place
+        if self._unused and not self._strayed:
+            self._strayed = True
+            self._tell(f"the run leaves the checkpoint's path after {self._used} solves: solving {_size(level)} afresh")
+        return next(place for place in map(str, itertools.count()) if place not in self._solves)
+
+    def _note(self, place: str, level: dict[str, Any], stepper: Stepper, history: History | None) -> None:
         space, (numbers, fields) = stepper._space, stepper._state()
         numbers["_total_iterations"] = self._comm.allreduce(numbers["_total_iterations"], MPI.MAX)
-        self._solves[place] = _plain({"level": _describe(stepper), "numbers": numbers, "history": history.rows})
+        self._solves[place] = {"level": level} | identity.plain(
+            {"numbers": numbers, "history": history and history.rows}
+        )
         by_cell = np.stack([space.to_local(field)[space.cells] for field in fields], axis=1)
         self._unsaved[place] = space.cell_ids, by_cell
 
-    def _restore(self, place: str, stepper: Stepper, history: History) -> None:
-        solve, space = self._solves[place], stepper._space
-        if not _same_level(solve["level"], _plain(_describe(stepper))):
-            if self._fixed or place == "0":
-                raise self.store.refusal("was written for another mesh or time grid")
-            # Limits on time and memory may end the refinement at another level than they did before.
-            self._solves = {key: kept for key, kept in self._solves.items() if int(key) < int(place)}
-            self._tell(f"the refinement leaves the checkpoint's path after {place} solves: solving on from there")
-            return
+    def _restore(self, solve: identity.Solve, stepper: Stepper, history: History | None) -> None:
+        space = stepper._space
         fields, fits = [], True
         for by_cell in self.store.get(solve["parts"], space.cell_ids).transpose(1, 0, 2):
             local = np.zeros(len(space.numbering))
@@ -168,53 +207,15 @@ class Checkpoints:
         if not self._comm.allreduce(fits, MPI.LAND):
             raise self.store.refusal("does not fit the mesh's cells")
         stepper._restore(solve["numbers"], np.array(fields))
-        history.rows = {side: list(rows) for side, rows in solve["history"].items()}
+        if history:
+            history.rows = {side: list(rows) for side, rows in solve["history"].items()}
 
     def _refuse_another(self, content: dict[str, Any]) -> None:
-        if content["program"] != __version__:
-            raise self.store.refusal(f"was written by stockloan-fem {content['program']}, and this is {__version__}")
-        theirs, ours = content["case"], self._case
+        theirs, ours = identity.with_defaults(content["case"]), self._case
         for key in {**theirs, **ours}:
             if theirs.get(key) != ours.get(key):
                 raise self.store.refusal(f"is from another case, which differs in {key}")
 
 
-def _fingerprint(case: Case) -> dict[str, Any]:
-    """Every key that the figures depend on. A mesh counts by its content, wherever the file now is."""
-    tables = as_tables(case.contract, case.market, Numerics(**case.numerics), case.report)
-    numerics = tables["numerics"]
-    del numerics["time_limit"]
-    if "mesh" in numerics:
-        try:
-            numerics["mesh"] = files.checksum(numerics["mesh"])
-        except OSError as error:
-            raise InputError(
-                f"mesh = {numerics['mesh']!r} cannot be read ({error.strerror}): check the path"
-            ) from error
-    return dict(_plain({f"[{name}] {key}": value for name, keys in tables.items() for key, value in keys.items()}))
-
-
-def _describe(stepper: Stepper) -> dict[str, Any]:
-    level = stepper._level
-    return {
-        "cells": level.cells,
-        "degree": level.layout.degree,
-        "steps": [run.count for run, _ in stepper._runs],
-        "until": stepper._runs[-1][0].early,
-        "tracked": stepper._tracker is not None,
-        "vertices": level.axes,
-    }
-
-
-def _same_level(saved: dict[str, Any], ours: dict[str, Any]) -> bool:
-    if saved | {"vertices": None} != ours | {"vertices": None}:
-        return False
-    return all(
-        (np.abs(np.subtract(old, new)) <= SAME_VERTEX * (np.abs(new) + np.gradient(new))).all()
-        for old, new in zip(saved["vertices"], ours["vertices"])
-    )
-
-
-def _plain(value: Any) -> Any:
-    """A copy as JSON gives it back, which keeps every bit of a float."""
-    return json.loads(json.dumps(value, default=lambda array: array.tolist()))
+def _size(level: dict[str, Any]) -> str:
+    return f"{' x '.join(map(str, level['cells']))} cells in {sum(level['steps'])} steps"

@@ -4,18 +4,19 @@ A file of data is never changed. New data goes to new files, and replacing the m
 """
 
 import contextlib
-import fcntl
 import hashlib
 import json
 import re
 import secrets
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.io import files
+from stockloan_fem.io.lock import Busy, Lock
 from stockloan_fem.problem import Array
 
 FORMAT, VERSION = "stockloan-fem checkpoint", 1
@@ -30,50 +31,50 @@ class Store:
 
     def __init__(self, folder: Path, comm: Any) -> None:
         self.folder, self._comm = folder, comm
-        self._manifest, self._lock_file = folder / "checkpoint.json", folder / "checkpoint.lock"
-        self._lock: IO[str] | None = None
+        self._manifest, self._lock = folder / "checkpoint.json", Lock(folder)
 
     def refusal(self, why: str) -> InputError:
         return InputError(f"the checkpoint {self.folder} {why}: delete that folder to start afresh")
 
-    def open(self) -> bool:
+    def open(self, tell: Callable[[str], None] = lambda message: None) -> bool:
         """Take the folder for this run, and say whether it holds a checkpoint."""
         try:
-            return files.on_first_rank(self._comm, self._open)
+            return files.on_first_rank(self._comm, lambda: self._open(tell))
         except OSError as error:
             raise InputError(
                 f"the checkpoint {self.folder} cannot be written ({files.reason(error)}): name another place with --out"
             ) from error
 
-    def _open(self) -> bool:
+    def _open(self, tell: Callable[[str], None]) -> bool:
         self.folder.mkdir(parents=True, exist_ok=True)
-        lock = self._lock_file.open("a")
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            lock.close()
+            self._lock.take(tell)
+        except Busy:
             raise InputError(f"another run is using the checkpoint {self.folder}: wait for it, or end it") from None
-        except OSError:
-            pass  # a file system without locks
-        self._lock = lock
         return self._manifest.exists()
 
     def close(self) -> None:
         """Let go of the folder, and remove it if it is empty."""
-        if self._lock is not None:
+        if self._lock.held:
             with contextlib.suppress(OSError):
-                self._lock_file.unlink()
-            self._lock.close()
-            self._lock = None
-            with contextlib.suppress(OSError):
+                self._lock.release()
                 self.folder.rmdir()
 
     def remove(self) -> None:
-        if self._comm.rank == 0:
-            with contextlib.suppress(OSError):
-                self._manifest.unlink(missing_ok=True)  # first: what is left without it is no checkpoint
-                self._sweep(set())
-                self.folder.rmdir()
+        """Delete the checkpoint, unless another run has taken the folder since this one let go of it."""
+        if self._comm.rank:
+            return
+        with contextlib.suppress(OSError, Busy), contextlib.ExitStack() as after:
+            if not self._lock.held:
+                self._lock.take(lambda message: None)
+                after.callback(self.close)
+            self._refuse_lost()
+            self._manifest.unlink(missing_ok=True)  # first: what is left without it is no checkpoint
+            self._sweep(set())
+
+    def _refuse_lost(self) -> None:
+        if self._lock.lost:
+            raise OSError("another run has taken the folder over")
 
     def read(self) -> dict[str, Any]:
         """The manifest's content, once every checksum has been found right."""
@@ -117,6 +118,7 @@ class Store:
             files.write(path, *chunks)
             return [{"file": path.name, "shape": values.shape, "sha256": digest.hexdigest()}]
 
+        files.on_first_rank(self._comm, self._refuse_lost)
         return [part for parts in files.on_every_rank(self._comm, write) for part in parts]
 
     def get(self, parts: list[Part], ids: Array) -> Array:
@@ -139,7 +141,12 @@ class Store:
 
     def commit(self, content: dict[str, Any]) -> None:
         """Make this the checkpoint, and delete the data that it no longer needs."""
-        files.on_first_rank(self._comm, lambda: files.replace(self._manifest, json.dumps(_sealed(content)).encode()))
+
+        def replace() -> None:
+            self._refuse_lost()
+            files.replace(self._manifest, json.dumps(_sealed(content)).encode())
+
+        files.on_first_rank(self._comm, replace)
         self.sweep(content)
 
     def sweep(self, content: dict[str, Any]) -> None:
@@ -148,6 +155,7 @@ class Store:
 
     def _sweep(self, keep: set[str]) -> None:
         with contextlib.suppress(OSError):
+            self._refuse_lost()
             for path in list(self.folder.iterdir()):
                 if (PART.fullmatch(path.name) and path.name not in keep) or path == files.draft_of(self._manifest):
                     path.unlink()
