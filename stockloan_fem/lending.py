@@ -2,34 +2,50 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 from stockloan_fem import checks
 from stockloan_fem.contracts.stock_loan import StockLoan
 from stockloan_fem.errors import InputError, SolveError
+from stockloan_fem.numerics import settings
 from stockloan_fem.solve import DEFAULT_TOLERANCE, price
+from stockloan_fem.stepper import Stepper
 
 LIMIT = checks.MAX_RATE - 1e-6
 MAX_TRIALS = 60
 
 
 def fair_loan_rate(
-    loan: StockLoan, market: Any, *, spot: float, fee: float, tolerance: float | None = None, comm: Any = None
+    loan: StockLoan,
+    market: Any,
+    *,
+    spot: float,
+    fee: float,
+    tolerance: float | None = None,
+    callback: Callable[[Stepper], Any] | None = None,
+    comm: Any = None,
+    **numerics: Any,
 ) -> float:
     """The loan rate at which V − (S − K) at inception equals `fee`, to within `tolerance` in the fee.
 
     The loan's own rate is the first guess. For a fee of zero it is the least such rate, to that tolerance.
+    `callback` and `numerics` are as for `price`, and hold for each rate that is tried. With a fixed discretisation
+    the fee is that discretisation's.
     """
     if not isinstance(loan, StockLoan):
         raise InputError("fee is for a stock loan: give a StockLoan")
     spot, fee = checks.number("spot", spot, 0.0), checks.number("fee", fee, 0.0)
     tolerance = DEFAULT_TOLERANCE * loan.principal if tolerance is None else checks.positive("tolerance", tolerance)
+    if not settings(numerics).fixed:
+        numerics["tolerance"] = tolerance / 4
     at = [(spot, 0.0)] if loan.dividends == "accumulated" else [spot]
     # The fair fee falls as the rate rises, and at zero it stays. Aiming just above finds where it gets there.
     target = max(fee, tolerance / 2)
 
     def excess(rate: float) -> float:
-        solution = price(dataclasses.replace(loan, loan_rate=rate), market, at=at, tolerance=tolerance / 4, comm=comm)
+        tried = dataclasses.replace(loan, loan_rate=rate)
+        solution = price(tried, market, at=at, callback=callback, comm=comm, **numerics)
         return float(solution.points[0].fair_fee or 0.0) - target
 
     near, at_near = loan.loan_rate, excess(loan.loan_rate)

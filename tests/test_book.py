@@ -1,6 +1,7 @@
 """Books: columns, spreadsheets' dialects, bad rows, ranks, array parts and resuming."""
 
 import csv
+import dataclasses
 import errno
 import io
 import json
@@ -97,6 +98,37 @@ def test_a_fee_gives_the_fair_loan_rate(desk):
     desk.write(header, "stock-loan,0.7,0.08,perpetual,lender,black-scholes,0.05,0.03,0.4,0.7,0.254631")
     assert desk.run() == 0
     assert float(desk.rows()[0]["fair_loan_rate"]) == pytest.approx(0.09, abs=1e-4)
+
+
+def test_each_error_estimate_has_its_own_column(desk, monkeypatch):
+    plain = book_command.price
+
+    def price(*arguments, **keys):
+        solution, errors = plain(*arguments, **keys), {"delta": 1e-3, "gamma": 2e-3}
+        solution.points = [dataclasses.replace(solution.points[0], greek_errors=errors, boundary=80.0)]
+        return solution
+
+    monkeypatch.setattr(book_command, "price", price)
+    desk.sweep(1)
+    assert desk.run() == 0
+    shown = [desk.rows()[0][name] for name in ("delta_error", "gamma_error", "rho_error", "boundary")]
+    assert shown == ["0.001", "0.002", "", "80.0"]
+
+
+def test_a_fee_with_no_fair_rate_keeps_the_price(desk):
+    header = "type,principal,loan_rate,maturity,dividends,model,rate,dividend_yield,volatility,cells,steps,spot,fee"
+    loan = "stock-loan,0.7,0.09,3,lender,black-scholes,0.05,0.03,0.4,40,30,0.6"
+    desk.write(header, f"{loan},0.01", f"{loan},")  # the fee is never below K - S
+    assert desk.run() == 2
+    with_fee, without = desk.rows()
+    assert with_fee["value"] == without["value"] != "" and not with_fee["fair_loan_rate"]
+    assert with_fee["status"] == "bad input" and "fair at no loan rate" in with_fee["message"]
+
+
+@pytest.mark.parametrize("name", ["coupon_rate", "coupon (%)", "call_level_price"])
+def test_a_column_that_means_something_else_is_refused_but_not_renamed(desk, name):
+    desk.write(f"{HEADER},{name}", f"{put()},5")
+    assert desk.run() == 2 and "--keep" in desk.said and "name it" not in desk.said
 
 
 PLAIN = f"{HEADER}\n{put(105.5, 'Zoë')}\n"

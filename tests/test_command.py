@@ -1,17 +1,19 @@
 """The command line, from outside."""
 
 import json
+import math
 import os
 import pty
 import subprocess
 
 import pytest
 
-from stockloan_fem import cli
-from stockloan_fem.io.case import read_case
+import stockloan_fem as sl
+from stockloan_fem import checks, cli
+from stockloan_fem.io.case import TABLES, read_case
 from stockloan_fem.options import split_petsc_options
 from stockloan_fem.table import rounded
-from tests.launch import EXAMPLES, command, launcher, python, results
+from tests.launch import EXAMPLES, as_toml, command, launcher, python, results
 
 PUT = EXAMPLES / "american-put.toml"
 
@@ -51,6 +53,41 @@ def test_each_case_has_its_own_outcome(tmp_path):
     assert json.loads(done.stdout)["case"] == str(PUT)
     done = command("price", hard)
     assert done.returncode == 1 and "3.070" in done.stdout and "hard.toml: the error estimate is" in done.stderr
+
+
+def test_a_fee_uses_the_cases_numerics_and_one_with_no_fair_rate_keeps_the_prices(tmp_path, capsys):
+    loan = {"principal": 0.7, "maturity": 3.0, "dividends": "lender"}
+    market = {"rate": 0.05, "dividend_yield": 0.03, "volatility": 0.4}
+    coarse = {"cells": [12], "steps": 4, "degree": 1}
+    tables = {
+        "contract": {"type": "stock-loan", "loan_rate": 0.09, **loan},
+        "market": {"model": "black-scholes", **market},
+        "numerics": coarse,
+        "report": {"at": [0.5, 0.7], "fee": 0.12},  # the fee is never below K - S
+    }
+    (tmp_path / "fee.toml").write_text(as_toml(tables))
+    assert cli.main(["price", "--json", str(tmp_path / "fee.toml"), "--out", str(tmp_path / "out")]) == 2
+    printed, said = capsys.readouterr()
+    none, found = json.loads(printed)["points"]
+    assert none["value"] > 0 and none["fair_loan_rate"] is None and "at 0.5 has no fair_loan_rate" in said
+    fair = sl.StockLoan(loan_rate=found["fair_loan_rate"], **loan)
+    assert sl.price(fair, sl.BlackScholes(**market), at=[0.7], **coarse).values[0] == pytest.approx(0.12, abs=7e-6)
+    missing, rate = sl.load(tmp_path / "out").fair_loan_rates
+    assert math.isnan(missing) and rate == found["fair_loan_rate"]
+
+
+@pytest.mark.parametrize(
+    "typed, key",
+    [
+        ("put_price", None), ("call_from", None), ("coupon_rate", None), ("conversion_price", None), ("loan", None),
+        ("loan_date", None), ("call_date", None), ("date", "dates"), ("cap_price", None), ("stop", None), ("", None),
+        ("call_prise", "call_price"), ("callprice", "call_price"), ("cuopon", "coupon"), ("Strike", "strike"),
+        ("div_yield", "dividend_yield"), ("principle", "principal"), ("rte", "rate"), ("corr", "correlation"),
+    ],
+)  # fmt: skip
+def test_only_a_misspelling_gets_a_suggestion(typed, key):
+    known = {key for keys in TABLES.values() for key in keys}
+    assert checks.nearest(typed, known).startswith(f"did you mean {key}?" if key else "use one of")
 
 
 def test_converge_prints_and_draws(tmp_path):

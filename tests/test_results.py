@@ -1,6 +1,7 @@
 """Result folders, the ParaView files as VTK reads them, and the plots."""
 
 import csv
+import dataclasses
 import json
 import os
 import tomllib
@@ -319,3 +320,23 @@ def test_drawing_needs_no_display_and_no_home(tmp_path):
     script = "from stockloan_fem.io import plots; print(plots.as_png(plots._figure(None, 1)[0])[1:4])"
     done = python("-c", script, env=kept | {"HOME": str(tmp_path / "file" / "home"), "TMPDIR": str(tmp_path)})
     assert (done.stdout, done.stderr) == ("b'PNG'\n", "")
+
+
+@pytest.mark.parametrize("exercise, label", [("american", "exercise value"), ("european", "payoff at maturity")])
+def test_the_dashed_line_is_named_for_what_it_shows(exercise, label):
+    option = sl.Option(right="put", strike=100.0, maturity=1.0, exercise=exercise)
+    figure = sl.price(option, MARKET, at=[100.0], cells=[20], steps=8).plot()
+    assert [line.get_label() for line in figure.axes[0].lines if line.get_linestyle() == "--"] == [label]
+
+
+def test_error_estimates_are_flat_columns_and_are_loaded(tmp_path, quick):
+    solution, errors = sl.price(PUT, MARKET, at=[90.0, 100.0], cells=[20], steps=8), {"delta": 1e-3, "theta": 2e-3}
+    solution.points = [
+        dataclasses.replace(point, greek_errors=errors, boundary=edge, boundary_error=edge and 0.5)
+        for point, edge in zip(solution.points, (60.0, None))
+    ]
+    solution.save(tmp_path)
+    assert sl.load(tmp_path).points == solution.points
+    header, *rows = (line.split(",") for line in (tmp_path / "prices.csv").read_text().splitlines())
+    assert header[-5:] == ["converged", "delta_error", "theta_error", "boundary", "boundary_error"]
+    assert [row[-4:] for row in rows] == [["0.001", "0.002", "60.0", "0.5"], ["0.001", "0.002", "", ""]]

@@ -18,13 +18,14 @@ from tqdm import tqdm
 from stockloan_fem.commands import console
 from stockloan_fem.commands.console import STOPPED, WORLD, complain, on_first_rank
 from stockloan_fem.commands.dealer import Dealer, Part, Work, serve
+from stockloan_fem.commands.fees import fair_rate
 from stockloan_fem.errors import InputError, SolveError, ToleranceError
 from stockloan_fem.io.book import BAD, FAILED, MISSED, OK, Book, Result, Row
 from stockloan_fem.io.case import Case
 from stockloan_fem.io.columns import Columns
 from stockloan_fem.io.journal import Journal
+from stockloan_fem.io.results import as_columns
 from stockloan_fem.io.signals import Signals
-from stockloan_fem.lending import fair_loan_rate
 from stockloan_fem.runtime import MPI
 from stockloan_fem.solve import price
 
@@ -54,9 +55,6 @@ def _price_row(columns: Columns, job: Job, attend: Callable[..., None]) -> Resul
 
 def _figures(case: Case, attend: Callable[..., None]) -> Result:
     report, result = case.report, dict[str, Any](status=OK)
-    spot, *dividends = report.at[0]
-    if report.fee is not None and any(dividends):
-        raise InputError("fee is for the loan's inception: give I = 0")
     try:
         solution = price(
             case.contract,
@@ -70,17 +68,13 @@ def _figures(case: Case, attend: Callable[..., None]) -> Result:
         )
     except ToleranceError as error:
         solution, result = error.solution, {"status": MISSED, "message": str(error)}
-    if report.fee is not None:
-        result["fair_loan_rate"] = fair_loan_rate(
-            case.contract,
-            case.market,
-            spot=spot,
-            fee=report.fee,
-            tolerance=case.numerics.get("tolerance"),
-            comm=MPI.COMM_SELF,
-        )
-    figures = dataclasses.asdict(solution.points[0])
-    del figures["at"]
+    try:
+        if report.fee is not None:
+            result["fair_loan_rate"] = fair_rate(case, solution.points[0], attend, MPI.COMM_SELF)
+    except (InputError, SolveError) as error:  # the price stands without it
+        message = ". ".join(filter(None, [result.get("message"), str(error)]))
+        result = {"status": BAD if isinstance(error, InputError) else FAILED, "message": message}
+    figures = as_columns(dataclasses.asdict(solution.points[0]))
     figures["exercise_now"] = figures.pop("exercise")
     return result | {name: figure for name, figure in figures.items() if figure is not None}
 

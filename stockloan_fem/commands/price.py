@@ -11,6 +11,7 @@ from typing import Any
 
 from stockloan_fem import checks
 from stockloan_fem.commands.console import BAD_INPUT, FAILED, STOPPED, WORLD, Progress, complain, on_first_rank, say
+from stockloan_fem.commands.fees import fair_rate
 from stockloan_fem.errors import InputError, SolveError, ToleranceError
 from stockloan_fem.io import saving
 from stockloan_fem.io.case import Case, read_case
@@ -18,7 +19,6 @@ from stockloan_fem.io.checkpoint import Checkpoints
 from stockloan_fem.io.history import History
 from stockloan_fem.io.signals import Signals, Stopped
 from stockloan_fem.io.store import Store
-from stockloan_fem.lending import fair_loan_rate
 from stockloan_fem.solution import Solution, Solved, march
 from stockloan_fem.solve import solve
 from stockloan_fem.stepper import Stepper
@@ -48,6 +48,9 @@ def _price_all(options: argparse.Namespace, signals: Signals | None) -> int:
                 result = _price_restartably(path, case, out, options, signals, finished)
             else:
                 result = _price(path, case, out, None, options)
+            for message, fault in result.get("faults", []):
+                complain(f"{path}: {message}")
+                status = max(status, fault)
             if result["missed"]:
                 raise SolveError(result["missed"])
         except (InputError, SolveError) as error:
@@ -122,15 +125,17 @@ def _price(
             solution, missed = error.solution, str(error)
         if checkpoints and (out or report.fee is not None):
             checkpoints.write()  # what follows is not all counted in steps
-        rates = _fair_rates(case, solution, checkpoints)
+        rates, faults = _fair_rates(case, solution, checkpoints)
         notes = [
             f"A fee of {report.fee:g} at {point.at} is fair at a loan rate of {rate:.5f}"
             for point, rate in zip(solution.points, rates)
+            if rate is not None
         ]
         result = {
             "json": saving.as_dict(solution, rates),
             "table": "\n".join([str(solution), *notes]),
             "missed": missed,
+            "faults": faults,
         }
         try:
             if out:
@@ -150,15 +155,21 @@ def _show(path: Path, result: dict[str, Any], options: argparse.Namespace) -> No
         say(f"{path}\n{result['table']}\n" if len(options.cases) > 1 else result["table"])
 
 
-def _fair_rates(case: Case, solution: Solution, checkpoints: Checkpoints | None) -> list[float]:
-    if case.report.fee is None:
-        return []
-    points = [point.at if isinstance(point.at, tuple) else (point.at, 0.0) for point in solution.points]
-    if any(dividends for _, dividends in points):
-        raise InputError("[report] fee is for the loan's inception: give points with I = 0")
-    tolerance, rates = case.numerics.get("tolerance"), []
-    for S, _ in points:
+def _fair_rates(
+    case: Case, solution: Solution, checkpoints: Checkpoints | None
+) -> tuple[list[float | None], list[tuple[str, int]]]:
+    """Each point's rate, and a message and an exit status for each point that has none."""
+
+    def attend(_: Stepper) -> None:
         if checkpoints:
             checkpoints.stop_if_asked("in the search for a fair loan rate")
-        rates.append(fair_loan_rate(case.contract, case.market, spot=S, fee=case.report.fee, tolerance=tolerance))
-    return rates
+
+    rates: list[float | None] = []
+    faults = []
+    for point in solution.points if case.report.fee is not None else []:
+        try:
+            rates.append(fair_rate(case, point, attend, WORLD))
+        except (InputError, SolveError) as error:
+            rates.append(None)
+            faults.append((str(error), BAD_INPUT if isinstance(error, InputError) else FAILED))
+    return rates, faults

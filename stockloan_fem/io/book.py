@@ -8,20 +8,22 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from stockloan_fem import __version__
 from stockloan_fem.errors import InputError
 from stockloan_fem.io.columns import LISTS, Columns, key_of, keys_in
 from stockloan_fem.io.files import checksum
 from stockloan_fem.io.numerals import Numerals, tidy
+from stockloan_fem.io.results import ERROR_COLUMNS
 from stockloan_fem.io.spreadsheet import Sheet, as_text
 
 type Row = tuple[int, list[str]]  # its number as a spreadsheet shows it, and its cells
 type Result = dict[str, Any]  # by the names in OUTPUTS
 
 OK, MISSED, FAILED, BAD = "ok", "missed tolerance", "failed", "bad input"
+#: New columns go last, for programs that read the others by their place.
 OUTPUTS = (
     *("status", "value", "error_estimate", "delta", "gamma", "theta", "delta2", "vega", "rho"),
     *("exercise_now", "fair_fee", "fair_loan_rate", "message"),
+    *ERROR_COLUMNS,
 )
 
 
@@ -57,10 +59,11 @@ class Book:
                 yield from (cell for key, cell in zip(keys, cells) if key and key not in LISTS)
 
     def digest(self) -> str:
-        """Of everything that the prices depend on."""
-        columns = self.columns
+        """Of the book and the way it is read. Journals hold it, so no release may change how it is formed."""
+        columns, numerals = self.columns, self.columns.numerals
         digest = hashlib.sha256(self._sheet.data)
-        digest.update(ascii((__version__, self._sheet.encoding, columns.keys, columns.numerals)).encode())
+        reading = f"Numerals(mark={numerals.mark!a}, grouped={numerals.grouped}, declared={numerals.declared})"
+        digest.update(f"('1.0.0', {self._sheet.encoding!a}, {columns.keys!a}, {reading})".encode())
         if "mesh" in columns.keys:
             place = columns.keys.index("mesh")
             for name in sorted({cell.strip() for _, cells in self.rows() for cell in cells[place : place + 1]}):

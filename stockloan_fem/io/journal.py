@@ -81,8 +81,8 @@ class Journal:
                 return f"has format version {header['format']}, and this program reads version {FORMAT}"
         except (ValueError, KeyError, TypeError):
             return "is damaged"
-        changed = "holds prices of a different book (its text, a mesh, an option or the program's version has changed)"
-        return None if header == self._header else changed
+        changed = "holds prices of a different book (its text, a mesh or an option has changed)"
+        return None if header.get("book") == self._header["book"] else changed
 
     def add(self, index: int, result: dict[str, Any]) -> None:
         text = json.dumps([index, result]).encode()

@@ -25,7 +25,7 @@ MARK = {"color": "black", "linestyle": "none", "marker": "o", "markersize": 4, "
 
 
 def surface(solution: "Solution", axes: Any = None) -> Any:
-    """The value, with the payoff and the exercise region. For two states: a section, and a map beside it.
+    """The value, with what exercise pays and the exercise region. For two states: a section, and a map beside it.
 
     Given `axes` get the map alone.
     """
@@ -180,12 +180,13 @@ def _read(solution: "Solution", x: Array) -> dict[str, Array]:
 def _draw_curve(panel: Any, solution: "Solution", line: Array, figures: dict[str, Array]) -> None:
     problem, t = solution.problem, solution.time
     panel.plot(line[0], figures["value"], label="value", zorder=3)
-    # What exercise pays today, or else the payoff at maturity.
+    label = "exercise value"
     pays = expressions.evaluate(-np.inf if problem.lower is None else problem.lower, t, line)
     if not np.isfinite(pays).any():
+        label = "payoff at maturity" if problem.maturity < np.inf else "payoff"
         pays = expressions.evaluate(problem.payoff, t if problem.maturity == np.inf else problem.maturity, line)
     pays = pays if problem.floor is None else np.maximum(pays, problem.floor)
-    panel.plot(line[0], pays, "k--", linewidth=1, label="payoff")
+    panel.plot(line[0], pays, "k--", linewidth=1, label=label)
     _shade(panel, line, figures)
     _mark(panel, solution, line, "value")
     _legend(panel)

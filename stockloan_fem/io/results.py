@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import json
+import math
 import os
 import tomllib
 from collections.abc import Sequence
@@ -22,6 +23,10 @@ if TYPE_CHECKING:
 
 FORMAT, VERSION = "stockloan-fem result", 1
 SUMMARY, CASE, PRICES, BOUNDARY = "result.json", "case.toml", "prices.csv", "boundary.csv"
+ERROR_COLUMNS = (
+    *(f"{greek}_error" for greek in ("delta", "gamma", "theta", "delta2", "vega", "rho")),
+    *("boundary", "boundary_error"),
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -29,7 +34,8 @@ class Result:
     """What a result folder holds. `points`, `values`, `stats` and `time` are as on a `Solution`.
 
     `case` holds the tables of the case as resolved. `missed` says why the tolerance was missed, or is None.
-    `dates` are those of the ParaView files. `fair_loan_rates` has one rate a point if the case gave a fee.
+    `dates` are those of the ParaView files. `fair_loan_rates` has one rate a point if the case gave a fee,
+    and NaN where none was found.
     """
 
     folder: Path
@@ -73,12 +79,13 @@ def load(folder: str | os.PathLike[str]) -> Result:
     try:
         with (folder / BOUNDARY).open(encoding="utf-8", newline="") as file:
             _, *rows = csv.reader(file)
+        rates = [keys["fair_loan_rate"] for keys in summary["points"] if "fair_loan_rate" in keys]
         width = 1 + len(summary["states"])
         return Result(
             folder=folder,
             points=[_point(keys) for keys in summary["points"]],
             case=tomllib.loads((folder / CASE).read_text(encoding="utf-8")),
-            fair_loan_rates=[keys["fair_loan_rate"] for keys in summary["points"] if "fair_loan_rate" in keys],
+            fair_loan_rates=[math.nan if rate is None else rate for rate in rates],
             _scale=summary["scale"],
             _boundaries={
                 side: np.array([row[1:] for row in rows if row[0] == side], float).reshape(-1, width) for side in SIDES
@@ -108,6 +115,12 @@ def read_summary(folder: Path) -> dict[str, Any]:
             "upgrade stockloan-fem"
         )
     return summary
+
+
+def as_columns(point: dict[str, Any]) -> dict[str, Any]:
+    """A point's figures with one number under each name, for a table."""
+    errors = {f"{greek}_error": error for greek, error in (point.get("greek_errors") or {}).items()}
+    return {name: figure for name, figure in point.items() if name not in ("at", "greek_errors")} | errors
 
 
 def _point(keys: dict[str, Any]) -> Point:

@@ -44,7 +44,7 @@ def written_by(comm: Any, place: Path, run_id: str) -> bool:
         return False
 
 
-def as_dict(solution: Solution, rates: Sequence[float]) -> dict[str, Any]:
+def as_dict(solution: Solution, rates: Sequence[float | None]) -> dict[str, Any]:
     """With the fair loan rate at each point, where the case gives a fee."""
     figures = solution.as_dict()
     for point, rate in zip(figures["points"], rates):
@@ -61,7 +61,7 @@ def save(
     run: March = march,
     history: History | None = None,
     fee: float | None = None,
-    rates: Sequence[float] = (),
+    rates: Sequence[float | None] = (),
     missed: str | None = None,
     run_id: str | None = None,
 ) -> None:
@@ -130,13 +130,13 @@ def save(
 
 
 def _prices(summary: dict[str, Any]) -> bytes:
-    points, met = summary["points"], summary["stats"]["converged"]
-    names = [name for name in points[0] if name != "at"]
-    rows = [
-        [summary["time"], *(p["at"] if isinstance(p["at"], list) else [p["at"]]), *(p[name] for name in names), met]
-        for p in points
-    ]
-    return _csv([["time", *summary["states"], *names, "converged"], *rows])
+    points = [results.as_columns(point) | {"converged": summary["stats"]["converged"]} for point in summary["points"]]
+    found = dict.fromkeys(name for point in points for name in point)
+    names = [name for name in found if name not in results.ERROR_COLUMNS]
+    names += [name for name in results.ERROR_COLUMNS if name in found]  # last, so that the others keep their places
+    places = [point["at"] if isinstance(point["at"], list) else [point["at"]] for point in summary["points"]]
+    rows = [[summary["time"], *at, *map(point.get, names)] for at, point in zip(places, points)]
+    return _csv([["time", *summary["states"], *names], *rows])
 
 
 def _boundaries(states: list[str], boundaries: dict[str, Array]) -> bytes:

@@ -1,0 +1,22 @@
+"""The answer to a case's `fee`, for the commands."""
+
+from collections.abc import Callable
+from typing import Any
+
+from stockloan_fem.errors import InputError, SolveError
+from stockloan_fem.io.case import Case
+from stockloan_fem.lending import fair_loan_rate
+from stockloan_fem.points import Point
+
+
+def fair_rate(case: Case, point: Point, callback: Callable[..., None] | None, comm: Any) -> float:
+    """With the case's own numerics. An error says that it concerns the rate alone, since the price is kept."""
+    spot, dividends = point.at if isinstance(point.at, tuple) else (point.at, 0.0)
+    try:
+        if dividends:
+            raise InputError("fee is for the loan's inception: give I = 0")
+        keys = {"spot": spot, "fee": case.report.fee, **case.numerics}
+        return fair_loan_rate(case.contract, case.market, callback=callback, comm=comm, **keys)
+    except (InputError, SolveError) as error:
+        kind = InputError if isinstance(error, InputError) else SolveError
+        raise kind(f"the price at {point.at} has no fair_loan_rate: {error}") from error
