@@ -14,8 +14,8 @@ from stockloan_fem.discretisation.axis import Axis
 from stockloan_fem.discretisation.ladder import Ladder
 from stockloan_fem.discretisation.layout import Layout
 from stockloan_fem.io import case, checkpoint
-from stockloan_fem.io.store import Store
 from stockloan_fem.runtime import MPI
+from tests.launch import ROOT, python
 from tests.releases.record import run
 from tests.test_releases import priced, release, rows, values  # noqa: F401
 
@@ -114,13 +114,15 @@ def test_solves_are_found_in_any_order_and_never_for_another_problem(monkeypatch
     assert [after[i][0] for i in (0, 3, 2)] == [value for value, _ in before] and after[1][0] > after[2][0]
 
 
-def test_another_version_number_changes_nothing(monkeypatch):
-    store = Store(Path("fixed-put.checkpoint"), MPI.COMM_SELF)
-    store.commit(store.read() | {"program": "0.9.0"})
-    assert priced("fixed-put.toml", "--resume")[1] == begun("fixed-put", "recorded")[1]
-    for module in (sl, sl.io.book):
-        monkeypatch.setattr(module, "__version__", "7.0.0", raising=False)
-    assert run("book", "book.csv", "--out", "prices.csv")[0] == 0
+def test_another_version_number_changes_nothing():
+    script = (
+        f"import sys; sys.path.insert(0, {str(ROOT)!r}); import stockloan_fem; stockloan_fem.__version__ = '7.0.0'\n"
+        "from stockloan_fem.cli import main\n"
+        "sys.exit(main(['price', 'fixed-put.toml', '--resume']) or main(['book', 'book.csv', '--out', 'prices.csv']))"
+    )
+    done = python("-c", script)
+    assert done.returncode == 0 and "resuming from" in done.stderr and "repeated" not in done.stderr
+    assert "3 of 6 rows were done" in done.stderr
 
 
 def test_a_new_key_with_a_default_changes_nothing(monkeypatch, capsys):
