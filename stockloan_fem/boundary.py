@@ -1,5 +1,6 @@
 """The edge of the exercise region along the first state, located between nodes."""
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,10 +21,17 @@ def locate(snapshot: "Snapshot", across: Any, obstacle: str) -> Array:
     """The boundary's places for one state. For two, rows of (first state, second state)."""
     sign = 1.0 if checks.choice("obstacle", obstacle, ("lower", "upper")) == "lower" else -1.0
     space, equation, t = snapshot.space, snapshot.equation, snapshot.time
+
+    def on_row(row: Array) -> Array:
+        key = sign, float(row[-1, 0])
+        if key not in snapshot.crossings:
+            snapshot.crossings[key] = _crossings(snapshot, row, sign)
+        return snapshot.crossings[key].copy()
+
     if space.dim == 1:
         if across is not None:
             raise InputError("across is for the second of two states: leave it out")
-        return _crossings(snapshot, space.sections(0.0)[0], sign)
+        return on_row(space.sections(0.0)[0])
     box = equation.to_states(t, space.box)
     if across is None:
         levels = equation.to_states(t, np.linspace(space.box[:, 0], space.box[:, 1], LEVELS).T)[1]
@@ -36,7 +44,7 @@ def locate(snapshot: "Snapshot", across: Any, obstacle: str) -> Array:
         height = equation.to_mesh(t, np.array([[box[0, 1]], [level]]))[1, 0]
         # On the edge of a known region the mesh's row has shrunk to nothing, and says nothing.
         rows = {row[1, 0]: row for row in space.sections(height) if row[1, 0] < snapshot.layout.known[1]}
-        done |= {y: _crossings(snapshot, row, sign) for y, row in rows.items() if y not in done}
+        done |= {y: on_row(row) for y, row in rows.items() if y not in done}
         count = len(done[min(rows, key=lambda y: abs(y - height))])
         alike = np.array([y for y in rows if len(done[y]) == count])
         places = lagrange(alike, height) @ np.array([done[y] for y in alike])
@@ -48,47 +56,31 @@ def _crossings(snapshot: "Snapshot", row: Array, sign: float) -> Array:
     problem, t = snapshot.problem, snapshot.time
     obstacle = problem.lower if sign > 0 else problem.upper
     x = snapshot.equation.to_states(t, row)
-    dated = snapshot.eventful and (obstacle is not None or sign > 0)
-    if dated:
-        obstacle = problem.payoff if obstacle is None else obstacle
+    if snapshot.eventful:
+        return _dated_crossings(snapshot, x, sign)
     if obstacle is None:
         return np.empty(0)
-
-    def pays(z: Array) -> Array:
-        """Whether stopping could be better than waiting, by the problem's formulas alone."""
-        jet = derivatives.obstacle_jet(problem, obstacle, t, z, snapshot.layout.sizes)
-        if dated and (problem.lower is None or not snapshot.exact or events.on_date(problem, t)):
-            return jet.value > (-np.inf if problem.floor is None else problem.floor)
-        return derivatives.loss(problem, sign, t, z, jet) > 0
-
-    def gap(z: Array) -> Array:
-        value = snapshot.surface(z) if dated else snapshot.interpolate(z)
-        return sign * (value - expressions.evaluate(obstacle, t, z))
-
-    def touches(z: Array, size: Array) -> Array:
-        slack = 1e-11 * (problem.scale + np.abs(expressions.evaluate(obstacle, t, z)))
-        return np.asarray((np.abs(size) <= slack) & np.isfinite(size))
-
-    gaps, worth = gap(x), pays(x)
-    touching = touches(x, gaps) if dated else snapshot.contact(x, sign)[0]
+    pays = functools.partial(_waiting_loses, snapshot, obstacle, sign)
+    touching = snapshot.contact(x, sign)[0]
+    if not touching.any():
+        return np.empty(0)
+    gaps, worth = sign * (snapshot.interpolate(x) - expressions.evaluate(obstacle, t, x)), pays(x)
     stopped = touching & (worth | (sign < 0))
     for i in np.flatnonzero(touching[1:-1] & ~stopped[1:-1]) + 1:  # an obstacle's own corner has no loss to speak of
         stopped[i] = stopped[i - 1] and stopped[i + 1]
-    if len(stopped) > 2 and not dated:
+    if len(stopped) > 2:
         stopped[-1] = stopped[-2]  # the cut-off has its own rule
     places = []
     sure = np.arange(len(gaps))
-    if snapshot.space.dim == 2 and not snapshot.space.line_length and not dated:
+    if snapshot.space.dim == 2 and not snapshot.space.line_length:
         # This row runs between the nodes, so in a cell that the boundary cuts, contact flickers and the gap ripples.
         share = snapshot.contact(x, sign)[1]
         sure = np.union1d(sure[(share == 0) | (share == 1)], sure[[0, -1]])
     for i in np.flatnonzero(stopped[sure[1:]] != stopped[sure[:-1]]):
         inner, outer, way = (sure[i], sure[i + 1], 1) if stopped[sure[i]] else (sure[i + 1], sure[i], -1)
         held = np.arange(outer, len(gaps) if way > 0 else -1, way)[:6]
-        if dated or touching[held[0]]:
-            places.append(
-                _bisect(lambda z: touches(z, gap(z)) & pays(z) if dated else pays(z), x[:, inner], x[:, held[0]])
-            )
+        if touching[held[0]]:
+            places.append(_bisect(pays, x[:, inner], x[:, held[0]]))
             continue
         held = held[: np.append(touching[held], True).argmax()]
         behind = x[0, min(max(inner - way, 0), len(gaps) - 1)]
@@ -98,6 +90,40 @@ def _crossings(snapshot: "Snapshot", row: Array, sign: float) -> Array:
             place = better if min(behind, x[0, held[0]]) < better < max(behind, x[0, held[0]]) else place
         places.append(place)
     return np.array(places)
+
+
+def _waiting_loses(snapshot: "Snapshot", obstacle: Any, sign: float, x: Array) -> Array:
+    """Whether stopping could be better than waiting, by the problem's formulas alone."""
+    jet = derivatives.obstacle_jet(snapshot.problem, obstacle, snapshot.time, x, snapshot.layout.sizes)
+    return derivatives.loss(snapshot.problem, sign, snapshot.time, x, jet) > 0
+
+
+def _dated_crossings(snapshot: "Snapshot", x: Array, sign: float) -> Array:
+    """At maturity or on the date of an event, where the value has a corner on the boundary."""
+    problem, t = snapshot.problem, snapshot.time
+    obstacle = problem.lower if sign > 0 else problem.upper
+    if obstacle is None and snapshot.exact and sign > 0:
+        obstacle = problem.payoff
+
+    def meets(z: Array) -> tuple[Array, Array]:
+        """Where the value is the obstacle, and where that is worth having."""
+        bound = expressions.evaluate(obstacle, t, z)
+        touches = np.isfinite(bound) & (np.abs(snapshot.surface(z) - bound) <= 1e-11 * (problem.scale + np.abs(bound)))
+        if problem.lower is None or not snapshot.exact or events.on_date(problem, t):
+            return touches, bound > (-np.inf if problem.floor is None else problem.floor)
+        return touches, _waiting_loses(snapshot, obstacle, sign, z)
+
+    def stops(z: Array) -> Array:
+        chosen = np.zeros(z.shape[1], bool) if snapshot.exact else snapshot.chosen(z, sign)
+        return chosen if obstacle is None else np.asarray(chosen | np.logical_and(*meets(z)))
+
+    stopped = stops(x)
+    if obstacle is not None:
+        touching = meets(x)[0]
+        stopped |= touching & (sign < 0)
+        stopped[1:-1] |= touching[1:-1] & stopped[:-2] & stopped[2:]  # an obstacle's own corner has no loss
+    ends = [(i, i + 1) if stopped[i] else (i + 1, i) for i in np.flatnonzero(stopped[1:] != stopped[:-1])]
+    return np.array([_bisect(stops, x[:, inner], x[:, outer]) for inner, outer in ends])
 
 
 def _bisect(stopped: Any, inside: Array, outside: Array) -> float:

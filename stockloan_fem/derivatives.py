@@ -20,6 +20,10 @@ class Jet:
     hessian: Array
     theta: Array
 
+    def greeks(self) -> Array:
+        """Rows of gamma, theta and the gradient."""
+        return np.array([self.hessian[0, 0], self.theta, *self.gradient])
+
     def replace(self, where: Array, other: "Jet") -> None:
         for name in ("value", "gradient", "hessian", "theta"):
             setattr(self, name, np.where(where, getattr(other, name), getattr(self, name)))

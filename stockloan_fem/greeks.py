@@ -1,10 +1,10 @@
 """Value, Greeks and the exercise decision at points, from one snapshot."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stockloan_fem import derivatives, expressions
+from stockloan_fem import derivatives, edges, expressions
 from stockloan_fem.derivatives import Jet
 from stockloan_fem.problem import Array
 from stockloan_fem.snapshot import Snapshot
@@ -13,12 +13,15 @@ from stockloan_fem.snapshot import Snapshot
 @dataclass
 class Reading:
     jet: Jet
+    held: Jet  # the same, but that of holding where exercised: it means something there only if `bridged`
     exercise: Array
+    bridged: Array
     #: How far the value may be off because an exercise boundary lies between nodes close to the point.
     doubt: Array
 
 
-def read(snapshot: Snapshot, x: Array) -> Reading:
+def read(snapshot: Snapshot, x: Array, greeks: bool = True) -> Reading:
+    """Without `greeks`, they are left rough beside the boundary."""
     snapshot.refuse_outside(x)
     problem, t, sizes = snapshot.problem, snapshot.time, snapshot.layout.sizes
     jet, widths = snapshot.jet(x)
@@ -33,77 +36,102 @@ def read(snapshot: Snapshot, x: Array) -> Reading:
         for where, known in snapshot.known(x):
             jet.replace(where, derivatives.obstacle_jet(problem, known, t, x, sizes))
             settled |= where
-    reading = Reading(jet, np.zeros(x.shape[1], bool), np.zeros(x.shape[1]))
+    nowhere = np.zeros(x.shape[1], bool)
+    reading = Reading(replace(jet), jet, nowhere.copy(), nowhere.copy(), np.zeros(x.shape[1]))
     if snapshot.eventful:
         reading.exercise |= _exercised_by_event(snapshot, x, jet.value)
     for sign, obstacle in ((1.0, problem.lower), (-1.0, problem.upper)):
         if obstacle is not None:
-            _meet_obstacle(
-                snapshot,
-                x,
-                widths,
-                sign,
-                derivatives.obstacle_jet(problem, obstacle, t, x, sizes),
-                settled,
-                reading,
-            )
+            bound = derivatives.obstacle_jet(problem, obstacle, t, x, sizes)
+            _meet_obstacle(snapshot, x, widths, sign, bound, settled, reading, greeks)
     return reading
 
 
 def boundary_doubt(snapshot: Snapshot, x: Array) -> Array:
-    problem = snapshot.problem
-    return np.zeros(x.shape[1]) if problem.lower is None and problem.upper is None else read(snapshot, x).doubt
+    if snapshot.problem.lower is None and snapshot.problem.upper is None:
+        return np.zeros(x.shape[1])
+    return read(snapshot, x, greeks=False).doubt
 
 
 def _exercised_by_event(snapshot: Snapshot, x: Array, value: Array) -> Array:
-    """At maturity, or on a date of exercise, the holder takes the payoff if it is worth having."""
-    payoff, floor = expressions.evaluate(snapshot.problem.payoff, snapshot.time, x), snapshot.problem.floor
-    return np.asarray(
-        (value == payoff) & (payoff > floor) & (snapshot.problem.lower is None or not snapshot.exact)
-        if floor is not None
-        else False
-    )
+    """At maturity the holder takes the payoff if it is worth having. Before, an event may offer a choice."""
+    problem = snapshot.problem
+    if not snapshot.exact:
+        return np.asarray(snapshot.chosen(x, 1.0) | snapshot.chosen(x, -1.0))
+    if problem.floor is None or problem.lower is not None:
+        return np.zeros(len(value), bool)
+    payoff = expressions.evaluate(problem.payoff, snapshot.time, x)
+    return np.asarray((value == payoff) & (payoff > problem.floor))
 
 
 def _meet_obstacle(
-    snapshot: Snapshot, x: Array, widths: Array, sign: float, obstacle: Jet, settled: Array, reading: Reading
+    snapshot: Snapshot,
+    x: Array,
+    widths: Array,
+    sign: float,
+    obstacle: Jet,
+    settled: Array,
+    reading: Reading,
+    greeks: bool,
 ) -> None:
-    problem, t, jet = snapshot.problem, snapshot.time, reading.jet
+    problem, t, jet = snapshot.problem, snapshot.time, reading.held
     loss = derivatives.loss(problem, sign, t, x, obstacle)
     gap = sign * (jet.value - obstacle.value)
     touches = np.isfinite(gap) & (gap <= 1e-12 * (problem.scale + np.abs(jet.value)))
     spacing = widths[0] / snapshot.space.degree
-    aside = np.eye(len(x))[:, :1] * spacing
-    along = np.hstack([x + count * aside for count in (0, -1, 1, -2, 2)])
-    beside, share = (found.reshape(5, -1) for found in snapshot.contact(along, sign))
-    crossed, share = beside.any(axis=0) & ~beside[:3].all(axis=0), share[:3]
+    reach = np.maximum(edges.layer(snapshot, x), edges.NODES * spacing)
+    along = np.tile(x, 7)
+    along[0] += np.vstack([np.outer([0, -1, 1, -2, 2], spacing), -reach, reach]).ravel()
+    beside, share = (found.reshape(7, -1) for found in snapshot.contact(along, sign))
+    crossed = beside[:5].any(axis=0) & ~beside[:3].all(axis=0)
     exercised = (touches | (beside[0] & ~settled)) & ((loss > 0) | snapshot.eventful)
-    near = (share.max(axis=0) > 0) & (share.min(axis=0) < 1) & (loss > 0) & ~settled
-    if near.any():
+    near = (share[:3].max(axis=0) > 0) & (share[:3].min(axis=0) < 1) & (loss > 0) & ~settled
+    around = near | (beside[5:].any(axis=0) & ~beside[0] & np.isfinite(gap) & ~settled)
+    if around.any():
         covariance = expressions.covariance(problem, t, x)
-        for i in np.flatnonzero(near & ~exercised & (share[0] > 0)):
-            exercised[i] = _past_boundary(snapshot, x[:, i], spacing[i], sign)
-        _sharpen_gamma(snapshot, x, jet, obstacle, covariance, near & ~exercised)
-        # Within a node's spacing h of the boundary, the gap ½ (2 loss/C) d² may be missed for d up to about h/3.
-        # Where diffusion is weak, the whole layer in which the gap opens is thinner than that.
-        bend, slope = 2 * loss / np.maximum(covariance[0, 0], 1e-100), np.abs(obstacle.gradient[0])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            doubt = np.minimum(bend * spacing**2 / 18, np.where(slope > 0, slope**2 / bend, np.inf))
-            close = gap < 2 * bend * spacing**2
-        reading.doubt += np.where(near & close & crossed, doubt, 0.0)
-    jet.replace(exercised, obstacle)
+        if greeks:
+            edge = np.full(x.shape[1], np.inf)
+            edge[around] = edges.nearest(snapshot, x[:, around], sign)
+            exercised |= near & (share[0] > 0) & _past_boundary(snapshot, x, edge, spacing, sign)
+            bridged = _bridge(snapshot, x, edge, sign, obstacle, jet)
+            reading.bridged |= bridged
+            _sharpen_gamma(snapshot, x, jet, obstacle, covariance, bridged | (near & ~exercised))
+            reading.jet.replace(around & ~reading.exercise, jet)
+        reading.doubt += np.where(near & crossed, _doubt(gap, loss, obstacle, covariance, spacing), 0.0)
+    reading.jet.replace(exercised, obstacle)
     reading.exercise |= exercised
 
 
-def _past_boundary(snapshot: Snapshot, point: Array, spacing: float, sign: float) -> bool:
+def _doubt(gap: Array, loss: Array, obstacle: Jet, covariance: Array, spacing: Array) -> Array:
+    """Within a node's spacing h of the boundary, the gap ½ (2 loss/C) d² may be missed for d up to about h/3.
+    Where diffusion is weak, the whole layer in which the gap opens is thinner than that."""
+    bend, slope = 2 * loss / np.maximum(covariance[0, 0], 1e-100), np.abs(obstacle.gradient[0])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        doubt = np.minimum(bend * spacing**2 / 18, np.where(slope > 0, slope**2 / bend, np.inf))
+        return np.where(gap < 2 * bend * spacing**2, doubt, 0.0)
+
+
+def _past_boundary(snapshot: Snapshot, x: Array, edge: Array, spacing: Array, sign: float) -> Array:
     """Between a node that touches and one that does not, the located boundary decides."""
-    found = snapshot.boundary(point[1:] if len(point) == 2 else None, "lower" if sign > 0 else "upper")
-    offsets = point[0] - (found[:, 0] if len(point) == 2 else found)
-    if not len(offsets) or np.abs(offsets).min() > 2 * spacing:
-        return False
-    further = point.copy()
-    further[0] += np.sign(offsets[np.abs(offsets).argmin()]) * 2 * spacing
-    return bool(snapshot.contact(further[:, None], sign)[0][0])
+    further = x.copy()
+    further[0] += np.sign(x[0] - edge) * 2 * spacing
+    return np.asarray((np.abs(x[0] - edge) <= 2 * spacing) & snapshot.contact(further, sign)[0])
+
+
+def _bridge(snapshot: Snapshot, x: Array, edge: Array, sign: float, obstacle: Jet, jet: Jet) -> Array:
+    """Mend the gradient and theta beside the boundary, and say where."""
+    on_edge = np.vstack([np.where(np.isfinite(edge), edge, x[0]), *x[1:]])
+    least = edges.NODES * edges.spacing(snapshot, on_edge)
+    bridge = edges.bridge(snapshot, x, sign, edge, least, edges.layer(snapshot, on_edge))
+    if bridge.chosen.size:
+        problem, chosen = snapshot.problem, bridge.chosen
+        formula = problem.lower if sign > 0 else problem.upper
+        assert formula is not None
+        bound = derivatives.obstacle_jet(problem, formula, snapshot.time, bridge.piers, snapshot.layout.sizes)
+        held = snapshot.jet(bridge.piers)[0]
+        jet.gradient[:, chosen] = obstacle.gradient[:, chosen] + bridge.across(held.gradient - bound.gradient)
+        jet.theta[chosen] = obstacle.theta[chosen] + bridge.across(held.theta - bound.theta)
+    return np.isin(np.arange(x.shape[1]), bridge.chosen)
 
 
 def _sharpen_gamma(snapshot: Snapshot, x: Array, jet: Jet, obstacle: Jet, covariance: Array, where: Array) -> None:

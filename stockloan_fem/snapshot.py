@@ -1,5 +1,6 @@
 """The finite-element solution on one date. Points are the same on every rank, and methods are collective."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -9,23 +10,27 @@ import numpy as np
 from stockloan_fem import boundary, events, expressions
 from stockloan_fem.derivatives import Jet
 from stockloan_fem.discretisation.basis import lagrange
+from stockloan_fem.discretisation.equation import straighten
 from stockloan_fem.discretisation.grid import Grid
 from stockloan_fem.discretisation.layout import Layout
 from stockloan_fem.discretisation.space import Space
-from stockloan_fem.problem import Array
+from stockloan_fem.problem import Array, Problem
 
 VALUE, RATE, CONTACT, MULTIPLIER = range(4)
 
 
 class Snapshot:
-    def __init__(self, layout: Layout, space: Space, time: float, fields: Array, exact: bool) -> None:
+    def __init__(self, layout: Layout, space: Space, time: float, fields: Array, exact: bool, last_step: float) -> None:
         """`fields` holds U, ∂U/∂t, the contact (1 lower, −2 upper, −1 both) and the multiplier.
 
         They are those just after the date's events. With `exact`, the date is maturity.
         """
         self.layout, self.space, self.time, self.fields, self.exact = layout, space, time, fields, exact
+        self.last_step = last_step
         self.equation, self.problem = layout.equation, layout.problem
         self.eventful = exact or any(event.before for event in events.on_date(self.problem, time))
+        #: The boundary's places on the rows that have been searched, by obstacle and height.
+        self.crossings: dict[tuple[float, float], Array] = {}
 
     def values(self, x: Array) -> Array:
         """With the date's events, and within the obstacles."""
@@ -39,6 +44,29 @@ class Snapshot:
         after = functools.partial(expressions.evaluate, self.problem.payoff, self.time) if self.exact else self._after
         value = events.before(self.problem, self.time, after, just_before=False)(x)
         return value if self.problem.floor is None else np.maximum(value, self.problem.floor)
+
+    def chosen(self, x: Array, sign: float) -> Array:
+        """Where the date's events let the holder (+1) or the issuer (−1) stop, and they do.
+
+        There a slightly better value of going on changes nothing, and a far better one does.
+        """
+        problem = self.problem
+        plain = self._without_obstacles
+
+        def before(change: float) -> Array:
+            def after(z: Array) -> Array:
+                return events.within_obstacles(problem, self.time, z, self._after(z)) + sign * change * problem.scale
+
+            return events.before(plain, self.time, after, just_before=False)(x)
+
+        value = before(0.0)
+        # To take nothing is no exercise, though rounding may put the value of going on below it.
+        worth = value != 0 if problem.floor is None else value > problem.floor
+        return np.asarray(worth & (before(1e-11) == value) & (sign * (before(1e9) - value) > 0))
+
+    @functools.cached_property
+    def _without_obstacles(self) -> Problem:
+        return dataclasses.replace(self.problem, lower=None, upper=None)
 
     def _after(self, x: Array) -> Array:
         value = events.continued(self.interpolate, self.equation.to_states(self.time, self.space.box), x, bool)
@@ -117,10 +145,26 @@ class Snapshot:
     @functools.cached_property
     def functions(self) -> tuple[Any, Any]:
         """The value and the multiplier, on a mesh whose coordinates are the states on this date."""
-        space, t, equation = self.space, self.time, self.equation
-        if equation.moving and t != equation.start and not equation.curved:
+        space, t, equation, value = self.space, self.time, self.equation, self.fields[VALUE]
+        if equation.moving and t != equation.start:
             assert isinstance(space, Grid)
-            space = space.scaled(np.exp(equation.growth[:, 0] * (t - equation.start)))
+            space, value = self._moved(space)
         unit = equation.unit(t) if math.isfinite(t) else 1.0
-        value = space.function(unit * self.fields[VALUE], "value")
-        return value, space.function(unit * self.fields[MULTIPLIER], "multiplier")
+        return space.function(unit * value, "value"), space.function(unit * self.fields[MULTIPLIER], "multiplier")
+
+    def _moved(self, grid: Grid) -> tuple[Grid, Array]:
+        """The moving grid where it is on this date, and U at its nodes."""
+        equation, t = self.equation, self.time
+        factors = np.exp(equation.growth[:, 0] * (t - equation.start))
+        if not equation.curved:
+            return grid.scaled(factors), self.fields[VALUE]
+        axes = [
+            straighten(kind, equation.to_states(t, np.tile(axis, (grid.dim, 1)))[i])
+            for i, (kind, axis) in enumerate(zip(equation.coordinates, grid.axes))
+        ]
+        moved, source, sampled = Grid(grid.comm, axes, grid.degree), grid.vector(), grid.vector()
+        # In the bounded coordinate the nodes within a cell do not move in step with its ends.
+        places = equation.to_mesh(t, equation.to_states(equation.start, moved.nodes))
+        source.array[:] = self.fields[VALUE]
+        grid.sampler(grid.clamp(places)).mult(source.vec, sampled.vec)
+        return moved, sampled.array.copy()

@@ -2,35 +2,20 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from stockloan_fem import checks, events, greeks, table
-from stockloan_fem.discretisation.level import Level
+from stockloan_fem import checks, table
 from stockloan_fem.errors import InputError
+from stockloan_fem.figures import Report
+from stockloan_fem.marching import Part, Solved, march
 from stockloan_fem.points import Point, as_points
 from stockloan_fem.problem import Array, Problem
-from stockloan_fem.runtime import MPI, stage
-from stockloan_fem.snapshot import Snapshot
 from stockloan_fem.stepper import Stepper
 
-
-@dataclass(frozen=True)
-class Solved:
-    """A level stepped to its end."""
-
-    level: Level
-    snapshot: Snapshot
-    steps: int
-    iterations: int
-    residual: float  # the largest complementarity residual of any step
-    approximate: bool  # whether the obstacle solver leaves such a residual on purpose
-
-
-type Part = tuple[float, Solved]  # with its weight in the extrapolation
+__all__ = ["Solution", "Solved", "march"]
 
 
 class Solution:
@@ -40,12 +25,12 @@ class Solution:
     `stats` says what was solved and what it cost.
     """
 
-    def __init__(self, parts: Sequence[Part], x: Array, estimates: Array | None, stats: dict[str, Any]) -> None:
+    def __init__(self, parts: Sequence[Part], points: list[Point], stats: dict[str, Any]) -> None:
         self._parts, self._snapshot = parts, parts[-1][1].snapshot
         self.problem: Problem = self._snapshot.problem
         self.time: float = self._snapshot.time
         self.stats = stats
-        self.points = self._read(x, estimates)
+        self.points = points
         self._later: dict[float, Solution] = {}
         #: The contract, market and settings, for a result file.
         self._case: dict[str, Any] = {}
@@ -71,7 +56,7 @@ class Solution:
 
     def evaluate(self, at: Any, time: float | None = None) -> list[Point]:
         """The value, Greeks and exercise decision at any points of the domain."""
-        return self.at_time(time)._read(as_points(self.problem, at), None)
+        return self.at_time(time)._read(as_points(self.problem, at))
 
     def exercise_boundary(self, time: float | None = None, across: Any = None, obstacle: str = "lower") -> Array:
         """The places along the first state where exercise begins or ends. There may be none, or several.
@@ -92,7 +77,10 @@ class Solution:
         return np.array(rows[::-1]).reshape(-1, 1 + len(self.problem.states))
 
     def at_time(self, time: float | None) -> "Solution":
-        """The solution on a later date. The same meshes are stepped again from maturity to hit it exactly."""
+        """The solution on a later date. The same meshes are stepped again from maturity to hit it exactly.
+
+        Its `points` are the same places, without estimates. It has none if a moving mesh has left one behind.
+        """
         if time is None or checks.date("time", time, self.problem.maturity) == self.time:
             return self
         if time < self.time:
@@ -102,35 +90,11 @@ class Solution:
         if time not in self._later:
             parts = [(weight, march(Stepper(part.level, time))) for weight, part in self._parts]
             self._later = dict(list(self._later.items())[-7:])
-            self._later[time] = Solution(parts, np.empty((len(self.problem.states), 0)), None, self.stats)
+            self._later[time] = Solution(parts, _same_points(parts), self.stats)
         return self._later[time]
 
-    def _read(self, x: Array, estimates: Array | None) -> list[Point]:
-        if not x.size:
-            return []
-        readings = [greeks.read(part.snapshot, x) for _, part in self._parts]
-        finest, problem = readings[-1], self.problem
-        weights = np.array([weight for weight, _ in self._parts])
-        value = np.tensordot(weights, [reading.jet.value for reading in readings], 1)
-        value = np.where(finest.exercise, finest.jet.value, events.within_obstacles(problem, self.time, x, value))
-        value = value if problem.floor is None else np.maximum(value, problem.floor)
-        # Extrapolation would magnify the ripples in gamma and theta, and needs the levels to agree on exercise.
-        held = ~np.any([reading.exercise for reading in readings], axis=0)
-        gradient = np.where(held, np.tensordot(weights, [r.jet.gradient for r in readings], 1), finest.jet.gradient)
-        gamma = np.maximum(finest.jet.hessian[0, 0], 0.0 if problem.convex else -np.inf)
-        return [
-            Point(
-                at=tuple(x[:, i].tolist()) if len(x) == 2 else float(x[0, i]),
-                value=float(value[i]) + 0.0,
-                error_estimate=None if estimates is None else float(estimates[i]),
-                delta=float(gradient[0, i]) + 0.0,
-                gamma=float(gamma[i]) + 0.0,
-                theta=float(finest.jet.theta[i]) + 0.0,
-                exercise=bool(finest.exercise[i]),
-                delta2=float(gradient[1, i]) + 0.0 if len(x) == 2 else None,
-            )
-            for i in range(x.shape[1])
-        ]
+    def _read(self, x: Array) -> list[Point]:
+        return Report(self._parts, x).points() if x.size else []
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the value with its exercise region. Returns the Matplotlib figure on rank 0, else None."""
@@ -152,7 +116,9 @@ class Solution:
 
     def as_dict(self) -> dict[str, Any]:
         """What `stockloan-fem price --json` prints."""
-        rows = [asdict(point) for point in self.points]
+        rows = [
+            vars(point) | {"greek_errors": point.greek_errors and dict(point.greek_errors)} for point in self.points
+        ]
         # Every point has the same keys, so that they make a table.
         kept = {"error_estimate", "greek_errors"} | {key for row in rows for key, v in row.items() if v is not None}
         points = [
@@ -166,13 +132,10 @@ class Solution:
     __repr__ = __str__
 
 
-def march(stepper: Stepper, watchers: Sequence[Callable[[Stepper], Any]] = ()) -> Solved:
-    """Step to the end, with each watcher called after each step."""
-    with stage("Time steps"):
-        while not stepper.finished:
-            stepper.step()
-            for watcher in watchers:
-                watcher(stepper)
-    totals = stepper._total_iterations, stepper._worst_residual, stepper._approximate
-    iterations = stepper._space.comm.allreduce(totals[0], MPI.MAX)
-    return Solved(stepper._level, stepper._snapshot(), stepper.steps, iterations, *totals[1:])
+def _same_points(parts: Sequence[Part]) -> list[Point]:
+    snapshot = parts[-1][1].snapshot
+    try:
+        snapshot.refuse_outside(snapshot.layout.points)
+    except InputError:
+        return []
+    return Report(parts, snapshot.layout.points).points()

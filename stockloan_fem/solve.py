@@ -8,16 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from stockloan_fem import checks, sensitivities
+from stockloan_fem import checks
 from stockloan_fem.discretisation import level
 from stockloan_fem.discretisation.layout import Layout
 from stockloan_fem.errors import InputError, SolveError, ToleranceError
+from stockloan_fem.figures import Report
+from stockloan_fem.marching import Budget, Part, Solved, march
 from stockloan_fem.numerics import Numerics, settings
 from stockloan_fem.points import as_points
 from stockloan_fem.problem import Array, Problem
 from stockloan_fem.refine import Outcome, refine
 from stockloan_fem.runtime import MPI
-from stockloan_fem.solution import Solution, Solved, march
+from stockloan_fem.sensitivities import Sensitivities
+from stockloan_fem.solution import Solution
 from stockloan_fem.stepper import Stepper
 
 DEFAULT_TOLERANCE = 1e-5  # of the problem's scale
@@ -95,38 +98,34 @@ def solve(
     """As `price`, where `run` takes each stepper to its end."""
     began = clock.perf_counter()
     request = Request.of(contract, market, at, time, comm, keys)
-    bumps = sensitivities.bumps(contract, market, greeks)
+    parameters = Sensitivities(contract, market, request.problem, greeks)
     try:
         outcome: Outcome | None = None
         if request.numerics.fixed:
-            parts = [(1.0, run(Stepper(level.fixed(request.lay_out()))))]
+            report = Report([(1.0, run(Stepper(level.fixed(request.lay_out()))))], request.points)
+            parameters.add_to(report, run)
         else:
-            outcome = refine(request.lay_out, request.tolerance, request.problem.scale, run)
-            parts = outcome.parts
-        solution = Solution(parts, request.points, outcome.estimates if outcome else None, {})
-        extras: dict[str, Any] = {
-            name: sensitivities.slope(parts, request.points, bump, run) for name, bump in bumps.items()
-        }
+            budget = Budget(request.numerics.time_limit, request.comm)
+            outcomes = refine(request.lay_out, request.tolerance, request.problem.scale, run, budget)
+            outcome, report = parameters.refine(outcomes, request.points, run, budget)
+        solution = Solution(report.parts, report.points(), {})
     except OverflowError as error:
         raise SolveError("a value is too large for double precision: check the rates and the maturity") from error
     if hasattr(contract, "_equity"):
-        extras["fair_fee"] = solution.values - contract._equity(market, request.time, *request.points)
-    solution.points = [
-        dataclasses.replace(point, **{name: values[i].item() for name, values in extras.items()})
-        for i, point in enumerate(solution.points)
-    ]
-    solution.stats.update(_statistics(request, parts, outcome), seconds=clock.perf_counter() - began)
+        fees = solution.values - contract._equity(market, request.time, *request.points)
+        solution.points = [dataclasses.replace(p, fair_fee=fee) for p, fee in zip(solution.points, fees.tolist())]
+    solution.stats.update(_statistics(request, report.parts, outcome), seconds=clock.perf_counter() - began)
     solution._case = {
         "contract": contract,
         "market": market,
         "numerics": request.numerics,
-        "greeks": list(bumps),
+        "greeks": parameters.names,
     }
     if not all(math.isfinite(point.value) for point in solution.points):
         raise SolveError("the value is not finite: check the problem's formulas")
     if outcome and outcome.hindrance:
         raise ToleranceError(
-            f"the error estimate is {np.max(outcome.estimates):.1e}, and the tolerance {request.tolerance:.1e} "
+            f"the error estimate is {outcome.evidence.estimates.max():.1e}, and the tolerance {request.tolerance:.1e} "
             f"was not shown to be met. Refinement was stopped by {outcome.hindrance}",
             solution,
         )
@@ -143,7 +142,7 @@ def start(
     return Stepper(level.fixed(request.lay_out()))
 
 
-def _statistics(request: Request, parts: list[tuple[float, Solved]], outcome: Outcome | None) -> dict[str, Any]:
+def _statistics(request: Request, parts: Sequence[Part], outcome: Outcome | None) -> dict[str, Any]:
     finest = parts[-1][1]
     layout = finest.level.layout
     return {

@@ -177,7 +177,7 @@ class Stepper:
         contact = 1.0 * (value <= system._lower.array + slack) - 2.0 * (value >= system._upper.array - slack)
         rate = (self._previous - value) / self._last_size if self.finished and self._last_size else 0 * value
         fields = np.array([value, rate, contact, multiplier])
-        return Snapshot(self._level.layout, self._space, self.time, fields, exact=not self.index)
+        return Snapshot(self._level.layout, self._space, self.time, fields, not self.index, self._last_size)
 
     def _state(self) -> tuple[dict[str, Any], Array]:
         """All that a restart needs: numbers, and fields at the owned nodes."""

@@ -167,7 +167,7 @@ def _section(solution: "Solution", ends: Array) -> tuple[Array, str]:
 def _read(solution: "Solution", x: Array) -> dict[str, Array]:
     """The figures at points of any shape, and where each obstacle is met."""
     flat, problem = x.reshape(len(x), -1), solution.problem
-    points = solution._read(flat, None)
+    points = solution._read(flat)
     names = ("value", "delta", "gamma", "theta", "exercise")
     found = {name: np.array([getattr(point, name) for point in points]) for name in names}
     called = np.zeros(len(points), bool)

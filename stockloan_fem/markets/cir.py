@@ -1,7 +1,7 @@
 """The Cox–Ingersoll–Ross short rate, and its zero-coupon bond."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,6 +16,8 @@ class CIR:
     level: float
     volatility: float
     risk_premium: float = 0.0
+    #: The rate is no parameter here, so rho is the slope in this state.
+    rate_state: ClassVar[str] = "r"
 
     def __post_init__(self) -> None:
         checks.store(

@@ -1,0 +1,74 @@
+"""The slope of one level's solution in a parameter, by differences that never step across the exercise boundary."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stockloan_fem import edges, expressions, greeks
+from stockloan_fem.figures import Reader
+from stockloan_fem.marching import Solved
+from stockloan_fem.problem import Array
+from stockloan_fem.snapshot import Snapshot
+
+
+class Bump(NamedTuple):
+    """The changes in the parameter, each with the solution there."""
+
+    below: tuple[float, Snapshot]
+    above: tuple[float, Snapshot]
+
+
+class Slope:
+    """At a reader's places. `own` is the level's slope, and `held` carries that of holding past the boundary."""
+
+    def __init__(self, bump: Bump, solved: Solved, reader: Reader) -> None:
+        self._bump, self._snapshot, x = bump, solved.snapshot, reader.x
+        reading = reader.reading(solved)
+        self.own = self._on_one_side(x, reading)
+        self.held, self.bridged = self.own.copy(), np.zeros(x.shape[1], bool)
+        for sign, key in ((1.0, "lower"), (-1.0, "upper")):
+            if getattr(self._snapshot.problem, key) is not None and not self._snapshot.eventful:
+                self._meet_obstacle(x, reading, sign, key)
+
+    def _on_one_side(self, x: Array, reading: greeks.Reading) -> Array:
+        """A central difference, but one-sided where only one of the two solutions decides as this one does."""
+        ends = []
+        for change, snapshot in self._bump:
+            moved = greeks.read(snapshot, x, greeks=False)
+            ends.append((change, moved.jet.value, (moved.exercise == reading.exercise) & bool(change)))
+        (down, low, low_agrees), (up, high, high_agrees) = ends
+        skip_low, skip_high = high_agrees & ~low_agrees, low_agrees & ~high_agrees
+        rise = np.where(skip_high, reading.jet.value, high) - np.where(skip_low, reading.jet.value, low)
+        return np.asarray(rise / (np.where(skip_high, 0.0, up) - np.where(skip_low, 0.0, down)))
+
+    def _meet_obstacle(self, x: Array, reading: greeks.Reading, sign: float, key: str) -> None:
+        snapshot = self._snapshot
+        edge = edges.nearest(snapshot, x, sign)
+        bridge = edges.bridge(snapshot, x, sign, edge, self._span(x, edge, sign), edges.layer(snapshot, x) / 2)
+        if bridge.chosen.size:
+            (down, below), (up, above) = self._bump
+            at_piers = (above.surface(bridge.piers) - below.surface(bridge.piers)) / (up - down)
+            gap = bridge.across(at_piers - self._of_obstacle(key, bridge.piers))
+            self.held[bridge.chosen] = self._of_obstacle(key, x[:, bridge.chosen]) + gap
+            self.bridged[bridge.chosen] = True
+        bound = expressions.evaluate(getattr(snapshot.problem, key), snapshot.time, x)
+        stopped = reading.exercise & (reading.jet.value == bound)
+        self.own = np.where(stopped, self._of_obstacle(key, x), np.where(reading.exercise, self.own, self.held))
+
+    def _span(self, x: Array, edge: Array, sign: float) -> Array:
+        """Past where either moved boundary lies, and clear of the nodes beside it."""
+        found, span = np.isfinite(edge), np.zeros(len(edge))
+        if found.any():
+            on_edge = np.vstack([edge, *x[1:]])[:, found]
+            shift = np.max(
+                [np.abs(edges.nearest(moved, on_edge, sign) - on_edge[0]) for _, moved in self._bump], axis=0
+            )
+            span[found] = np.where(
+                np.isfinite(shift), shift + edges.NODES * edges.spacing(self._snapshot, on_edge), 0.0
+            )
+        return span
+
+    def _of_obstacle(self, key: str, x: Array) -> Array:
+        low, high = (expressions.evaluate(getattr(moved.problem, key), moved.time, x) for _, moved in self._bump)
+        with np.errstate(invalid="ignore"):  # an obstacle is infinite where it does not apply
+            return np.asarray((high - low) / (self._bump.above[0] - self._bump.below[0]))

@@ -1,0 +1,86 @@
+"""The exercise boundary as seen from points, and the bridge from it to where the solution is smooth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stockloan_fem import expressions
+from stockloan_fem.discretisation.basis import lagrange
+from stockloan_fem.problem import Array
+from stockloan_fem.snapshot import Snapshot
+
+PIERS = np.arange(1.0, 4.0)  # their distances from the boundary, in spans
+DOUBT = 1e-3  # of a bridged slope: the cubic's own error, which two levels may share
+EVENNESS = 0.7  # the least ratio between the gap's curvatures as the piers see it
+NODES, LAYERS = 3.0, 2.5  # a span is at least so many distances between nodes, and widths of the last step's layer
+
+
+def nearest(snapshot: Snapshot, x: Array, sign: float) -> Array:
+    """The nearest edge of an obstacle's (+1 lower, −1 upper) region along the first state, or infinity."""
+    found = np.full(x.shape[1], np.inf)
+    name = "lower" if sign > 0 else "upper"
+    if len(x) == 1:
+        lines = [(np.ones(len(found), bool), snapshot.boundary(None, name))]
+    else:
+        levels = np.unique(x[1][x[1] <= snapshot.equation.to_states(snapshot.time, snapshot.space.box)[1, 1]])
+        rows = snapshot.boundary(levels, name) if levels.size else np.empty((0, 2))
+        lines = [(x[1] == level, rows[rows[:, 1] == level, 0]) for level in levels]
+    for on_line, places in lines:
+        if places.size:
+            found[on_line] = places[np.abs(x[0, on_line, None] - places).argmin(axis=1)]
+    return found
+
+
+def spacing(snapshot: Snapshot, x: Array) -> Array:
+    """The mean distance between nodes along the first state."""
+    return np.asarray(snapshot.jet(x)[1][0] / snapshot.space.degree)
+
+
+def layer(snapshot: Snapshot, x: Array) -> Array:
+    """How far it is felt that the last step's difference is theta half a step later, with the boundary elsewhere."""
+    variance = expressions.covariance(snapshot.problem, snapshot.time, x)[0, 0]
+    return np.asarray(LAYERS * np.sqrt(np.maximum(variance, 0.0) * snapshot.last_step / 2))
+
+
+@dataclass
+class Bridge:
+    """Where the value meets an obstacle smoothly, every first derivative of the gap is zero. The discrete ones
+    are zero at the last node in contact instead, and ripple beside it. So they are interpolated there, by a cubic
+    between zero at the located boundary and three piers further out. It carries on a little past the boundary.
+    """
+
+    chosen: Array  # the indices of the points that it serves
+    piers: Array  # shaped (states, piers × chosen)
+    weights: Array
+
+    def across(self, at_piers: Array) -> Array:
+        return np.asarray((at_piers.reshape(*at_piers.shape[:-1], *self.weights.shape) * self.weights).sum(axis=-2))
+
+
+def bridge(snapshot: Snapshot, x: Array, sign: float, edge: Array, least: Array, wanted: Array | float = 0.0) -> Bridge:
+    """For the points within a span of their `edge`. The span is the widest, from what is `wanted` down to the
+    `least`, over which the gap still opens about as the square of the distance."""
+    spans = np.maximum(np.outer([1.0, 0.5, 0.25, 0.0], wanted), least)
+    chosen = np.flatnonzero(np.abs(x[0] - edge) < spans[0])
+    x, edge, spans = x[:, chosen], edge[chosen], spans[:, chosen]
+    if not chosen.size:
+        return Bridge(chosen, x, np.empty((len(PIERS), 0)))
+    left, right = _gaps(snapshot, x, sign, edge + np.multiply.outer(np.outer([-1, 1], PIERS), spans))
+    way = np.where(right[0, -1] > left[0, -1], 1.0, -1.0)
+    bends = np.where(way > 0, right, left) / PIERS[:, None, None] ** 2
+    smooth = np.isfinite(bends).all(axis=0) & (bends.min(axis=0) > EVENNESS * bends.max(axis=0))
+    stride = way * spans[smooth.argmax(axis=0), np.arange(len(chosen))]
+    served = smooth.any(axis=0) & ((x[0] - edge) / stride < 1)
+    x, edge, stride = x[:, served], edge[served], stride[served]
+    piers = np.tile(x, len(PIERS))
+    piers[0] = (edge + np.outer(PIERS, stride)).ravel()
+    return Bridge(chosen[served], piers, lagrange(np.append(0.0, PIERS)[:, None], (x[0] - edge) / stride)[1:])
+
+
+def _gaps(snapshot: Snapshot, x: Array, sign: float, places: Array) -> Array:
+    """To the obstacle, at places along the first state whose last axis runs over the points. Zero off the mesh."""
+    z = np.tile(x, places.size // x.shape[1])
+    z[0] = np.clip(places.ravel(), *snapshot.equation.to_states(snapshot.time, snapshot.space.box)[0])
+    obstacle = snapshot.problem.lower if sign > 0 else snapshot.problem.upper
+    gaps = sign * (snapshot.interpolate(z) - expressions.evaluate(obstacle, snapshot.time, z))
+    return np.where(z[0] == places.ravel(), gaps, 0.0).reshape(places.shape)
