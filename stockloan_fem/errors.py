@@ -17,3 +17,7 @@ class ToleranceError(SolveError):
     def __init__(self, message: str, solution: Any) -> None:
         super().__init__(message)
         self.solution = solution
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A solution holds meshes and a communicator, which cannot leave the process. The message can."""
+        return type(self), (str(self), None)

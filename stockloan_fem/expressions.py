@@ -1,16 +1,25 @@
 """Evaluate a problem's expressions on arrays of states, shaped (states, points)."""
 
+import dis
+import functools
+import types
 from typing import Any
 
 import numpy as np
 
-from stockloan_fem.errors import InputError
-from stockloan_fem.problem import Array, Problem
+from stockloan_fem.problem import Array, Condition, Expression, Problem, Slope, Value
+
+#: The ways to an argument that do not name it.
+INTROSPECTION = {"locals", "vars", "eval", "exec", "evaluate", "_getframe", "currentframe", "f_locals", "stack"}
 
 
 def evaluate(expression: Any, t: Any, x: Array) -> Array:
-    """A scalar expression. The result may be one of the caller's or the user's arrays: do not write to it."""
-    return _spread(expression(t, *x) if callable(expression) else expression, x.shape[1])
+    """A scalar expression. The result may be one of the user's arrays: do not write to it."""
+    return _spread(_called(expression, t, x), x.shape[1])
+
+
+def _called(expression: Any, t: Any, x: Array) -> Any:
+    return expression(t, *x.copy()) if callable(expression) else expression  # it may write into its arguments
 
 
 def _spread(value: Any, count: int) -> Array:
@@ -23,7 +32,7 @@ def _spread(value: Any, count: int) -> Array:
 
 def vector(expression: Any, t: Any, x: Array) -> Array:
     """One entry a state. It may be one function that returns all entries, or a list of expressions."""
-    value = expression(t, *x) if callable(expression) else expression
+    value = _called(expression, t, x)
     if len(x) == 1 and not isinstance(value, list | tuple):
         value = [value]
     if len(value) != len(x):
@@ -38,7 +47,7 @@ def covariance(problem: Problem, t: Any, x: Array) -> Array:
         if len(x) == 2:
             product[0, 1] = product[1, 0] = product[0, 1] * evaluate(problem.correlation, t, x)
         return product
-    value = problem.covariance(t, *x) if callable(problem.covariance) else problem.covariance
+    value = _called(problem.covariance, t, x)
     rows = [value] if len(x) == 1 and not isinstance(value, list | tuple) else value
     if len(rows) != len(x):
         raise ValueError(f"it has {len(rows)} rows for {len(x)} states")
@@ -57,56 +66,32 @@ def drift(problem: Problem, t: Any, x: Array) -> Array:
     return value - vector(problem.risk_price, t, x) * volatility
 
 
-class _Untouchable:
-    """Stands in for the time, and fails if anything at all is done with it."""
-
-    def _fail(self, *_: Any, **__: Any) -> Any:
-        raise TypeError
-
-    __eq__ = __ne__ = __bool__ = __hash__ = __array__ = __array_ufunc__ = __array_function__ = _fail
+def of_side(side: Condition | None) -> Expression | None:
+    return side.value if isinstance(side, Value) else side.slope if isinstance(side, Slope) else None
 
 
-def uses_time(function: Any, expression: Any, x: Array) -> bool:
-    """Whether `function(expression, t, x)` looks at t. Sampling would miss a change within a short window."""
-    try:
-        function(expression, _Untouchable(), x)
-    except Exception:  # an honest error comes back with the first real time
+def parts(expression: Any) -> list[Any]:
+    """The numbers and functions in an expression, or in a nest of lists of them."""
+    if isinstance(expression, list | tuple):
+        return [part for entry in expression for part in parts(entry)]
+    return [expression]
+
+
+def uses_time(expression: Any) -> bool:
+    """False only where the code shows that no function ever reads its first argument.
+
+    Running it with a stand-in for the time would prove nothing, as it may catch exceptions or test types.
+    """
+    return any(
+        callable(part) and (type(part) is not types.FunctionType or _reads_first_argument(part.__code__))
+        for part in parts(expression)
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def _reads_first_argument(code: types.CodeType) -> bool:
+    if not code.co_argcount or INTROSPECTION & set(code.co_names):
         return True
-    return False
-
-
-def verify(problem: Problem, t: float, x: Array) -> None:
-    """Try every expression once, so that a broken one is refused by name before any solve."""
-    named: list[tuple[str, Any, Any]] = [
-        (key, vector, getattr(problem, key)) for key in ("drift", "volatility", "risk_price")
-    ]
-    named += [(key, evaluate, getattr(problem, key)) for key in ("correlation", "discount", "cash_flow")]
-    named += [("covariance", covariance, problem)]
-    named += [(key, evaluate, getattr(problem, key)) for key in ("payoff", "lower", "upper")]
-    for state in problem.states:
-        for key in ("at_lower", "at_upper"):
-            side = getattr(state, key)
-            named.append((f"{state.name}: {key}", evaluate, getattr(side, "value", getattr(side, "slope", None))))
-    found = {}
-    for key, function, expression in named:
-        if expression is None:
-            continue
-        time = problem.maturity if key == "payoff" and np.isfinite(problem.maturity) else t
-        try:
-            with np.errstate(all="ignore"):
-                found[key] = value = function(expression, time, x)
-        except (TypeError, ValueError, IndexError) as error:
-            names = ", ".join(["t", *(state.name for state in problem.states)])
-            raise InputError(
-                f"{key} cannot be evaluated ({error}): give a number, or a function of ({names}) "
-                "that works on NumPy arrays"
-            ) from error
-        if np.isnan(value).any() or (key not in ("lower", "upper") and np.isinf(value).any()):
-            raise InputError(f"{key} is not finite at t = {time:g} near the points asked for: check its formula")
-    matrices = found["covariance"].transpose(2, 0, 1)
-    size = np.abs(matrices).max(axis=(1, 2))
-    lopsided = np.abs(matrices - matrices.transpose(0, 2, 1)).max(axis=(1, 2))
-    if (np.linalg.eigvalsh(matrices)[:, 0] < -1e-10 * size).any() or (lopsided > 1e-10 * size).any():
-        raise InputError("covariance is not symmetric and positive semi-definite: check it and the correlation")
-    if "lower" in found and "upper" in found and (found["lower"] > found["upper"]).any():
-        raise InputError("lower is above upper near the points asked for: the obstacles must not cross")
+    name = code.co_varnames[0]
+    used = (step.argval for step in dis.get_instructions(code) if "FAST" in step.opname)
+    return name in code.co_cellvars or any(name in (names if isinstance(names, tuple) else [names]) for names in used)

@@ -72,7 +72,9 @@ class Reader:
     def values(self, parts: Sequence[Part]) -> Array:
         finest, snapshot = self.reading(parts[-1][1]), parts[-1][1].snapshot
         value = np.asarray(sum(weight * self.reading(solved).jet.value for weight, solved in parts))
-        value = events.within_obstacles(snapshot.problem, snapshot.time, self.x, value)
+        value = events.within_obstacles(
+            snapshot.problem, events.reported_at(snapshot.problem, snapshot.time), self.x, value
+        )
         value = np.where(finest.exercise, finest.jet.value, value)
         return value if snapshot.problem.floor is None else np.maximum(value, snapshot.problem.floor)
 

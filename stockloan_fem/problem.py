@@ -55,6 +55,9 @@ class Known:
     above: float
     value: Expression
 
+    def __post_init__(self) -> None:
+        checks.number("known: above", self.above, -1e300, 1e300)
+
 
 @dataclass(frozen=True)
 class State:
@@ -92,7 +95,9 @@ class State:
         growth = checks.number(f"{name}: growth", self.growth)
         if growth and not {lower, upper} <= {0.0, math.inf, -math.inf}:
             raise InputError(f"{name}: growth would move the state's fixed ends: leave it out")
-        kinks = checks.sequence(f"{name}: kinks", self.kinks, "[100.0]")
+        if not isinstance(self.known, Known | None):
+            raise InputError(f"{name}: known = {checks.show(self.known)} is not a region: give Known(above, value)")
+        kinks = checks.sequence(f"{name}: kinks", () if self.kinks is None else self.kinks, "[100.0]")
         kinks = [k if callable(k) else checks.number(f"{name}: kinks", k, -1e300, 1e300) for k in kinks]
         checks.store(self, lower=lower, upper=upper, coordinate=coordinate, kinks=tuple(kinks))
 
@@ -109,6 +114,13 @@ class Event:
     time: float
     before: Callable[..., Any] | None = None
 
+    def __post_init__(self) -> None:
+        if self.before is not None and not callable(self.before):
+            raise InputError(
+                f"events: before = {checks.show(self.before)} is not a function: for a payment of 2, "
+                "write Event(time, lambda after, t, S: after(S) + 2)"
+            )
+
 
 @checks.record
 class Problem:
@@ -119,6 +131,9 @@ class Problem:
     `scale` is the size of a typical value. `floor` is a known least value and `convex` says that the value
     is convex in the first state; both only tidy the reported figures. An infinite maturity asks for the
     steady state, in the frame that moves with the states' `growth`.
+
+    The functions are scanned for jumps and corners. `scan=False` saves that time, and promises that they jump only
+    on the dates of the `events`, and that the `kinks` name their corners.
     """
 
     states: Sequence[State]
@@ -137,6 +152,7 @@ class Problem:
     scale: float = 1.0
     floor: float | None = None
     convex: bool = False
+    scan: bool = True
 
     def __post_init__(self) -> None:
         states = tuple(checks.sequence("states", self.states, '[State("S")]'))
@@ -151,7 +167,7 @@ class Problem:
         if any(callable(kink) for kink in states[-1].kinks):
             raise InputError(f"{states[-1].name}: only the first of two states may have a kink function")
         maturity = self.maturity if self.maturity == math.inf else checks.years("maturity", self.maturity)
-        events = tuple(checks.sequence("events", self.events, "[Event(0.5, before)]"))
+        events = tuple(checks.sequence("events", () if self.events is None else self.events, "[Event(0.5, before)]"))
         if len(events) > MAX_EVENTS:
             raise InputError(f"there are {len(events)} dated events: the limit is {MAX_EVENTS}")
         for event in events:
@@ -161,4 +177,5 @@ class Problem:
         if events and maturity == math.inf:
             raise InputError("a perpetual problem cannot have dated events: give a finite maturity")
         scale = checks.positive("scale", self.scale)
-        checks.store(self, states=states, maturity=maturity, events=events, scale=scale)
+        floor = None if self.floor in (None, -math.inf) else checks.number("floor", self.floor)
+        checks.store(self, states=states, maturity=maturity, events=events, scale=scale, floor=floor)

@@ -149,6 +149,9 @@ class Climb:
                 return TOO_NARROW
             if judged and (self._changes[-1] <= self._rounding()).all() and self._rounding().max() > tolerance:
                 return "rounding in double precision: ask for less"
+            for name, size in self._layout.findings.crowded.items():
+                if judged and size * self._layout.problem.scale > tolerance:
+                    return f"{name}, which has too many jumps or corners to follow: smooth it"
             if self._changes and (reason := self._next_would_not_fit()):
                 return reason
             if len(self._changes) > 2 and estimates.max() > 2 * tolerance:
@@ -240,6 +243,10 @@ class Climb:
         # One that shrinks slowly leaves more to come than itself.
         slowness = np.clip(1.3 * changes[-1] / np.maximum(changes[-2] - changes[-1], self._rounding()), 1.0, 3.0)
         estimates = np.maximum(slowness * changes[-1], changes[-2] / fall) + self._rounding()
+        findings = self._layout.findings
+        if findings.stray:  # a jump between vertices leaves an error of first order, which may stall for a level
+            estimates = np.maximum(estimates, 2 * (changes[-1] + changes[-2]) if len(changes) > 2 else size)
+        estimates += max(findings.crowded.values(), default=0.0) * size
         if self._in_time:
             estimates += self._in_time[2]
         if self._in_space is not None:
@@ -255,6 +262,8 @@ class Climb:
         already, later levels refine only the other, which costs far less."""
         before, last = self._rungs
         if self._in_time or self._in_space is not None or not self._gain or not self._ladder.adapts:
+            return
+        if self._layout.findings.stray:
             return
         half = self._solve_again(last, halvings=1)
         left = 2 * np.abs(half.values - before.values).max(axis=0)

@@ -27,7 +27,7 @@ class Solution:
 
     def __init__(self, parts: Sequence[Part], points: list[Point], stats: dict[str, Any]) -> None:
         self._parts, self._snapshot = parts, parts[-1][1].snapshot
-        self.problem: Problem = self._snapshot.problem
+        self.problem: Problem = self._snapshot.layout.given
         self.time: float = self._snapshot.time
         self.stats = stats
         self.points = points

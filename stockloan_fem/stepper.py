@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from stockloan_fem import events, expressions
+from stockloan_fem import events, expressions, validation
 from stockloan_fem.discretisation import stability
 from stockloan_fem.discretisation.characteristics import Velocity
 from stockloan_fem.discretisation.explicit import ExplicitHalf
@@ -56,7 +56,7 @@ class Stepper:
         with stage("Assembly"):
             self._velocity = None if layout.transport == "galerkin" else Velocity(layout, space.box)
             self._operator = operator = Operator(layout, space, self._velocity)
-            operator.update(self.time)
+            operator.update(events.inside(self.time, stop))
             lines = space.line_length if operator.in_lines else 0
             self._system = ObstacleSystem(operator.stiffness, operator.weights, problem.scale, lines)
         self._solver = _obstacle_solver(layout.numerics, self._system)
@@ -102,20 +102,24 @@ class Stepper:
         if self.index + 1 == self.steps:  # for theta
             self._previous[:] = self._value.array
         self._explicit.compute(self._value, system._state, late, early, run.size, run.theta, self._sizes_to_come)
-        operator.update(early)
+        within = events.inside(early, late) if self._within + 1 == run.count else early
+        operator.update(within)
         if self._assembled != (operator.revision, implicit, run.size):
             self._assembled = operator.revision, implicit, run.size
             operator.system(implicit, system.matrix)
             system._revise(implicit if self._damped else run.size)
         system.rhs.waxpy(implicit, operator.load.vec, self._explicit.result.vec)
         if operator.constraints.exist:
-            operator.constraints.apply(early, system._rhs.array)
-        self._set_obstacles(early)
+            operator.constraints.apply(within, system._rhs.array)
+        self._set_obstacles(within)
         system._judged = False
-        self.iterations = int(self._solver.solve(system) or 0)
+        try:
+            self.iterations = int(self._solver.solve(system) or 0)
+        except SolveError as error:
+            raise SolveError(self._cause(within) or str(error)) from error
         self.residual = float(system._verdict[0] if system._judged else system._adopt())
         if not self.residual <= (math.inf if self._approximate else 100 * TOLERANCE) or self.residual == math.inf:
-            raise SolveError(_failure(self.residual, early))
+            raise SolveError(self._cause(within) or _failure(self.residual, early))
         if self._tracker:
             self._tracker.note(late, early, system._state)
         self._total_iterations += self.iterations
@@ -124,13 +128,19 @@ class Stepper:
         self.index, self._within = self.index + 1, (self._within + 1) % run.count
         self._run += not self._within
 
+    def _cause(self, t: float) -> str | None:
+        """A fault of the problem's own functions that explains a failed step."""
+        found = validation.diagnose(self._equation.problem, t, self._equation.to_states(t, self._space.nodes))
+        return next(filter(None, self._space.comm.allgather(found)), None)
+
     def _sizes_to_come(self) -> set[float]:
         return {run.size for run, _ in self._runs[self._run :]}
 
     def _set_obstacles(self, t: float) -> None:
         for obstacle, bound, none, varies in self._obstacles:
             if varies or not self._bounded:
-                bound[:] = self._equation.data(obstacle, t, self._space.nodes)
+                data = functools.partial(self._equation.data, obstacle)
+                bound[:] = self._operator.seams.stricter(data, t, 1.0 if none < 0 else -1.0)
                 if self._operator.constraints.exist:
                     bound[self._operator.constraints.rows] = none
         self._bounded = True
@@ -232,5 +242,5 @@ def _obstacle_solver(numerics: Numerics, system: ObstacleSystem) -> ObstacleSolv
 
 def _failure(residual: float, t: float) -> str:
     if residual == math.inf:
-        return f"the value is not finite at t = {t:g}: check the problem's formulas, and that lower ≤ upper"
+        return f"the value is not finite at t = {t:g}: check the problem's formulas"
     return f"the obstacle solver left a complementarity residual of {residual:.1e} at t = {t:g}"

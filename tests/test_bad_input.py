@@ -90,7 +90,6 @@ def problem(**keys):
             lambda: sl.Option(right="put", strike=1, maturity=1, exercise="bermudan", exercise_dates=[2]),
             "past maturity",
         ),
-        (lambda: sl.price(PUT, sl.BlackScholes(rate=0, volatility=1, cash_dividends=[(2, 1)]), at=1), "past maturity"),
         (
             lambda: sl.price(PUT, sl.CIR(reversion_speed=1, level=0.1, volatility=0.1), at=1),
             "CIR does not fit an option",
@@ -101,7 +100,7 @@ def problem(**keys):
         (lambda: sl.price(PUT, MARKET, at=np.array([np.nan])), "at = nan is not finite"),
         (lambda: sl.price(PUT, MARKET, at=100).value(1e9), "outside the domain"),
         (lambda: sl.price(PUT, MARKET, at=100, time=0.5).value(100, time=0.2), "before the valuation date"),
-        (lambda: sl.price(problem(payoff=lambda x: x), at=1), r"payoff cannot be evaluated.*\(t, x\)"),
+        (lambda: sl.price(problem(payoff=lambda x: x), at=1), r"payoff takes.*\(t, x\)"),
         (lambda: sl.price(problem(payoff=lambda t, x: max(x, 1)), at=1), "payoff cannot be evaluated.*NumPy"),
         (lambda: sl.price(problem(discount=lambda t, x: np.log(x - 5)), at=1), "discount is not finite"),
         (lambda: sl.price(problem(volatility=None, covariance=-1), at=1), "positive semi-definite"),

@@ -12,6 +12,7 @@ from stockloan_fem.problem import Problem, Slope, State
 
 # The average starts this many years before t = 0, so that its drift (S − A)/t is finite there.
 HEAD_START = 1e-13
+FIRST_INSTANT = 1e-10  # in years; until then the average is the price itself
 
 
 @checks.record
@@ -31,11 +32,11 @@ class AsianOption:
 
     def problem(self, market: BlackScholes) -> Problem:
         require_market("an Asian option", market, BlackScholes)
-        market._refuse_dated_dividends("an Asian option")
+        market._refuse_dated_dividends("an Asian option", self.maturity)
         sign, T, carry = SIGNS[self.right], self.maturity, market.rate - market.dividend_yield
 
         def intrinsic(t: float, S: Any, A: Any) -> Any:
-            return sign * ((A if t > 0 else S) - self.strike)
+            return sign * ((A if t > FIRST_INSTANT else S) - self.strike)
 
         def call_slope(t: float, S: Any, A: Any) -> float:
             gathered = math.expm1(carry * (T - t)) / carry if carry else T - t
@@ -54,5 +55,6 @@ class AsianOption:
             lower=intrinsic if self.exercise == "american" else None,
             scale=self.strike,
             floor=0.0,
+            scan=False,
             convex=True,
         )

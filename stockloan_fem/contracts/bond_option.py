@@ -53,5 +53,6 @@ class BondOption:
             lower=intrinsic if self.exercise == "american" else None,
             scale=self.strike,
             floor=0.0,
+            scan=False,
             **market._equation(),
         )

@@ -50,7 +50,7 @@ class ConvertibleBond:
     def problem(self, market: MeanRevertingCEV | BlackScholes) -> Problem:
         require_market("a convertible bond", market, MeanRevertingCEV, BlackScholes)
         if isinstance(market, BlackScholes):
-            market._refuse_dated_dividends("a convertible bond")
+            market._refuse_dated_dividends("a convertible bond", self.maturity)
             leak = market.dividend_yield
         else:
             leak = market.reversion_speed + market.rate
@@ -76,6 +76,7 @@ class ConvertibleBond:
             events=[Event(call_until)] if call_until else [],
             scale=self.face,
             floor=0.0,
+            scan=False,
             convex=not call_until,
             **market._equation(),
         )

@@ -67,6 +67,7 @@ class Option:
             events=events,
             scale=self.strike,
             floor=0.0,
+            scan=False,
             # A cash dividend is capped at the stock's price, which makes a put concave there.
             convex=sign > 0 or not getattr(market, "cash_dividends", ()),
             **market._equation(),

@@ -43,10 +43,14 @@ class StockLoan:
     def problem(self, market: BlackScholes) -> Problem:
         require_market("a stock loan", market, BlackScholes)
         if self.dividends != "lender" or self.maturity == "perpetual":
-            market._refuse_dated_dividends("this loan (only a dated loan whose lender keeps them)")
+            market._refuse_dated_dividends("this loan (only a dated loan whose lender keeps them)", self._years)
         if market.dividend_yield < 0 and (self.dividends == "accumulated" or self.maturity == "perpetual"):
             raise InputError(f"dividend_yield = {market.dividend_yield} does not fit this loan: give 0 or more")
         return self._two_factor(market) if self.dividends == "accumulated" else self._one_factor(market)
+
+    @property
+    def _years(self) -> float:
+        return math.inf if self.maturity == "perpetual" else float(self.maturity)
 
     def _equity(self, market: BlackScholes, t: float, S: Any, I: Any = 0.0) -> Any:
         """What the borrower gets back less what they repay. It may be negative."""
@@ -60,8 +64,9 @@ class StockLoan:
             "payoff": lambda t, *x: np.maximum(self._equity(market, t, *x), 0.0),
             "lower": lambda t, *x: self._equity(market, t, *x),
             "scale": self.principal,
+            "scan": False,
             "floor": None if self.dividends == "borrower" and market.dividend_yield < 0 else 0.0,
-            "convex": not market.cash_dividends,
+            "convex": not any(0 <= time <= self._years for time, _ in market.cash_dividends),
         }
 
     def _two_factor(self, market: BlackScholes) -> Problem:

@@ -8,6 +8,7 @@ from stockloan_fem.discretisation import basis, fitted
 from stockloan_fem.discretisation.characteristics import Velocity
 from stockloan_fem.discretisation.grid import Grid
 from stockloan_fem.discretisation.layout import Layout
+from stockloan_fem.discretisation.seams import Seams
 from stockloan_fem.discretisation.sides import Side
 from stockloan_fem.discretisation.space import Space
 from stockloan_fem.errors import SolveError
@@ -17,6 +18,7 @@ from stockloan_fem.problem import Array, Slope
 class Coefficients:
     def __init__(self, layout: Layout, space: Space, velocity: Velocity | None) -> None:
         self._equation, self._space, self._velocity = layout.equation, space, velocity
+        self._varies = layout.varies
         self._rough, self._fitted = layout.rough, layout.numerics.scheme == "fitted-volume"
         #: Whether the second state neither diffuses nor keeps any drift.
         self.first_only = layout.degenerate and velocity is not None
@@ -28,6 +30,7 @@ class Coefficients:
             and (side.diffusive or velocity is None or (side.axis == 0 and not velocity.whole))
         ]
         self._last: list[Array] = []
+        self._seams = Seams(layout, space, space.local_nodes)
         self._least_diffusion = self._steadying(layout)
 
     def _steadying(self, layout: Layout) -> Array | None:
@@ -55,20 +58,21 @@ class Coefficients:
         same = bool(self._last) and all(map(np.array_equal, nodal, self._last))
         if not space.comm.allreduce(not same):  # as when only the carried drift depends on time
             return None
-        self._last = nodal if self._velocity is not None and self._velocity.varies else []
+        self._last = nodal if self._varies else []
         packed = np.stack([values[space.cells] for values in nodal], axis=1)
         self._straighten(packed[:, : 1 if self.first_only or space.dim == 1 else 3])
         return packed
 
     def _nodal(self, t: float) -> list[Array]:
         space, y = self._space, self._space.local_nodes
-        diffusion = self._equation.diffusion(t, y)
-        drift = self._kept_drift(t, y, space.lean(local=True) if isinstance(space, Grid) else 0.0)
+        diffusion = self._seams.mean(self._equation.diffusion, t)
+        lean = space.lean(local=True) if isinstance(space, Grid) else 0.0
+        drift = self._kept_drift(t, y, self._seams.mean(self._equation.drift, t), lean)
         if self._least_diffusion is not None:
             diffusion[0, 0] = np.maximum(diffusion[0, 0], np.abs(drift[0]) * self._least_diffusion)
         for side in self.slopes:
             drift[side.axis, space.on_side(side.axis, side.end, y) & self._swept(side, diffusion, drift)] = 0.0
-        discount = self._equation.discount(t, y)
+        discount = self._seams.mean(self._equation.discount, t)
         if not self.first_only:
             return [*diffusion[np.triu_indices(space.dim)], *drift, discount]
         if space.comm.allreduce(bool(diffusion[1].any())):
@@ -77,11 +81,10 @@ class Coefficients:
 
     def on_side(self, side: Side, t: float, y: Array) -> tuple[Array, Array]:
         """The diffusion and the drift that act on a side's given slope."""
-        diffusion, drift = self._equation.diffusion(t, y), self._kept_drift(t, y, 0.0)
+        diffusion, drift = self._equation.diffusion(t, y), self._kept_drift(t, y, self._equation.drift(t, y), 0.0)
         return diffusion[side.axis, side.axis], drift[side.axis] * self._swept(side, diffusion, drift)
 
-    def _kept_drift(self, t: float, y: Array, lean: Array | float) -> Array:
-        drift = self._equation.drift(t, y)
+    def _kept_drift(self, t: float, y: Array, drift: Array, lean: Array | float) -> Array:
         if self._velocity is None:
             return drift
         if self._velocity.whole:

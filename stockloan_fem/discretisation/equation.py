@@ -99,16 +99,18 @@ class Equation:
 
     def varies(self, y: Array) -> bool:
         """Whether the operator changes with time, judged at the points y."""
-        problem, x = self.problem, self.to_states(self.start, y)
-        parts = (expressions.covariance, problem), (expressions.drift, problem)
-        if any(expressions.uses_time(f, e, x) for f, e in (*parts, (expressions.evaluate, problem.discount))):
+        problem = self.problem
+        given = problem.covariance, problem.volatility, problem.correlation, problem.drift, problem.risk_price
+        timed = expressions.uses_time((*given, problem.discount))
+        if timed and problem.maturity < math.inf:
             return True
-        if not self.moving:
+        if not (timed or self.moving):
             return False
-        later = self.start + min(problem.maturity - self.start, 1.0)
+        span = min(problem.maturity - self.start, 7.3)
         noise = 1e-13 * np.abs(self.growth).max() * np.abs(y)  # the frame's drift may cancel the problem's
         return any(
-            (np.abs(f(later, y) - f(self.start, y)) > 1e-12 * np.abs(f(self.start, y)) + slack).any()
+            (np.abs(f(self.start + part * span, y) - f(self.start, y)) > 1e-12 * np.abs(f(self.start, y)) + slack).any()
+            for part in ((0.37, 1.0) if timed else (1.0,))
             for f, slack in ((self.diffusion, 0.0), (self.drift, noise), (self.discount, 0.0))
         )
 
@@ -117,7 +119,7 @@ class Equation:
             return bool(expression) and (self.moving or bool(self.value_growth))
         if self.moving or self.value_growth:
             return True
-        return expressions.uses_time(expressions.evaluate, expression, self.to_states(self.start, y))
+        return expressions.uses_time(expression)
 
     def data_is_steady(self, expression: Any, y: Array) -> bool:
         """By sampling, so only for a perpetual problem, whose data must not change in the mesh's frame."""

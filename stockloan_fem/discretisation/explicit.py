@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from stockloan_fem import events
 from stockloan_fem.discretisation.characteristics import Velocity
 from stockloan_fem.discretisation.operator import Operator
 from stockloan_fem.discretisation.transport import Transport
@@ -60,7 +61,7 @@ class ExplicitHalf:
     def _advanced(self, value: Vector, contact: Array, t: float, years: float) -> Vector:
         operator, work, carried = self._operator, self._work, self._carried
         if not self._damped:
-            operator.update(t)
+            operator.update(events.inside(t, t - years))
             operator.stiffness.mult(value.vec, work.vec)
             work.vec.aypx(-1.0, operator.load.vec)
             operator.divide_mass(work, carried)

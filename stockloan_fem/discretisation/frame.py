@@ -25,11 +25,11 @@ def still(problem: Problem) -> Frame:
     return Frame((0.0,) * len(problem.states), 0.0)
 
 
-def choose(problem: Problem, start: float, sizes: Array) -> Frame:
+def choose(problem: Problem, start: float, sizes: Array, anchored: bool) -> Frame:
     """Move with the corner as the problem states it, unless drift dominates and takes the corner along."""
     state, horizon = problem.states[0], problem.maturity - start
     stated = _stated(problem, sizes)
-    if len(problem.states) == 2 or not 0 < horizon < math.inf or state.known:
+    if len(problem.states) == 2 or not 0 < horizon < math.inf or state.known or anchored:
         return stated
     kinks = [k * math.exp(-state.growth * horizon) for k in state.kinks if not callable(k)]
     kinks = [k for k in kinks if state.lower < k < state.upper]
@@ -46,6 +46,25 @@ def choose(problem: Problem, start: float, sizes: Array) -> Frame:
     if ends_stay and np.ptp(rates) < 1e-12 and not equation.varies(probes) and problem.upper is None:
         return Frame((state.growth + rates[1],), equation.discount(start, y).item())
     return Frame(stated.growth, stated.value_growth, swept=travel > CARRY_ABOVE * spread)
+
+
+def following_the_first_state(problem: Problem, start: float, points: Array) -> Frame | None:
+    """For a first state that hardly diffuses and feeds a second, as a stock does its average. On a mesh that moves
+    with it nothing is carried across the cells, where no diffusion would damp the ripples."""
+    first, horizon = problem.states[0], problem.maturity - start
+    plain = not any(state.growth or state.known for state in problem.states) and not any(map(callable, first.kinks))
+    if not (plain and 0 < horizon < math.inf and first.lower == 0 and first.upper == math.inf and points[0].all()):
+        return None
+    x, rates = np.median(points, axis=1)[:, None] * np.array([0.5, 1.0, 3.0]), []
+    for t in start + horizon * np.array([0.1, 0.5, 0.9]):
+        rates += list(expressions.drift(problem, t, x)[0] / x[0])
+        variance = expressions.covariance(problem, t, x)
+        if (
+            variance[1:].any()
+            or (abs(rates[-1]) * x[0] * horizon <= FOLLOW_ABOVE * np.sqrt(variance[0, 0] * horizon)).any()
+        ):
+            return None
+    return Frame((rates[0], 0.0), 0.0) if np.ptp(rates) < 1e-12 else None
 
 
 def _stated(problem: Problem, sizes: Array) -> Frame:

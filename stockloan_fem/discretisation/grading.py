@@ -8,12 +8,14 @@ from stockloan_fem.discretisation.axis import Axis, Stretch
 from stockloan_fem.discretisation.equation import Equation
 from stockloan_fem.discretisation.reach import reach
 from stockloan_fem.discretisation.sides import ROUGH, vanishing_power
+from stockloan_fem.discretisation.survey import Findings
 from stockloan_fem.problem import Array, Value
 
 WIDEST = 0.7  # of a feature, in the stretched coordinate: by a factor of two a value always bends
 KINK_WIDTH = 0.5  # in standard deviations at the valuation date
 FARTHEST = 1e20  # times the size of the points and kinks
 MOST_POINT_FEATURES = 12
+MOST_FEATURES = 24
 COLLAPSE = 1e-6  # what is left of a leaning row's cells where the kink meets the side
 
 
@@ -31,7 +33,9 @@ class Grading:
         given: Array,
         deviations: float,
         may_lean: bool,
+        findings: Findings,
     ) -> None:
+        self._findings = findings
         self.frame, problem = frame, frame.problem
         self._horizon = problem.maturity - frame.start
         self._own = np.array([[state.lower, state.upper] for state in problem.states])
@@ -106,6 +110,8 @@ class Grading:
         for end, own_end, condition in ((low, own_low, state.at_lower), (high, own_high, state.at_upper)):
             if end == own_end and isinstance(condition, Value):
                 features.append((end, narrowest / 4))  # a barrier, whose value need not meet the payoff
+        back = math.exp(-self.frame.growth[axis, 0] * (self._horizon if self._horizon < math.inf else 0.0))
+        features += [(back * place, narrowest / 4) for place in self._findings.barriers.get(axis, ())[:MOST_FEATURES]]
         kinks = [kink for kink in self._kinks[axis] if low < kink < high]
         return Axis(stretch, [float(lowest), *kinks, float(highest)], (low, high), features)
 
@@ -134,6 +140,7 @@ class Grading:
                 if axis == 0 and frame.dim == 2:
                     width = max(width, min(spread, widest) / 8 * (not self.slope))
                 features.append((float(kink), KINK_WIDTH * min(max(width, 1e-4), widest)))
+            features = _thinned(features, stretch)
         places = self._points[axis]
         if self.slope:
             table = stretch.inverse(np.linspace(stretch(low), stretch(high), 200))
@@ -177,3 +184,14 @@ class Grading:
         far = (high - low) / (self._kinks[0][0] - low)
         fading = fan / (1 + (fan - 1) ** 2) - far / (1 + (far - 1) ** 2) * (fan - 1) / (far - 1)
         return self.slope * np.where(fan <= 1, fan, np.where(x < high, fading, 0.0))
+
+
+def _thinned(features: list[tuple[float, float]], stretch: Stretch) -> list[tuple[float, float]]:
+    """Of many corners, as in a table, those within a feature's width of the last one need none of their own."""
+    if len(features) <= MOST_FEATURES:
+        return features
+    kept = [min(features)]
+    for place, width in sorted(features):
+        if stretch(place) - stretch(kept[-1][0]) > width:
+            kept.append((place, width))
+    return kept[:: math.ceil(len(kept) / (4 * MOST_FEATURES))]

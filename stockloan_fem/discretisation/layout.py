@@ -1,19 +1,25 @@
 """Everything about a discretisation that stays the same as it is refined."""
 
 import copy
+import dataclasses
 import math
 from typing import Any
 
 import numpy as np
 
-from stockloan_fem import expressions
-from stockloan_fem.discretisation import frame, sides
+from stockloan_fem import validation
+from stockloan_fem.discretisation import frame, sides, timegrid
+from stockloan_fem.discretisation.axis import Axis, Stretch
 from stockloan_fem.discretisation.equation import NEAR_INFINITY, Equation, straighten
 from stockloan_fem.discretisation.grading import Grading
 from stockloan_fem.discretisation.space import Space
+from stockloan_fem.discretisation.survey import Findings, Survey
 from stockloan_fem.errors import InputError
 from stockloan_fem.numerics import Numerics
 from stockloan_fem.problem import Array, Problem
+
+# Implicit steps after each date where an obstacle jumps. Crank–Nicolson's ripples would lift the value off it.
+DAMPING_AT_BARRIERS = 4
 
 
 class Layout:
@@ -29,45 +35,25 @@ class Layout:
         deviations: float = 5.0,
     ) -> None:
         self.problem, self.points, self.numerics, self.comm = problem, points, numerics, comm
+        #: The problem as the user gave it. `problem` has the survey's findings among its hints.
+        self.given = problem
         self.dim = dim = len(problem.states)
         self.degree = numerics.degree or (1 if numerics.scheme == "fitted-volume" else 2 if numerics.fixed else 4)
         self._refuse_misfits()
-        self.sizes = np.array(
-            [
-                max(abs(v) for v in (*row, *(k for k in state.kinks if not callable(k)))) or 1.0
-                for row, state in zip(points, problem.states)
-            ]
-        )
-        expressions.verify(problem, start, np.tile(points, 2))  # one point alone would pass for a number
-        coordinates = [state.coordinate for state in problem.states]
-        coordinates[0] = numerics.coordinate or coordinates[0]
-        automatic = numerics.domain is None and numerics.mesh is None
-        perpetual = problem.maturity == math.inf
-        self.frame = frame.choose(problem, start, self.sizes) if automatic or perpetual else frame.still(problem)
-        self.equation = Equation(problem, start, coordinates, self.frame.growth, self.frame.value_growth)
-        plain = Equation(problem, start, None, self.frame.growth, self.frame.value_growth)
-        known = [automatic and state.known is not None for state in problem.states]
-        self._decays = sides.decay(self.equation, self.sizes[0]) is not None
-        if self._decays and numerics.mesh is not None:
-            raise InputError("mesh does not suit this perpetual contract, which needs a cut-off near zero: give cells")
+        validation.verify(problem, start, points)
         self.read: Space | None = None
-        if numerics.mesh is not None:
-            from stockloan_fem.discretisation.unstructured import read_mesh
-
-            self.read = read_mesh(comm, numerics.mesh, problem, self.degree)
-            self.ends = self.read.box.copy()
-            self.samples = [np.linspace(low, high, 9) for low, high in self.ends]
-        else:
-            may_lean = automatic and numerics.grading == "graded" and not self.equation.curved
-            self.grading = Grading(plain, points, self._given(coordinates, known), deviations, may_lean)
-            self.ends = np.array([axis.ends for axis in self.grading.axes])
-            self.samples = [straighten(kind, axis.graded(0.7)) for kind, axis in zip(coordinates, self.grading.axes)]
-            self.samples = [row if len(row) > 3 else np.linspace(row[0], row[-1], 5) for row in self.samples]
+        self.findings = Findings()
+        self._plan(start, deviations)
+        if problem.scan:
+            self._survey(start, deviations)
+        problem, plain = self.problem, Equation(self.problem, start, None, self.frame.growth, self.frame.value_growth)
+        automatic, perpetual = numerics.domain is None and numerics.mesh is None, problem.maturity == math.inf
+        known = [automatic and state.known is not None for state in problem.states]
         #: The level of each state above which the value is known, in mesh coordinates.
         self.known = np.where(known, [row[-1] for row in self.samples], np.inf)
         self.refuse_outside(start, points, "use a linear coordinate" if automatic else "widen the domain or mesh")
         if numerics.domain is not None and numerics.fixed:  # no estimate will show what the cut-off costs
-            for state, ends in zip(problem.states, self.ends):
+            for state, ends in zip(self.given.states, self.ends):
                 try:
                     sides.refuse_short(state, ends, self.ends[-1], problem.maturity)
                 except InputError as error:
@@ -94,6 +80,90 @@ class Layout:
         #: Whether the drift blows up at the valuation date, as that of an average does where it begins.
         self.singular_start = bool(speeds[0] > 100 * speeds[1])
         self.transport = self._transport(bool(diffuses.all()))
+
+    def _plan(self, start: float, deviations: float) -> None:
+        """The frame, the domain and the grading, from the hints that the problem has so far."""
+        problem, numerics = self.problem, self.numerics
+        self.sizes = np.array(
+            [
+                max(abs(v) for v in (*row, *(k for k in state.kinks[:8] if not callable(k)))) or 1.0
+                for row, state in zip(self.points, problem.states)
+            ]
+        )
+        coordinates = [state.coordinate for state in problem.states]
+        coordinates[0] = numerics.coordinate or coordinates[0]
+        automatic = numerics.domain is None and numerics.mesh is None
+        self.frame = frame.still(problem)
+        if automatic or problem.maturity == math.inf:
+            self.frame = frame.choose(problem, start, self.sizes, self.findings.anchored)
+        if automatic and self.dim == 2 and not (numerics.fixed or self.findings.anchored):
+            self.frame = frame.following_the_first_state(problem, start, self.points) or self.frame
+        self.equation = Equation(problem, start, coordinates, self.frame.growth, self.frame.value_growth)
+        self._decays = sides.decay(self.equation, self.sizes[0]) is not None
+        if self._decays and numerics.mesh is not None:
+            raise InputError("mesh does not suit this perpetual contract, which needs a cut-off near zero: give cells")
+        if numerics.mesh is not None:
+            from stockloan_fem.discretisation.unstructured import read_mesh
+
+            self.read = self.read or read_mesh(self.comm, numerics.mesh, problem, self.degree)
+            self.ends = self.read.box.copy()
+            self.samples = [np.linspace(low, high, 9) for low, high in self.ends]
+            return
+        plain = Equation(problem, start, None, self.frame.growth, self.frame.value_growth)
+        known = [automatic and state.known is not None for state in problem.states]
+        may_lean = automatic and numerics.grading == "graded" and not self.equation.curved
+        may_lean = may_lean and not self.findings.kinks
+        self.grading = Grading(plain, self.points, self._given(coordinates, known), deviations, may_lean, self.findings)
+        self.ends = np.array([axis.ends for axis in self.grading.axes])
+        self.samples = [straighten(kind, axis.graded(0.7)) for kind, axis in zip(coordinates, self.grading.axes)]
+        self.samples = [row if len(row) > 3 else np.linspace(row[0], row[-1], 5) for row in self.samples]
+
+    def _survey(self, start: float, deviations: float) -> None:
+        """Plan again with what the hints left out. Dates may widen the domain, and kinks may show more dates."""
+        numerics = self.numerics
+        survey = Survey(self.given, self.points, start, self._spans(), thorough=not numerics.fixed)
+        survey.scan_time()
+        if survey.findings.dates:
+            self._adopt(survey.findings, start, deviations)
+            survey.axes = self._spans()
+        if self.read is None:
+            survey.scan_states()
+        if survey.findings.anchored:
+            survey.scan_time()
+        self._adopt(survey.findings, start, deviations)
+        if numerics.damping is None and numerics.grading == "graded" and self.findings.obstacle_jumps:
+            self.numerics = dataclasses.replace(numerics, damping=DAMPING_AT_BARRIERS)
+
+    def _adopt(self, findings: Findings, start: float, deviations: float) -> None:
+        """A fixed discretisation takes only what it has the steps and the cells for."""
+        numerics, findings = self.numerics, copy.deepcopy(findings)
+        if numerics.steps is not None:
+            if numerics.steps < 2 * (len(timegrid.dates(self.given, start)) + len(findings.dates)):
+                findings.dates = []
+            for axis, (state, cells) in enumerate(zip(self.given.states, numerics.cells or ())):
+                if numerics.grading == "uniform" or cells < 2 * (len(state.kinks) + len(findings.kinks.get(axis, ()))):
+                    findings.kinks.pop(axis, None)
+                    findings.jumps.pop(axis, None)
+        elif numerics.grading == "uniform" and findings.jumps:
+            findings.stray["a function on a uniform mesh"], findings.jumps = 1.0, {}
+        changed, self.findings = findings != self.findings, findings
+        if changed:
+            self.problem = findings.added_to(self.given)
+            self._plan(start, deviations)
+
+    def _spans(self) -> list[Axis]:
+        if self.read is None:
+            return self.grading.axes
+        return [Axis(Stretch(low, high - low), [], (low, high), [(low, 1.0)]) for low, high in self.ends]
+
+    def jumps(self) -> dict[int, Array]:
+        """Where the data jump along each state, in mesh coordinates."""
+        horizon = self.problem.maturity - self.equation.start
+        back = np.exp(-self.equation.growth[:, 0] * (horizon if horizon < math.inf else 0.0))
+        return {
+            axis: straighten(self.equation.coordinates[axis], back[axis] * np.array(places))
+            for axis, places in self.findings.jumps.items()
+        }
 
     def _refuse_misfits(self) -> None:
         numerics, dim = self.numerics, self.dim
@@ -178,6 +248,7 @@ class Layout:
     def with_problem(self, problem: Problem) -> "Layout":
         """The same layout for a problem that differs slightly, so that the two errors cancel in a difference."""
         other, equation = copy.copy(self), self.equation
+        other.given, problem = problem, self.findings.added_to(problem)
         other.problem = problem
         other.equation = Equation(
             problem, equation.start, equation.coordinates, self.frame.growth, self.frame.value_growth

@@ -10,6 +10,7 @@ from stockloan_fem.discretisation.characteristics import Velocity
 from stockloan_fem.discretisation.coefficients import Coefficients
 from stockloan_fem.discretisation.constraints import Constraints
 from stockloan_fem.discretisation.layout import Layout
+from stockloan_fem.discretisation.seams import Seams
 from stockloan_fem.discretisation.sides import Decay
 from stockloan_fem.discretisation.space import Space
 from stockloan_fem.problem import Array, Extrapolate, Slope
@@ -42,12 +43,14 @@ class Operator:
             self._slopes.append((side, side.condition.slope, rows, space.nodes[:, rows], flux))
         self._create_matrices()
         self.load = space.vector()
+        self.seams = Seams(layout, space, space.nodes)
         flow, probes = self.equation.problem.cash_flow, layout.probes
         self._flows = callable(flow) or bool(flow)
         self._load_varies = self.varies or any(
             self.equation.data_varies(given, probes) for given in (flow, *(slope[1] for slope in self._slopes))
         )
         self._source = space.vector()
+        self.slanting = "payoff" in layout.findings.stray or "events" in layout.findings.stray
         self._time: float | None = None
         self.revision = 0
 
@@ -89,14 +92,16 @@ class Operator:
     def _assemble(self, coefficients: Array) -> None:
         space, entries = self.space, self._forms.operator(coefficients)[self._kept]
         if self.lumped and space.dim == 2 and not self._first_only:
-            # Where all of A vanishes, the equation has no second derivative. The quadrature would leave a trace of
-            # the mixed one in those rows, and with no diffusion to hold it back that is unstable.
-            bare = np.zeros(len(self._forms.matrix.indptr) - 1, bool)
-            bare[space.cells] = ~coefficients[:, :3].any(axis=1)
-            if bare.any():
-                chosen = np.repeat(bare, np.diff(self._forms.matrix.indptr))[self._kept]
-                drift_only = coefficients * (np.arange(coefficients.shape[1]) >= 3)[:, None]
-                entries[chosen] = self._forms.operator(drift_only)[self._kept[chosen]]
+            # Where a state does not diffuse, the equation has no second derivative in it. The quadrature would leave
+            # a trace of the mixed one in those rows, and with no diffusion to hold it back that is unstable.
+            still = coefficients[:, [0, 2]] == 0
+            for first, second in ((True, False), (False, True), (True, True)):
+                rows = np.zeros(len(self._forms.matrix.indptr) - 1, bool)
+                rows[space.cells] = (still[:, 0] == first) & (still[:, 1] == second)
+                if rows.any() and (first and second or coefficients[:, 1].any()):
+                    chosen = np.repeat(rows, np.diff(self._forms.matrix.indptr))[self._kept]
+                    kept = np.array([not first, False, not second, True, True, True])[:, None]
+                    entries[chosen] = self._forms.operator(coefficients * kept)[self._kept[chosen]]
         self.stiffness.setValuesCOO(np.concatenate([entries, self._padding]))
 
     def _add_decay(self, t: float) -> None:
@@ -124,7 +129,7 @@ class Operator:
                 diffusion, drift = self._coefficients.on_side(side, t, points)
                 self._gains.append(flux * diffusion + self.weights[rows] * drift)
         if self._flows:
-            self._source.array[:] = equation.data(equation.problem.cash_flow, t, self.space.nodes)
+            self._source.array[:] = self.seams.mean(functools.partial(equation.data, equation.problem.cash_flow), t)
             self.multiply_mass(self._source, self.load)
         else:
             for _, _, rows, *_ in self._slopes:

@@ -18,7 +18,7 @@ def project(operator: Operator, function: Callable[[Array], Array]) -> Array:
     """
     space, element = operator.space, operator.space.element
     if space.degree == 1:
-        return function(space.nodes)
+        return operator.seams.mean(lambda _, y: function(y), 0.0, by_diffusion=False)
     reference, weights = element.rule(2)
     probes, _ = space.quadrature(reference, weights)
     values = function(np.hstack([space.nodes, space.local_nodes, probes]))
@@ -29,7 +29,7 @@ def project(operator: Operator, function: Callable[[Array], Array]) -> Array:
     rough = np.flatnonzero((np.abs(probed.reshape(fitted.shape) - fitted) > 1e-11 * size).any(axis=1))
     if not space.comm.allreduce(len(rough)):
         return owned
-    reference, weights = element.rule(3, PARTS[space.dim])
+    reference, weights = element.rule(3, PARTS[space.dim] * (4 if operator.slanting and space.dim > 1 else 1))
     points, weights = space.quadrature(reference, weights, rough)
     table = element.tabulate(reference)
     missed = function(points).reshape(weights.shape) - local[nodes[rough]] @ table.T

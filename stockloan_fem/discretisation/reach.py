@@ -6,11 +6,13 @@ import math
 import numpy as np
 
 from stockloan_fem import expressions
+from stockloan_fem.discretisation import timegrid
 from stockloan_fem.discretisation.equation import Equation
 from stockloan_fem.events import SAME_DATE
 from stockloan_fem.problem import Array
 
 STEPS = 8
+MOST_DATES = 100
 
 
 def reach(frame: Equation, box: Array, ends: Array, deviations: float) -> Array:
@@ -35,6 +37,9 @@ def reach(frame: Equation, box: Array, ends: Array, deviations: float) -> Array:
     nudged = np.kron(np.eye(dim, dim + 1, 1), np.ones(count))
     widest, variance = box.copy(), np.zeros((dim, count))
     times = horizon * np.linspace(0, 1, STEPS + 1) ** 2
+    if expressions.uses_time((frame.problem.volatility, frame.problem.covariance, frame.problem.drift)):
+        dates = np.array(timegrid.dates(frame.problem, frame.start)) - frame.start  # one wild day may count most
+        times = np.union1d(times[1:-1], dates) if len(dates) <= MOST_DATES else times
     for early, late in itertools.pairwise(times):
         dt, t = late - early, frame.start + (early + late) / 2
         corners = box[axes[:, None], sides]
@@ -45,6 +50,7 @@ def reach(frame: Equation, box: Array, ends: Array, deviations: float) -> Array:
         spread = np.sqrt(expressions.covariance(frame.problem, t, x)[axes, axes]) / factor
         drift = expressions.drift(frame.problem, t, x) / factor - frame.growth * y
         both = np.array([spread, drift]).reshape(2, dim, dim + 1, count)
+        both[np.isnan(both)] = 0.0  # the solve will name the function
         spread, drift = both[:, :, 0]
         spread_slope, drift_slope = (both[:, axes, axes + 1] - both[:, :, 0]) / nudge
         # Mean reversion makes old shocks fade. A drift in step with the volatility is growth, not reversion.

@@ -82,9 +82,11 @@ def conditions(equation: Equation, ends: Array, samples: list[Array], known: lis
             elif condition is None and (diffusive or leaves):
                 if not cut or math.isinf(own_end):
                     why = "diffuses across" if diffusive else "drifts out through"
+                    slip = f". If it is a price, its volatility lacks the factor {state.name}: write σ * {state.name}"
                     raise InputError(
                         f"{where} needs a condition, because {state.name} {why} it: "
                         f"give its State {key}=Value(f), Slope(f) or Extrapolate()"
+                        + (slip if diffusive and end == 0 and own_end == 0 else "")
                     )
                 condition = Extrapolate()  # the user cut off a side that needed nothing
             elif condition is not None and not (diffusive or leaves or touches):

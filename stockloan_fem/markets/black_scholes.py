@@ -16,7 +16,8 @@ from stockloan_fem.problem import Event
 class BlackScholes:
     """dS = (rate − dividend_yield) S dt + volatility S dW.
 
-    Dated dividends are pairs (time, amount) and (time, fraction of the price).
+    Dated dividends are pairs (time, amount) and (time, fraction of the price). Those outside a contract's life
+    are ignored, so that one market serves every maturity.
     """
 
     rate: float
@@ -51,19 +52,20 @@ class BlackScholes:
     def _dividend_events(self, maturity: float) -> list[Event]:
         """On one date the proportional dividends come first."""
         return [
-            Event(checks.date(f"{key}: time", time, maturity), partial(drop, size))
+            Event(time, partial(drop, size))
             for key, drop in (("proportional_dividends", _shrink), ("cash_dividends", _pay))
             for time, size in getattr(self, key)
+            if 0 <= time <= maturity
         ]
 
     def _share_left(self, t: float, maturity: float) -> float:
         """Today's price of one share delivered at maturity, as a part of a very large S."""
-        kept = math.prod(1 - fraction for time, fraction in self.proportional_dividends if time > t)
+        kept = math.prod(1 - fraction for time, fraction in self.proportional_dividends if t < time <= maturity)
         return kept * math.exp(-self.dividend_yield * (maturity - t))
 
-    def _refuse_dated_dividends(self, contract: str) -> None:
+    def _refuse_dated_dividends(self, contract: str, maturity: float) -> None:
         for key in ("cash_dividends", "proportional_dividends"):
-            if getattr(self, key):
+            if any(0 <= time <= maturity for time, _ in getattr(self, key)):
                 raise InputError(f"{key} do not fit {contract}: use dividend_yield instead")
 
 
@@ -72,7 +74,8 @@ def _schedule(key: str, entries: Any) -> tuple[tuple[float, float], ...]:
     pairs = [checks.sequence(key, entry, example) for entry in checks.sequence(key, entries, example)]
     if any(len(pair) != 2 for pair in pairs):
         raise InputError(f"{key} has an entry that is not a pair: write it as {example}")
-    return tuple((checks.years(f"{key}: time", t), checks.number(f"{key}: size", size, 0.0)) for t, size in pairs)
+    limits = -checks.MAX_YEARS, checks.MAX_YEARS
+    return tuple((checks.number(f"{key}: time", t, *limits), checks.number(f"{key}: size", x, 0.0)) for t, x in pairs)
 
 
 def _shrink(fraction: float, after: Any, t: float, S: Any) -> Any:
