@@ -3,7 +3,9 @@
 python -m benchmarks.two_factor
 """
 
+import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import QuantLib as ql
@@ -11,6 +13,8 @@ import QuantLib as ql
 import stockloan_fem as sl
 from demos import two_stocks
 from tests import formulas
+
+REFERENCES = Path(formulas.__file__).with_name("references.json")
 
 
 def row(name: str, solution: sl.Solution, other: float, source: str) -> None:
@@ -29,10 +33,10 @@ def main() -> None:
         option.setPricingEngine(ql.AnalyticHestonEngine(formulas.heston_model(market, 100, 0.04), 1e-12, 100000))
         solution = sl.price(put, market, at=[(100, 0.04)])
         row(f"European Heston put, Feller's condition {name}", solution, option.NPV(), "QuantLib, analytic")
-    option = formulas.vanilla("put", 100, 1, "american")
-    option.setPricingEngine(ql.FdHestonVanillaEngine(formulas.heston_model(feller, 100, 0.04), 1000, 400, 100))
+    # QuantLib's own grid is no reference here: 1000 steps on 400 × 100 cells are still 1.4e-3 short of their limit.
+    (stored,) = (case for case in json.loads(REFERENCES.read_text()) if case["name"] == "heston-american-one-year")
     solution = sl.price(replace(put, exercise="american"), feller, at=[(100, 0.04)])
-    row("American Heston put", solution, option.NPV(), "QuantLib, 1000 steps on 400 × 100")
+    row("American Heston put", solution, stored["expect"]["value"][0], "ADI finite differences, extrapolated")
     (a, b), (first, second) = two_stocks.VOLATILITIES, two_stocks.YIELDS
     ratio = np.sqrt(a**2 + b**2 - 2 * two_stocks.CORRELATION * a * b)
     reduced = formulas.american("call", 100, 100, 1, second, first, ratio)

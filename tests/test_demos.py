@@ -161,10 +161,17 @@ def test_option_paper_table_and_corrections():
 
 
 def test_option_paper_figures():
-    figures = demo("american_option_paper").figures()
+    paper = demo("american_option_paper")
+    for option, sign in ((paper.CALL, 1), (paper.PUT, -1)):
+        # The curves are held to the payoff, and the nodes are not.
+        raw = paper.by_psor(option, paper.MARKET, 200).function
+        S = np.exp(raw.function_space.tabulate_dof_coordinates()[:, 0])
+        shown = (S >= 0.02 * option.strike) & (S <= 2.6 * option.strike)
+        assert (raw.x.array >= np.maximum(sign * (S - option.strike), 0) - 1e-6)[shown].all()
+    figures = paper.figures()
     for name in ("figure1", "figure2", "figure3"):
         american, european, payoff = (figures[name][0].curves[key][1] for key in ("American", "European", "payoff"))
-        assert (american >= np.maximum(european, payoff) - 1e-6).all() and (european < payoff - 1).any()
+        assert (american >= european - 1e-6).all() and (european < payoff - 1).any()
     edges = {name: panels[0].curves["exercise boundary"][0] for name, panels in figures.items()}
     assert edges["figure3"] == approx([178.82], abs=0.3)
     for name, way in (("figure4", 1), ("figure5", -1), ("figure6", 1)):

@@ -135,15 +135,6 @@ def test_european_heston(right, speed, level, xi, rho):
         assert point.value == pytest.approx(option.NPV(), abs=1e-5 * 100)
 
 
-def test_american_heston():
-    market = sl.Heston(rate=0.05, reversion_speed=2, level=0.04, volatility=0.3, correlation=-0.7)
-    option = formulas.vanilla("put", 100, 1, "american")
-    option.setPricingEngine(ql.FdHestonVanillaEngine(formulas.heston_model(market, 100, 0.04), 600, 300, 60))
-    assert sl.price(PUT, market, at=[(100, 0.04)], tolerance=5e-3).values[0] == pytest.approx(
-        option.NPV(), abs=1e-4 * 100
-    )
-
-
 def test_the_exchange_option_is_a_call_on_the_ratio():
     (a, b), rho = two_stocks.VOLATILITIES, two_stocks.CORRELATION
     exact = formulas.american("call", 100, 100, 1, *two_stocks.YIELDS[::-1], np.sqrt(a**2 + b**2 - 2 * rho * a * b))
@@ -162,7 +153,9 @@ def test_the_american_asian_is_above_the_european_and_its_payoff(right):
     )
     doubt = [a.error_estimate + e.error_estimate for a, e in zip(american.points, european.points)]
     assert (american.values >= european.values - doubt).all() and american.values[4] > european.values[4] + 0.1
-    assert (american.values >= np.maximum((at[:, 1] - 100) * (1 if right == "call" else -1), 0)).all()
+    # Reported values are held to the obstacle, so only the nodes can show that it was imposed.
+    A = american.function.function_space.tabulate_dof_coordinates()[:, 1]
+    assert (american.function.x.array >= (A - 100) * (1 if right == "call" else -1) - 1e-8).all()
 
 
 def test_the_american_asian_converges_at_its_documented_order():

@@ -164,6 +164,11 @@ markets = st.builds(
 maturities = st.floats(1 / 365, 30)
 
 
+def nodes(solution):
+    """The states and the values as solved. Reported values are held to the obstacle and to zero, and these are not."""
+    return solution.function.function_space.tabulate_dof_coordinates().T, solution.function.x.array
+
+
 @given(markets, maturities, st.sampled_from(["call", "put"]))
 def test_options_are_bounded_monotone_and_convex(market, maturity, right):
     option, S, sign = (
@@ -171,26 +176,30 @@ def test_options_are_bounded_monotone_and_convex(market, maturity, right):
         np.linspace(40, 220, 19),
         1 if right == "call" else -1,
     )
-    solution = sl.price(option, market, at=S)
+    solution = sl.price(replace(option.problem(market), floor=None, convex=False), at=S)
+    (x, _, _), raw = nodes(solution)
     european = formulas.black_scholes(right, S, 100, maturity, market.rate, market.dividend_yield, market.volatility)
-    assert (solution.values >= np.maximum(sign * (S - 100), 0)).all()
+    assert (raw >= sign * (x - 100) - 1e-10 * (100 + x)).all()
+    assert (raw[(x >= S[0]) & (x <= S[-1])] >= -1e-3).all()
     assert (solution.values >= european["value"] - 1e-3).all()
     assert (sign * np.diff(solution.values) >= -2e-3).all() and (np.diff(solution.values, 2) >= -4e-3).all()
-    assert all(point.gamma >= 0 for point in solution.points)
+    # Over the 10 between two points, this much concavity would be worth the tolerance.
+    assert min(point.gamma for point in solution.points) >= -8 * 1e-3 / 10**2
 
 
 @given(markets, st.floats(0.05, 10), st.floats(-0.05, 0.3), st.floats(-2, 9))
 def test_loans_are_monotone_and_free_of_the_currency(market, maturity, loan_rate, digits):
     at, unit = np.array([(0.8, 0), (1, 0), (1.2, 0), (1, 0.2)]), 10**digits
-    plain, scaled = (
+    solution, other = (
         sl.price(
             sl.StockLoan(principal=K, loan_rate=loan_rate, maturity=maturity), market, at=K * at, tolerance=1e-4 * K
-        ).values
-        / K
+        )
         for K in (1, unit)
     )
+    plain, scaled, ((S, I, _), raw) = solution.values, other.values / unit, nodes(solution)
     assert scaled == pytest.approx(plain, abs=2e-5)
-    assert (plain >= np.maximum(at.sum(axis=1) - 1, 0) - 1e-15).all() and (plain <= at.sum(axis=1) + 1e-4).all()
+    assert (raw >= S + I - 1 - 1e-10 * (1 + S + I)).all() and (raw[(S >= 0.8) & (I <= 0.2)] >= -1e-4).all()
+    assert (plain <= at.sum(axis=1) + 1e-4).all()
     assert plain[0] - 2e-4 <= plain[1] <= min(plain[2], plain[3], (plain[0] + plain[2]) / 2) + 2e-4
 
 

@@ -3,6 +3,7 @@
     python -m benchmarks.accuracy.study [--references FILE] [--tolerances 1e-4 1e-5] [--every 10]
 
 Tolerances are parts of each contract's principal, strike or face. The exit status is 1 if a target is missed.
+The default references (seed 7) are for reporting and tests. Tune constants on references-tuning.jsonl (seed 2026) only.
 """
 
 import argparse

@@ -1,6 +1,7 @@
 """Write a reference value and its doubt for every point of the seeded cases.
 
-    python -m benchmarks.accuracy.truth --seed 2026 --count 320
+    python -m benchmarks.accuracy.truth
+    python -m benchmarks.accuracy.truth --seed 2026 --out benchmarks/accuracy/references-tuning.jsonl
 
 The doubt is absolute, in the contract's currency. It is an estimate from convergence and from
 cross-checks, not a bound. Nothing here shares code or method with the finite-element pricer.
@@ -156,7 +157,7 @@ def _name(index: int, case: dict) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--seed", type=int, default=7)
     parser.add_argument("--count", type=int, default=320)
     parser.add_argument("--out", type=Path, default=Path(__file__).with_name("references.jsonl"))
     arguments = parser.parse_args()

@@ -56,7 +56,7 @@ def grid(
 
 
 @numba.njit(cache=True, error_model="numpy")
-def _sweep(below: Array, middle: Array, above: Array, rhs: Array, lower: Array, upper: Array) -> Array:
+def sweep(below: Array, middle: Array, above: Array, rhs: Array, lower: Array, upper: Array) -> Array:
     """Brennan-Schwartz: exact up to the first contact with an obstacle."""
     n = rhs.size
     ratio, u = np.empty(n), np.empty(n)
@@ -74,7 +74,7 @@ def _sweep(below: Array, middle: Array, above: Array, rhs: Array, lower: Array, 
 
 
 @numba.njit(cache=True, error_model="numpy")
-def _rows(x: Array, variance: Array, drift: Array) -> tuple[Array, Array]:
+def rows(x: Array, variance: Array, drift: Array) -> tuple[Array, Array]:
     below, above = np.zeros(x.size), np.zeros(x.size)
     for i in range(1, x.size - 1):
         left, right = x[i] - x[i - 1], x[i + 1] - x[i]
@@ -101,13 +101,13 @@ def march(x: Array, equation: Equation, steps: int, level: int) -> Array:
             rhs = (1 + w) / dt * u - w * w / (1 + w) / dt * older
             if e.flow:
                 rhs += e.flow(t)
-            below, above = _rows(x, e.variance(t), e.drift(t))
+            below, above = rows(x, e.variance(t), e.drift(t))
             middle = below + above + e.discount + (1 + 2 * w) / (1 + w) / dt
             lower = e.lower(t) if e.lower else no_lower
-            older, u = u, _sweep(below, middle, above, rhs, lower, upper)
+            older, u = u, sweep(below, middle, above, rhs, lower, upper)
             if e.lower and upper is no_upper:
                 # Sweeps from both ends are exact for any one interval of exercise: two boundaries too.
-                back = _sweep(above[::-1], middle[::-1], below[::-1], rhs[::-1], lower[::-1], upper[::-1])
+                back = sweep(above[::-1], middle[::-1], below[::-1], rhs[::-1], lower[::-1], upper[::-1])
                 u = np.maximum(u, back[::-1])
     return u
 
