@@ -25,7 +25,7 @@ RECIPE = Path(__file__).parents[1] / "meshes" / "unstructured.py"
 # Parts of a figure's size. Derivatives, and ratios of small differences, magnify rounding.
 ROUNDING = 1e-10
 MAGNIFIED = {"delta": 1e-8, "delta2": 1e-8, "boundary": 1e-7, "history": 1e-7, "multiplier": 1e-7, "orders": 1e-5}
-MAGNIFIED |= dict.fromkeys(["gamma", "theta", "vega", "rho"], 1e-6)
+MAGNIFIED |= dict.fromkeys(["gamma", "theta", "vega", "rho"], 1e-6) | {"boundary_error": 1e-5, "greek_errors": 1e-5}
 # These are amounts of money, however small, so their rounding is that of the contract's scale.
 MONEY = {"value", "values", "error_estimate", "fair_fee", "differences", "extrapolated", "errors"}
 SHOWN = 6  # differences for each case
