@@ -9,7 +9,7 @@ import numpy as np
 import recipe
 
 import stockloan_fem as sl
-from stockloan_fem.io.case import read_case
+from stockloan_fem.io.cases.case import read_case
 from stockloan_fem.problem import Array
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from stockloan_fem.contracts.stock_loan import StockLoan
     from stockloan_fem.convergence import converge
     from stockloan_fem.errors import InputError, SolveError, ToleranceError
-    from stockloan_fem.io.results import Result, load
+    from stockloan_fem.io.results.result import Result, load
     from stockloan_fem.lending import fair_loan_rate
     from stockloan_fem.markets.black_scholes import BlackScholes
     from stockloan_fem.markets.cev import MeanRevertingCEV
@@ -38,7 +38,7 @@ _HOMES = {
     "contracts.stock_loan": ["StockLoan"],
     "convergence": ["converge"],
     "errors": ["InputError", "SolveError", "ToleranceError"],
-    "io.results": ["Result", "load"],
+    "io.results.result": ["Result", "load"],
     "lending": ["fair_loan_rate"],
     "markets.black_scholes": ["BlackScholes"],
     "markets.cev": ["MeanRevertingCEV"],

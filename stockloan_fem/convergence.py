@@ -67,7 +67,7 @@ class Convergence:
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the differences against the steps, and return the Matplotlib figure."""
-        from stockloan_fem.io import plots
+        from stockloan_fem.io.results import plots
 
         return plots.convergence(self, axes)
 

@@ -98,19 +98,19 @@ class Solution:
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the value with its exercise region. Returns the Matplotlib figure on rank 0, else None."""
-        from stockloan_fem.io import plots
+        from stockloan_fem.io.results import plots
 
         return plots.surface(self, axes)
 
     def save(self, folder: str | os.PathLike[str], dates: Sequence[float] = (), overwrite: bool = False) -> None:
         """Write what `stockloan-fem price --out` writes, with ParaView files for later `dates` too."""
-        from stockloan_fem.io import results
+        from stockloan_fem.io.results import result as results
 
         results.save(self, folder, dates, overwrite)
 
     def _repr_png_(self) -> bytes | None:
         """A notebook shows this picture."""
-        from stockloan_fem.io import plots
+        from stockloan_fem.io.results import plots
 
         return plots.as_png(self.plot())
 

@@ -6,8 +6,6 @@ import time as clock
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from stockloan_fem import checks
 from stockloan_fem.discretisation import level
 from stockloan_fem.discretisation.layout import Layout

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import stockloan_fem as sl
-from stockloan_fem.io.case import build_case, read_case
+from stockloan_fem.io.cases.case import build_case, read_case
 from tests.launch import EXAMPLES
 
 TEXT = (EXAMPLES / "stock-loan.toml").read_text()

@@ -17,10 +17,10 @@ from stockloan_fem import cli
 from stockloan_fem.commands import book as book_command
 from stockloan_fem.commands.dealer import Part
 from stockloan_fem.errors import InputError, SolveError
-from stockloan_fem.io import spreadsheet
-from stockloan_fem.io.book import Book
-from stockloan_fem.io.journal import Journal
-from stockloan_fem.io.numerals import Numerals
+from stockloan_fem.io.books import spreadsheet
+from stockloan_fem.io.books.book import Book
+from stockloan_fem.io.books.journal import Journal
+from stockloan_fem.io.books.numerals import Numerals
 from tests.launch import EXAMPLES, command, python
 
 HEADER = "id,type,right,strike,maturity,exercise,model,rate,dividend_yield,volatility,cells,steps,S"

@@ -10,7 +10,7 @@ import pytest
 
 import stockloan_fem as sl
 from stockloan_fem import checks, cli
-from stockloan_fem.io.case import TABLES, read_case
+from stockloan_fem.io.cases.case import TABLES, read_case
 from stockloan_fem.options import split_petsc_options
 from stockloan_fem.table import rounded
 from tests.launch import EXAMPLES, as_toml, command, launcher, python, results

@@ -5,7 +5,7 @@ import re
 import pytest
 
 import stockloan_fem as sl
-from stockloan_fem.io.case import TABLES
+from stockloan_fem.io.cases.case import TABLES
 from tests.launch import ROOT
 
 BLOCKS = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)

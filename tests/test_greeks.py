@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import stockloan_fem as sl
-from stockloan_fem.io.case import read_case
+from stockloan_fem.io.cases.case import read_case
 from tests import formulas
 from tests.launch import EXAMPLES
 

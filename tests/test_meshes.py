@@ -11,7 +11,7 @@ import pytest
 import stockloan_fem as sl
 from stockloan_fem.discretisation import msh, tiling
 from stockloan_fem.discretisation.unstructured import Unstructured, read_mesh
-from stockloan_fem.io.case import read_case
+from stockloan_fem.io.cases.case import read_case
 from stockloan_fem.runtime import MPI
 from tests import launch
 

@@ -7,7 +7,7 @@ import pytest
 
 import stockloan_fem as sl
 from benchmarks.accuracy import study
-from stockloan_fem.io.case import build_case
+from stockloan_fem.io.cases.case import build_case
 
 REFERENCES = json.loads(Path(__file__).with_name("references.json").read_text())
 

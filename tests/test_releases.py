@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 import stockloan_fem as sl
-from stockloan_fem.io import plots
-from stockloan_fem.io.case import read_case
+from stockloan_fem.io.cases.case import read_case
+from stockloan_fem.io.results import plots
 from tests.releases.record import interface, run
 
 RELEASES = sorted(path.parent for path in Path(__file__).with_name("releases").glob("*/interface.json"))

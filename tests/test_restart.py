@@ -13,9 +13,10 @@ import numpy as np
 import pytest
 
 from stockloan_fem import cli, load
-from stockloan_fem.io import lock, plots
-from stockloan_fem.io.checkpoint import Checkpoints
-from stockloan_fem.io.store import Store
+from stockloan_fem.io.checkpoints import lock
+from stockloan_fem.io.checkpoints.checkpoint import Checkpoints
+from stockloan_fem.io.checkpoints.store import Store
+from stockloan_fem.io.results import plots
 from stockloan_fem.runtime import MPI
 from stockloan_fem.stepper import Stepper
 from tests.launch import as_toml, command, launcher, python, results
@@ -211,7 +212,7 @@ def test_a_signal_from_outside(tmp_path, run, number, ranks, status):
 # With one checkpoint a step: as the third's data is written, before its rename, and before the old data goes.
 @pytest.mark.parametrize(
     "where, saved",
-    [(("os", "fsync", 9), 2), (("os", "replace", 3), 2), (("stockloan_fem.io.store:Store", "sweep", 4), 3)],
+    [(("os", "fsync", 9), 2), (("os", "replace", 3), 2), (("stockloan_fem.io.checkpoints.store:Store", "sweep", 4), 3)],
 )
 def test_a_kill_within_a_write_leaves_a_good_checkpoint(tmp_path, run, where, saved):
     path = case_file(tmp_path, "put")

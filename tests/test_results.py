@@ -17,8 +17,9 @@ from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 import stockloan_fem as sl
 from stockloan_fem import cli
 from stockloan_fem.commands import price
-from stockloan_fem.io import files, folder, plots
-from stockloan_fem.io.case import read_case
+from stockloan_fem.io import files
+from stockloan_fem.io.cases.case import read_case
+from stockloan_fem.io.results import folder, plots
 from tests.launch import EXAMPLES, as_toml, command, python, results
 
 MARKET = sl.BlackScholes(rate=0.05, dividend_yield=0.03, volatility=0.4)

@@ -13,7 +13,8 @@ from stockloan_fem.discretisation import level, timegrid
 from stockloan_fem.discretisation.axis import Axis
 from stockloan_fem.discretisation.ladder import Ladder
 from stockloan_fem.discretisation.layout import Layout
-from stockloan_fem.io import case, checkpoint
+from stockloan_fem.io.cases import case
+from stockloan_fem.io.checkpoints import checkpoint
 from stockloan_fem.runtime import MPI
 from tests.launch import ROOT, python
 from tests.releases.record import run

@@ -15,7 +15,7 @@ from typing import Any
 
 import stockloan_fem as sl
 from benchmarks.accuracy.trials import Trial, complaint, header, judge, on_target, row
-from stockloan_fem.io.case import build_case
+from stockloan_fem.io.cases.case import build_case
 
 REFERENCES = Path(__file__).with_name("references.jsonl")
 

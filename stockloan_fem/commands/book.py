@@ -20,12 +20,12 @@ from stockloan_fem.commands.console import STOPPED, WORLD, complain, on_first_ra
 from stockloan_fem.commands.dealer import Dealer, Part, Work, serve
 from stockloan_fem.commands.fees import fair_rate
 from stockloan_fem.errors import InputError, SolveError, ToleranceError
-from stockloan_fem.io.book import BAD, FAILED, MISSED, OK, Book, Result, Row
-from stockloan_fem.io.case import Case
-from stockloan_fem.io.columns import Columns
-from stockloan_fem.io.journal import Journal
-from stockloan_fem.io.results import as_columns
-from stockloan_fem.io.signals import Signals
+from stockloan_fem.io.books.book import BAD, FAILED, MISSED, OK, Book, Result, Row
+from stockloan_fem.io.books.columns import Columns
+from stockloan_fem.io.books.journal import Journal
+from stockloan_fem.io.cases.case import Case
+from stockloan_fem.io.checkpoints.signals import Signals
+from stockloan_fem.io.results.result import as_columns
 from stockloan_fem.runtime import MPI
 from stockloan_fem.solve import price
 

@@ -7,7 +7,7 @@ import json
 from stockloan_fem.commands.console import Progress, on_first_rank, say
 from stockloan_fem.convergence import Convergence, converge
 from stockloan_fem.errors import InputError, SolveError
-from stockloan_fem.io.case import read_case
+from stockloan_fem.io.cases.case import read_case
 
 
 def run(options: argparse.Namespace) -> int:

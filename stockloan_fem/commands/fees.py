@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from stockloan_fem.errors import InputError, SolveError
-from stockloan_fem.io.case import Case
+from stockloan_fem.io.cases.case import Case
 from stockloan_fem.lending import fair_loan_rate
 from stockloan_fem.points import Point
 

@@ -13,12 +13,12 @@ from stockloan_fem import checks
 from stockloan_fem.commands.console import BAD_INPUT, FAILED, STOPPED, WORLD, Progress, complain, on_first_rank, say
 from stockloan_fem.commands.fees import fair_rate
 from stockloan_fem.errors import InputError, SolveError, ToleranceError
-from stockloan_fem.io import saving
-from stockloan_fem.io.case import Case, read_case
-from stockloan_fem.io.checkpoint import Checkpoints
-from stockloan_fem.io.history import History
-from stockloan_fem.io.signals import Signals, Stopped
-from stockloan_fem.io.store import Store
+from stockloan_fem.io.cases.case import Case, read_case
+from stockloan_fem.io.checkpoints.checkpoint import Checkpoints
+from stockloan_fem.io.checkpoints.signals import Signals, Stopped
+from stockloan_fem.io.checkpoints.store import Store
+from stockloan_fem.io.results import saving
+from stockloan_fem.io.results.history import History
 from stockloan_fem.solution import Solution, Solved, march
 from stockloan_fem.solve import solve
 from stockloan_fem.stepper import Stepper

@@ -16,7 +16,7 @@ from unittest import mock
 
 import stockloan_fem as sl
 from stockloan_fem import cli
-from stockloan_fem.io import case
+from stockloan_fem.io.cases import case
 
 MARKET = '[market]\nmodel = "black-scholes"\nrate = 0.05\ndividend_yield = 0.03\nvolatility = 0.4\n'
 PUT = '[contract]\ntype = "option"\nright = "put"\nstrike = 100.0\nmaturity = 1.0\nexercise = "american"\n' + MARKET

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from stockloan_fem import __version__
-from stockloan_fem.io.case import CONTRACTS, MARKETS, Report, as_tables
+from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, Report, as_tables
 from stockloan_fem.runtime import MPI, PETSc
 from stockloan_fem.solution import Solution
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from stockloan_fem import checks, table
 from stockloan_fem.errors import InputError
-from stockloan_fem.io.window import SIDES
+from stockloan_fem.io.results.window import SIDES
 from stockloan_fem.points import Point
 from stockloan_fem.problem import Array
 
@@ -67,7 +67,7 @@ def save(
     solution: "Solution", folder: str | os.PathLike[str], dates: Sequence[float] = (), overwrite: bool = False
 ) -> None:
     """Write a solution's files. Collective."""
-    from stockloan_fem.io import saving
+    from stockloan_fem.io.results import saving
 
     saving.save(solution, Path(folder), dates, overwrite)
 

@@ -16,12 +16,13 @@ import numpy as np
 
 from stockloan_fem import __version__, solution
 from stockloan_fem.errors import InputError
-from stockloan_fem.io import files, identity
-from stockloan_fem.io.case import Case
-from stockloan_fem.io.history import History
-from stockloan_fem.io.kept_level import kept_level
-from stockloan_fem.io.signals import Signals, Stopped
-from stockloan_fem.io.store import Store
+from stockloan_fem.io import files
+from stockloan_fem.io.cases.case import Case
+from stockloan_fem.io.checkpoints import identity
+from stockloan_fem.io.checkpoints.kept_level import kept_level
+from stockloan_fem.io.checkpoints.signals import Signals, Stopped
+from stockloan_fem.io.checkpoints.store import Store
+from stockloan_fem.io.results.history import History
 from stockloan_fem.numerics import Numerics
 from stockloan_fem.problem import Array, Problem
 from stockloan_fem.runtime import MPI

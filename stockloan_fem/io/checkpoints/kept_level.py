@@ -12,7 +12,7 @@ from stockloan_fem.discretisation import timegrid
 from stockloan_fem.discretisation.axis import apportion
 from stockloan_fem.discretisation.layout import Layout
 from stockloan_fem.discretisation.level import Level
-from stockloan_fem.io import identity
+from stockloan_fem.io.checkpoints import identity
 from stockloan_fem.problem import Array
 
 

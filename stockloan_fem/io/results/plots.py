@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stockloan_fem import caches, expressions
-from stockloan_fem.io.window import SIDES, window
+from stockloan_fem.io.results.window import SIDES, window
 from stockloan_fem.problem import Array
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from stockloan_fem.io.window import SIDES, around_points
+from stockloan_fem.io.results.window import SIDES, around_points
 from stockloan_fem.problem import Array
 from stockloan_fem.snapshot import Snapshot
 from stockloan_fem.stepper import Stepper

@@ -10,8 +10,10 @@ from typing import Any
 
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError, SolveError
-from stockloan_fem.io import files, folder, paraview, plots, provenance, results
-from stockloan_fem.io.history import History
+from stockloan_fem.io import files
+from stockloan_fem.io.results import folder, paraview, plots, provenance
+from stockloan_fem.io.results import result as results
+from stockloan_fem.io.results.history import History
 from stockloan_fem.problem import Array
 from stockloan_fem.solution import Solution, Solved, march
 from stockloan_fem.stepper import Stepper

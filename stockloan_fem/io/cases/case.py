@@ -14,7 +14,7 @@ from stockloan_fem.contracts.convertible_bond import ConvertibleBond
 from stockloan_fem.contracts.option import Option
 from stockloan_fem.contracts.stock_loan import StockLoan
 from stockloan_fem.errors import InputError
-from stockloan_fem.io.text import read_text
+from stockloan_fem.io.cases.text import read_text
 from stockloan_fem.markets.black_scholes import BlackScholes
 from stockloan_fem.markets.cev import MeanRevertingCEV
 from stockloan_fem.markets.cir import CIR

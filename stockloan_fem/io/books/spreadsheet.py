@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from stockloan_fem.errors import InputError
-from stockloan_fem.io.numerals import is_number
-from stockloan_fem.io.text import encoding_of
+from stockloan_fem.io.books.numerals import is_number
+from stockloan_fem.io.cases.text import encoding_of
 
 MAX_BYTES = 256 * 2**20
 MAX_ROWS = 2**20

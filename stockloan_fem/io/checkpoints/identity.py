@@ -9,7 +9,7 @@ import numpy as np
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.io import files
-from stockloan_fem.io.case import Case, as_tables, build_case
+from stockloan_fem.io.cases.case import Case, as_tables, build_case
 from stockloan_fem.numerics import Numerics
 from stockloan_fem.stepper import Stepper
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from stockloan_fem.errors import InputError
-from stockloan_fem.io.columns import LISTS, Columns, key_of, keys_in
+from stockloan_fem.io.books.columns import LISTS, Columns, key_of, keys_in
+from stockloan_fem.io.books.numerals import Numerals, tidy
+from stockloan_fem.io.books.spreadsheet import Sheet, as_text
 from stockloan_fem.io.files import checksum
-from stockloan_fem.io.numerals import Numerals, tidy
-from stockloan_fem.io.results import ERROR_COLUMNS
-from stockloan_fem.io.spreadsheet import Sheet, as_text
+from stockloan_fem.io.results.result import ERROR_COLUMNS
 
 type Row = tuple[int, list[str]]  # its number as a spreadsheet shows it, and its cells
 type Result = dict[str, Any]  # by the names in OUTPUTS

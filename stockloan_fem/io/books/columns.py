@@ -10,8 +10,8 @@ from typing import Any
 
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
-from stockloan_fem.io.case import CONTRACTS, MARKETS, TABLES, Case, build_case, build_chosen, normal_key
-from stockloan_fem.io.numerals import Numerals, tidy
+from stockloan_fem.io.books.numerals import Numerals, tidy
+from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, TABLES, Case, build_case, build_chosen, normal_key
 
 STATES = ("S", "I", "A", "v", "r")
 #: A book writes no ParaView files, so `dates` is free for the user.

@@ -16,7 +16,7 @@ import numpy as np
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.io import files
-from stockloan_fem.io.lock import Busy, Lock
+from stockloan_fem.io.checkpoints.lock import Busy, Lock
 from stockloan_fem.problem import Array
 
 FORMAT, VERSION = "stockloan-fem checkpoint", 1

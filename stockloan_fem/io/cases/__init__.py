@@ -1,0 +1,1 @@
+"""Case files: a contract, a market, the numerics and what to report."""
