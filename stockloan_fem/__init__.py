@@ -76,7 +76,8 @@ class _MPIFirst:
 
     @staticmethod
     def find_spec(name: str, *_: Any) -> None:
-        if name in ("dolfinx", "petsc4py") and "mpi4py.MPI" not in sys.modules:
+        # Not the packages themselves, which a script may only be looking for.
+        if name in ("dolfinx.cpp", "petsc4py.lib") and "mpi4py.MPI" not in sys.modules:
             importlib.import_module("mpi4py.MPI")
 
 

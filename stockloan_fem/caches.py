@@ -3,6 +3,7 @@
 There are no locks, which a killed or suspended job would hold and which many cluster file systems keep
 to one node. A job compiles in private, then publishes each result as one file, by renaming, under a name
 that says all that went into it. A file that is missing, damaged or cannot be written costs only a compilation.
+So does one that another user could have written, since it would be run.
 """
 
 import atexit
@@ -10,19 +11,17 @@ import contextlib
 import functools
 import hashlib
 import os
-import pickle
 import shutil
-import sys
 import tempfile
 import time
 import uuid
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import numba
-from numba.core import caching, compiler, event, serialize
-from numba.core.runtime import rtsys
+from numba.core import event
+
+from stockloan_fem import trust
 
 _DIGEST = hashlib.sha256().digest_size
 _NO_COMPILER = (
@@ -40,31 +39,57 @@ def clock() -> float:
     return time.perf_counter() - (float(_COMPILING.duration) if _COMPILING.done else 0.0)
 
 
+def _make(folder: Path, mode: int = 0o755) -> None:
+    """As `mkdir -p`, but no umask opens the new folders to others."""
+    if not folder.is_dir():
+        _make(folder.parent)
+        folder.mkdir(mode, exist_ok=True)
+
+
 def _writable(folder: Path) -> bool:
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        _make(folder, 0o700)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
         return False
     return True
 
 
+def _is_safe(place: Path) -> bool:
+    return all(trust.is_safe(place, shelf) for shelf in ("forms", "kernels"))
+
+
+def _scratch_folders() -> Iterator[Path]:
+    """The temporary folders in which nobody else can replace a folder of ours."""
+    for name in (tempfile.gettempdir(), "/tmp", "/var/tmp"):
+        if os.access(name, os.W_OK) and trust.is_safe(Path(name, uuid.uuid4().hex).absolute()):
+            yield Path(name).absolute()
+
+
+def _candidates() -> Iterator[Path]:
+    if chosen := os.environ.get("STOCKLOAN_FEM_CACHE"):
+        place = Path(os.path.expanduser(chosen)).absolute()
+        if os.path.isdir(place) and not _is_safe(place):
+            warnings.warn(f"STOCKLOAN_FEM_CACHE is not used, because another user could change {place}", stacklevel=1)
+        yield place
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    if os.path.isabs(home):  # it is not, for a user with no home
+        yield Path(home, "stockloan-fem")
+    if scratch := next(_scratch_folders(), None):
+        yield scratch / f"stockloan-fem-{os.getuid()}"
+
+
 @functools.cache
 def _places() -> list[Path]:
     """Where to look: the user's choice, their cache folder and a temporary one, up to the first that can be written."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    chosen = os.environ.get("STOCKLOAN_FEM_CACHE")
-    places = [Path(os.path.expanduser(chosen)).absolute()] if chosen else []
-    if os.path.isabs(home):  # it is not, for a user with no home
-        places.append(Path(home, "stockloan-fem"))
-    for count, place in enumerate(places, 1):
-        if _writable(place):
-            return places[:count]
-    # Code is loaded from here, so in a shared place it must be ours alone.
-    spare = Path(tempfile.gettempdir(), f"stockloan-fem-{os.getuid()}")
-    if _writable(spare) and spare.lstat().st_uid == os.getuid() and not spare.lstat().st_mode & 0o022:
-        return [*places, spare]
-    private = tempfile.mkdtemp(prefix="stockloan-fem-")
+    places = []
+    for place in filter(_is_safe, _candidates()):
+        places.append(place)
+        if _writable(place) and _is_safe(place):  # another user may just have made it
+            return places
+    if (scratch := next(_scratch_folders(), None)) is None:
+        raise RuntimeError("other users can change every folder for compiled code: set TMPDIR to one of your own")
+    private = tempfile.mkdtemp(prefix="stockloan-fem-", dir=scratch)
     atexit.register(shutil.rmtree, private, ignore_errors=True)
     return [*places, Path(private)]
 
@@ -74,20 +99,23 @@ def folder() -> Path:
     return _places()[-1]
 
 
-def _read(name: str) -> bytes | None:
+def read(name: str) -> bytes | None:
     for place in _places():
         with contextlib.suppress(OSError):
-            stored = (place / name).read_bytes()
-            if hashlib.sha256(stored[_DIGEST:]).digest() == stored[:_DIGEST]:
-                return stored[_DIGEST:]
+            # In this order, because what is safe only by being absent may appear at any moment.
+            if (place / name).is_file() and trust.is_safe(place, name):
+                stored = (place / name).read_bytes()
+                if hashlib.sha256(stored[_DIGEST:]).digest() == stored[:_DIGEST]:
+                    return stored[_DIGEST:]
     return None
 
 
-def _publish(name: str, content: bytes) -> None:
+def publish(name: str, content: bytes) -> None:
     target = folder() / name
     draft = target.with_name(f"{uuid.uuid4().hex}.draft")
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
+        _make(target.parent)
+        draft.touch(0o644, exist_ok=False)
         draft.write_bytes(hashlib.sha256(content).digest() + content)
         draft.replace(target)
     except OSError:  # such as a full quota
@@ -97,8 +125,8 @@ def _publish(name: str, content: bytes) -> None:
 
 def _workshop() -> tempfile.TemporaryDirectory[str]:
     """A private folder from which a library can be loaded. Hardened systems forbid that in /tmp."""
-    forbidden = os.statvfs(tempfile.gettempdir()).f_flag & getattr(os, "ST_NOEXEC", 0)
-    parent = folder() if forbidden else None
+    usable = (path for path in _scratch_folders() if not os.statvfs(path).f_flag & getattr(os, "ST_NOEXEC", 0))
+    parent = next(usable, None) or folder()
     return tempfile.TemporaryDirectory(prefix="stockloan-fem-", dir=parent, ignore_cleanup_errors=True)
 
 
@@ -114,7 +142,7 @@ def forms_folder(name: str) -> Iterator[Path]:
             published.update(path.name for path in (place / shelf).glob("*.so"))
     with event.trigger_event("stockloan-fem:forms"), _workshop() as private:
         for library in published:
-            if content := _read(f"{shelf}/{library}"):
+            if content := read(f"{shelf}/{library}"):
                 Path(private, library).write_bytes(content)
                 for mark in ("c", "c.cached"):  # by these FFCx knows a finished module
                     Path(private, f"{library.partition('.')[0]}.{mark}").touch()
@@ -125,52 +153,4 @@ def forms_folder(name: str) -> Iterator[Path]:
             raise RuntimeError(f"{_NO_COMPILER} ({error})") from error
         for path in Path(private).glob("*.so"):
             if path.name not in found:
-                _publish(f"{shelf}/{path.name}", path.read_bytes())
-
-
-class _KernelCache(caching.NullCache):
-    """Stands in for numba's own cache, which numbers a function's versions in an index that it does not lock.
-
-    Two jobs that save different versions at once, as nodes with different processors do, can leave that index
-    pointing at the other's machine code.
-    """
-
-    def __init__(self, function: Any, options: dict[str, Any]) -> None:
-        self._function = function
-        # Read now: the file may have been upgraded by the time of the first call.
-        source = hashlib.sha256(Path(function.__code__.co_filename).read_bytes()).hexdigest()
-        flags = {key: sorted(value) if isinstance(value, set) else value for key, value in options.items()}
-        self._own = (function.__module__, function.__qualname__, source, flags)
-
-    def _recipe(self) -> Iterator[Any]:
-        """The machine code also holds the kernels and constants that the function takes from other files."""
-        yield self._own
-        for name in self._function.__code__.co_names:
-            used = self._function.__globals__.get(name)
-            cache = getattr(used, "_cache", None)
-            if isinstance(used, int | float | tuple):
-                yield name, used
-            elif isinstance(cache, _KernelCache) and cache is not self:
-                yield from cache._recipe()
-
-    def _name(self, signature: Any, codegen: Any) -> str:
-        versions = (sys.implementation.cache_tag, numba.__version__, codegen.magic_tuple())
-        key = hashlib.sha256(repr((versions, signature, *self._recipe())).encode()).hexdigest()
-        return f"kernels/{self._function.__name__}-{key[:32]}"
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        # Machine code needs only numba's allocator. `context.refresh()` would import its whole compiler, and SciPy.
-        rtsys.initialize(context)
-        content = _read(self._name(signature, context.codegen()))
-        return None if content is None else compiler.CompileResult._rebuild(context, *pickle.loads(content))
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        if not result.library.has_dynamic_globals:  # addresses mean nothing to another process
-            _publish(self._name(signature, result.codegen), serialize.dumps(result._reduce()))
-
-
-def kernel(function: Any, **options: Any) -> Any:
-    """`numba.njit`, with the machine code kept here."""
-    compiled = numba.njit(**options)(function)
-    compiled._cache = _KernelCache(function, options)
-    return compiled
+                publish(f"{shelf}/{path.name}", path.read_bytes())

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from stockloan_fem import __version__
+from stockloan_fem.errors import InputError
 from stockloan_fem.options import split_petsc_options
 
 EXAMPLES = Path(__file__).with_name("examples")
@@ -86,7 +87,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a batch job's locale may be ASCII
-    own, _ = split_petsc_options(sys.argv[1:] if arguments is None else arguments)
+    own, petsc_options = split_petsc_options(sys.argv[1:] if arguments is None else arguments)
     if not _first_rank():  # argparse prints help and errors itself
         quiet, streams = open(os.devnull, "w"), (sys.stdout, sys.stderr)  # noqa: SIM115
         sys.stdout = sys.stderr = quiet
@@ -101,7 +102,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.disable()  # the imports make many objects and no garbage
     try:
+        from stockloan_fem import startup
+
+        startup.start(petsc_options, together=True)
         from stockloan_fem import commands
+    except InputError as error:
+        return _complain(str(error))
     except ImportError as error:
         _complain(str(error))
         return 1

@@ -1,25 +1,47 @@
-"""Notice a launcher that started serial copies where ranks were meant.
+"""Notice a launcher that started serial copies where ranks were meant, and a shell that only looks like a rank.
 
 A launcher that does not speak the MPI library's protocol gives no error. Each process believes that it is alone,
 does the whole job and writes the same files as the others.
 """
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, MutableMapping
 
 from stockloan_fem.errors import InputError
 
 MEANT = "STOCKLOAN_FEM_SERIAL_COPIES"
 _OWN_MPIRUN = "use the mpirun of the MPI that mpi4py loads (with the wheels, the one beside the stockloan-fem command)"
+_SRUN = "use `srun --mpi=pmi2` for MPICH and the wheels, or `srun --mpi=pmix` for Open MPI"
 # The first that is set counts, as mpirun may itself start through srun. SLURM_NTASKS is left out: it describes
 # the allocation, in which a plain command is rightly alone.
 _LAUNCHERS = {
     "OMPI_COMM_WORLD_SIZE": ("Open MPI's mpirun", _OWN_MPIRUN),
-    "PMI_SIZE": ("the launcher", _OWN_MPIRUN),
-    "SLURM_STEP_NUM_TASKS": (
-        "srun",
-        "use `srun --mpi=pmi2` for MPICH and the wheels, or `srun --mpi=pmix` for Open MPI",
-    ),
+    "PMI_SIZE": ("the launcher", f"{_OWN_MPIRUN}. Under Slurm, {_SRUN}"),
+    "SLURM_STEP_NUM_TASKS": ("srun", _SRUN),
 }
+_SET_BY_MPIRUN = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS")
+
+
+def _typed_into_step(environment: Mapping[str, str]) -> bool:
+    """Whether this is a command in the one shell of `srun -n 4 --pty bash`.
+
+    Jobs and steps that start from that shell inherit its variables, but have no terminal. And only an interactive
+    shell gives a command a process group apart from the task's.
+    """
+    if "SLURM_PTY_PORT" not in environment or any(name in environment for name in _SET_BY_MPIRUN):
+        return False
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+        return os.getpgrp() != os.getpgid(int(environment["SLURM_TASK_PID"]))
+    except (OSError, KeyError, ValueError):
+        return False
+
+
+def leave_interactive_step(environment: MutableMapping[str, str]) -> None:
+    """Call it before MPI starts, which would wait for ever for the shell's other tasks."""
+    if _typed_into_step(environment):
+        for name in [name for name in environment if name.startswith(("PMI_", "PMIX_"))]:
+            del environment[name]
 
 
 def refuse_serial_copies(ranks: int, environment: Mapping[str, str]) -> None:
@@ -27,9 +49,7 @@ def refuse_serial_copies(ranks: int, environment: Mapping[str, str]) -> None:
     name = next((name for name in _LAUNCHERS if environment.get(name, "").isdecimal()), None)
     if ranks > 1 or name is None or environment.get(MEANT, "") not in ("", "0"):
         return
-    if name == "SLURM_STEP_NUM_TASKS" and "SLURM_PTY_PORT" in environment:
-        return  # `srun -n 4 --pty bash` is one shell, and this is a command typed into it
-    if (copies := int(environment[name])) > 1:
+    if (copies := int(environment[name])) > 1 and not _typed_into_step(environment):
         launcher, cure = _LAUNCHERS[name]
         raise InputError(
             f"{launcher} started {copies} serial copies instead of {copies} ranks ({name}={copies}, but MPI's world "

@@ -5,26 +5,25 @@ import math
 import os
 import resource
 from pathlib import Path
-from typing import Any
 
 from stockloan_fem.discretisation.layout import Layout
 from stockloan_fem.errors import InputError
 from stockloan_fem.numerics import MAX_STEPS, MAX_UNKNOWNS
+from stockloan_fem.obstacle.linear import user_chose_solver
 from stockloan_fem.runtime import MPI
 
 
 def bytes_needed(unknowns: int, layout: Layout) -> float:
     """From measured peaks. A sparse factorisation fills in by a further log n."""
     assembly = 350 + 40 * (layout.degree + 2) ** layout.dim
-    return unknowns * (assembly if layout.in_lines else 2 * assembly + 120 * math.log2(unknowns + 1))
+    banded = layout.in_lines and not user_chose_solver()
+    return unknowns * (assembly if banded else 2 * assembly + 120 * math.log2(unknowns + 1))
 
 
 @functools.cache
 def _memory_here() -> float:
-    """This machine's memory, or less where a container, a batch job or `ulimit -v` says so."""
+    """This machine's memory, or less where a container or a batch job says so."""
     found = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
-    if (space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-        found.append(space)
     groups = Path("/proc/self/cgroup")
     for line in groups.read_text().splitlines() if groups.exists() else []:
         _, controllers, group = line.split(":", 2)
@@ -36,12 +35,23 @@ def _memory_here() -> float:
     return min(found)
 
 
-def memory(comm: Any) -> float:
-    """What all ranks have together, if each machine has as little as the least. Collective."""
-    if comm.size == 1:
-        return _memory_here()
-    machines = len(set(comm.allgather(MPI.Get_processor_name())))
-    return float(machines * comm.allreduce(_memory_here(), MPI.MIN))
+@functools.cache
+def _address_space() -> float:
+    """What `ulimit -v` leaves this process beside its libraries."""
+    limit, sizes = resource.getrlimit(resource.RLIMIT_AS)[0], Path("/proc/self/statm")
+    if limit == resource.RLIM_INFINITY:
+        return math.inf
+    taken = int(sizes.read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE") if sizes.exists() else 0
+    return max(limit - taken, 0)
+
+
+def memory(layout: Layout) -> float:
+    """What the ranks that share a solve have together, if each has as little as the least. Collective."""
+    names, of_machine, of_process = zip(
+        *layout.comm.allgather((MPI.Get_processor_name(), _memory_here(), _address_space()))
+    )
+    sharing = names[:1] if layout.dim == 1 and layout.read is None else names  # an interval stays on one rank
+    return float(min(len(set(sharing)) * min(of_machine), len(sharing) * min(of_process)))
 
 
 def refuse_too_many_steps(steps: int) -> None:
@@ -51,7 +61,7 @@ def refuse_too_many_steps(steps: int) -> None:
 
 def fits(unknowns: int, layout: Layout) -> bool:
     needed = bytes_needed(unknowns, layout)
-    return unknowns <= MAX_UNKNOWNS and (needed < 1e8 or needed <= memory(layout.comm))
+    return unknowns <= MAX_UNKNOWNS and (needed < 1e8 or needed <= memory(layout))
 
 
 def refuse_too_large(unknowns: int, layout: Layout) -> None:
@@ -60,5 +70,5 @@ def refuse_too_large(unknowns: int, layout: Layout) -> None:
     if not fits(unknowns, layout):
         raise InputError(
             f"cells give {unknowns:,} unknowns, which need about {bytes_needed(unknowns, layout) / 1e9:.1f} GB of "
-            f"memory where there is {memory(layout.comm) / 1e9:.1f} GB: use fewer cells or more machines"
+            f"memory where there is {memory(layout) / 1e9:.1f} GB: use fewer cells or more machines"
         )

@@ -8,44 +8,46 @@ from typing import Any
 
 import numpy as np
 
-from stockloan_fem import caches
+from stockloan_fem import kernels, startup
+from stockloan_fem.errors import InputError
 from stockloan_fem.options import split_petsc_options
 from stockloan_fem.problem import Array
 
-NO_DOLFINX = (
-    "stockloan-fem needs DOLFINx 0.11 with petsc4py, and {}. On Linux x86-64, run "
-    '`pip install ".[wheels]"` in the project\'s folder (or `pip install dolfinx-solver-real`). '
-    "Elsewhere use `conda install -c conda-forge fenics-dolfinx=0.11`, Spack or the DOLFINx container."
-)
+startup.start(split_petsc_options(sys.argv[1:])[1], together=False)
 
-try:
-    # isort: off
-    from mpi4py import MPI  # first, because it finds libmpi for the others
-    import petsc4py
+from mpi4py import MPI  # noqa: E402
+from petsc4py import PETSc  # noqa: E402
 
-    _petsc_options = split_petsc_options(sys.argv[1:])[1]
-    petsc4py.init(["stockloan-fem", *_petsc_options])
-    from petsc4py import PETSc
-    import dolfinx
-    # isort: on
-except (ImportError, RuntimeError) as error:
-    raise ImportError(NO_DOLFINX.format(f"it could not be imported ({error})")) from error
-if not dolfinx.__version__.startswith("0.11") or PETSc.ScalarType is not np.float64:
-    raise ImportError(NO_DOLFINX.format(f"found {dolfinx.__version__} with {PETSc.ScalarType.__name__} scalars"))
-PETSc.Options().insertString(" ".join(_petsc_options))  # in case the script had started PETSc already
+__all__ = ["MPI", "PETSc", "Vector", "compiled", "inlined", "lasting", "stage"]
+
+_lasting: list[Any] = []
 
 
-__all__ = ["MPI", "PETSc", "Vector", "compiled", "inlined", "stage"]
+def lasting(comm: Any) -> Any:
+    """The package's own communicator for these ranks in this order, by default the world's. Collective.
+
+    PETSc keeps discarded parallel objects on their communicator until `garbage_cleanup` is called on that very
+    one. So all solves on the same ranks share one, which also outlives the caller's.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL:
+        raise InputError("comm is not a communicator that holds this rank: give one of mpi4py's, such as MPI.COMM_SELF")
+    for kept in _lasting:
+        if comm.Compare(kept) in (MPI.IDENT, MPI.CONGRUENT):
+            return kept
+    _lasting.append(comm.Dup())
+    return _lasting[-1]
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a hot loop. It keeps IEEE's NaN and infinity, on which the checks and the open bounds rely."""
-    return caches.kernel(function, error_model="numpy", fastmath={"contract"})
+    return kernels.kernel(function, error_model="numpy", fastmath={"contract"})
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """As `compiled`, for a part of a hot loop that allocates nothing. Counting references would cost more than it."""
-    return caches.kernel(function, error_model="numpy", fastmath={"contract"}, forceinline=True, _nrt=False)
+    hints = kernels.known_options(forceinline=True, _nrt=False)
+    return kernels.kernel(function, error_model="numpy", fastmath={"contract"}, **hints)
 
 
 class Vector:

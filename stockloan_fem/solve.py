@@ -16,7 +16,7 @@ from stockloan_fem.numerics import Numerics, settings
 from stockloan_fem.points import as_points
 from stockloan_fem.problem import Array, Problem
 from stockloan_fem.refine import Outcome, refine
-from stockloan_fem.runtime import MPI
+from stockloan_fem.runtime import lasting
 from stockloan_fem.sensitivities import Sensitivities
 from stockloan_fem.solution import Solution
 from stockloan_fem.stepper import Stepper
@@ -49,7 +49,7 @@ class Request:
         if at is None:
             raise InputError("at is missing: give the points at which to report the value")
         date = checks.date("time", time, problem.maturity)
-        return cls(problem, as_points(problem, at), date, settings(keys), MPI.COMM_WORLD if comm is None else comm)
+        return cls(problem, as_points(problem, at), date, settings(keys), lasting(comm))
 
     @property
     def tolerance(self) -> float:

@@ -7,6 +7,7 @@ B carries a function from the feet of the characteristics and integrates it; wit
 
 import functools
 import math
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -237,7 +238,8 @@ def _obstacle_solver(numerics: Numerics, system: ObstacleSystem) -> ObstacleSolv
         return Penalty(system, numerics.penalty)
     if numerics.obstacle_solver == "psor":
         return ProjectedSOR(system, numerics.omega)
-    return ActiveSet(system) if numerics.obstacle_solver == "active-set" else numerics.obstacle_solver
+    # Weakly, because PETSc never frees the vectors that a preconditioner lets go of during `garbage_cleanup`.
+    return ActiveSet(weakref.proxy(system)) if numerics.obstacle_solver == "active-set" else numerics.obstacle_solver
 
 
 def _failure(residual: float, t: float) -> str:

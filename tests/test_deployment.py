@@ -2,7 +2,10 @@
 
 import json
 import os
+import pty
 import re
+import resource
+import shlex
 import shutil
 import signal
 import subprocess
@@ -10,12 +13,14 @@ import sys
 import time
 import tomllib
 from importlib import metadata
+from pathlib import Path
 
 import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-from stockloan_fem import InputError
+import stockloan_fem as sl
+from stockloan_fem import InputError, trust
 from stockloan_fem.launcher import refuse_serial_copies
 from tests import launch
 
@@ -81,7 +86,7 @@ def test_jobs_share_a_cold_cache_whatever_became_of_earlier_ones(case, tmp_path)
 
 
 def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path):
-    head = "from stockloan_fem.caches import kernel\n"
+    head = "from stockloan_fem.kernels import kernel\n"
     (tmp_path / "outer.py").write_text(f"{head}from inner import g\n@kernel\ndef f(x):\n    return g(x)\n")
     script = "from outer import f; print(f(1), sum(f.stats.cache_hits.values()))"
     environment = os.environ | {"STOCKLOAN_FEM_CACHE": str(tmp_path / "cache")}
@@ -104,11 +109,11 @@ def caches(monkeypatch, tmp_path):
 
 
 def test_a_read_only_cache_is_read_and_the_next_one_is_written(caches, monkeypatch, tmp_path):
-    caches._publish("kernels/old", b"old")
+    caches.publish("kernels/old", b"old")
     writable = caches._writable
     monkeypatch.setattr(caches, "_writable", lambda folder: folder.name != "site" and writable(folder))
-    caches._publish("kernels/new", b"new")
-    assert (caches._read("kernels/old"), caches._read("kernels/new")) == (b"old", b"new")
+    caches.publish("kernels/new", b"new")
+    assert (caches.read("kernels/old"), caches.read("kernels/new")) == (b"old", b"new")
     assert (tmp_path / "home/stockloan-fem/kernels/new").exists()
 
 
@@ -132,9 +137,84 @@ def test_a_spare_cache_that_others_can_write_is_not_used(caches, monkeypatch, tm
     assert spare not in caches._places()
 
 
+def give_away(path):
+    if os.getuid():
+        pytest.skip("only root can give a file away")
+    os.lchown(path, 12345, 12345)
+
+
+def share_with_a_group(path):
+    give_away(path)
+    os.chown(path, 0, 12345)
+    path.chmod(0o775)
+
+
+@pytest.mark.filterwarnings("ignore:STOCKLOAN_FEM_CACHE is not used")
+@pytest.mark.parametrize("variable", ["STOCKLOAN_FEM_CACHE", "XDG_CACHE_HOME"])
+@pytest.mark.parametrize("expose", [lambda path: path.chmod(0o777), give_away, share_with_a_group])
+@pytest.mark.parametrize("height", range(5), ids=["file", "shelf", "shelves", "cache", "above"])
+def test_nothing_is_read_that_another_user_could_have_written(caches, monkeypatch, tmp_path, variable, expose, height):
+    monkeypatch.delenv("STOCKLOAN_FEM_CACHE")
+    monkeypatch.setenv(variable, str(tmp_path / "shared" / "cache"))
+    caches.publish("forms/shelf/code", b"code")
+    file = caches.folder() / "forms/shelf/code"
+    assert caches.read("forms/shelf/code") == b"code"
+    expose([file, *file.parents][height])
+    assert caches.read("forms/shelf/code") is None
+
+
+def test_a_sticky_folder_may_hold_a_cache_but_not_be_one(caches, tmp_path):
+    tmp_path.chmod(0o1777)
+    assert caches.folder() == tmp_path / "site"
+    caches.folder().chmod(0o1777)
+    with pytest.warns(UserWarning, match="another user could change"):
+        assert caches._places() == [tmp_path / "home/stockloan-fem"]
+
+
+def test_a_link_is_as_safe_as_where_it_leads(tmp_path):
+    (tmp_path / "above/cache").mkdir(0o755, parents=True)
+    (tmp_path / "above").chmod(0o755)
+    (tmp_path / "link").symlink_to("above/cache")
+    assert trust.is_safe(tmp_path / "link")
+    (tmp_path / "above").chmod(0o777)
+    assert not trust.is_safe(tmp_path / "link")
+
+
+def test_root_s_cache_serves_an_ordinary_user(monkeypatch):
+    monkeypatch.setattr("os.geteuid", lambda: 12345)
+    assert trust.is_safe(Path("/usr/lib"))
+
+
+def test_no_umask_and_no_open_tmpdir_exposes_compiled_code(caches, monkeypatch, tmp_path):
+    (tmp_path / "open").mkdir()
+    (tmp_path / "open").chmod(0o777)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "open"))
+    umask = os.umask(0)
+    try:
+        caches.publish("forms/shelf/code", b"code")
+    finally:
+        os.umask(umask)
+    assert caches.read("forms/shelf/code") == b"code"
+    with caches.forms_folder("none") as workshop:
+        assert not workshop.is_relative_to(tmp_path / "open")
+
+
+@pytest.mark.parametrize("part", ["_rebuild", "_reduce"])
+def test_a_kernel_is_compiled_where_numba_s_private_parts_have_changed(caches, monkeypatch, part):
+    from stockloan_fem.kernels import kernel, known_options
+
+    def double(x):
+        return 2 * x
+
+    if part == "_rebuild":
+        kernel(double)(1)
+    monkeypatch.setattr(f"numba.core.compiler.CompileResult.{part}", lambda: None)
+    assert kernel(double, **known_options(_gone=True))(2) == 4
+
+
 @pytest.mark.parametrize(
     ("name", "cure"),
-    [("OMPI_COMM_WORLD_SIZE", "mpirun of"), ("PMI_SIZE", "mpirun of"), ("SLURM_STEP_NUM_TASKS", "pmi2")],
+    [("OMPI_COMM_WORLD_SIZE", "mpirun of"), ("PMI_SIZE", "mpirun of.*pmix"), ("SLURM_STEP_NUM_TASKS", "pmi2")],
 )
 def test_serial_copies_are_named(name, cure):
     with pytest.raises(InputError, match=f"4 serial copies.*{name}=4.*{cure}.*STOCKLOAN_FEM_SERIAL_COPIES=1"):
@@ -148,11 +228,10 @@ def test_serial_copies_are_named(name, cure):
     [
         {"SLURM_NTASKS": "8", "SLURM_NPROCS": "8", "SLURM_PROCID": "0"},
         {"SLURM_ARRAY_TASK_COUNT": "16", "SLURM_STEP_NUM_TASKS": "1"},
-        {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PTY_PORT": "40000"},
         {"SLURM_STEP_NUM_TASKS": "4", "PMI_SIZE": "1"},
         {"PMI_SIZE": ""},
     ],
-    ids=["allocation", "array task", "interactive shell", "mpirun -n 1 through srun", "empty"],
+    ids=["allocation", "array task", "mpirun -n 1 through srun", "empty"],
 )
 def test_one_rank_by_intent_is_no_alarm(environment):
     assert refuse_serial_copies(1, environment) is None
@@ -164,8 +243,79 @@ def test_the_command_refuses_serial_copies(case):
     assert done.stderr.startswith("stockloan-fem: srun started 3 serial copies")
 
 
+def test_a_job_that_inherits_an_interactive_step_s_variables_is_still_checked():
+    inherited = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PTY_PORT": "40000", "SLURM_TASK_PID": str(os.getpid())}
+    with pytest.raises(InputError, match="4 serial copies"):
+        refuse_serial_copies(1, inherited)
+
+
+def test_a_command_typed_into_an_interactive_step_runs_alone(case):
+    command = shlex.join([sys.executable, "-m", "stockloan_fem", "price", str(case), "--json"])
+    # As srun leaves it: a shell with a terminal and job control, and the variables of two tasks.
+    step = "export SLURM_TASK_PID=$$ SLURM_PTY_PORT=1 SLURM_STEP_NUM_TASKS=2 PMI_SIZE=2 PMI_RANK=0 PMI_FD=99"
+    ends = pty.openpty()
+    shell = ["setsid", "--ctty", "--wait", "bash", "-mc", f"{step}; {command} 2>&1; exit $?"]
+    done = subprocess.run(shell, stdin=ends[1], stderr=ends[1], stdout=subprocess.PIPE, text=True, timeout=300)
+    for end in ends:
+        os.close(end)
+    assert launch.results(done)[0]["points"][0]["value"] == PUT_VALUE
+
+
+def test_looking_for_dolfinx_does_not_start_mpi():
+    look = "import importlib.util as u, sys, stockloan_fem; assert u.find_spec('dolfinx') and u.find_spec('petsc4py')"
+    done = launch.python("-c", f"{look}; assert 'mpi4py' not in sys.modules; import dolfinx")
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("build", "cure"),
+    [
+        ("import dolfinx; dolfinx.__version__ = '0.9.0'", "found DOLFINx 0.9.0.*Upgrade"),
+        ("import dolfinx, numpy, petsc4py; petsc4py.PETSc.ScalarType = numpy.complex128", "complex128.*PETSC_ARCH"),
+        ("sys.modules['petsc4py'] = None", "petsc4py could not be imported"),
+    ],
+)
+def test_a_build_that_does_not_fit_is_not_to_be_overwritten(case, build, cure):
+    done = launch.python("-c", f"import sys; from stockloan_fem.cli import main; {build}; exit(main())", "price", case)
+    assert done.returncode == 1 and re.search(cure, done.stderr) and "[wheels]" not in done.stderr
+
+
+def lay_out(side, states=2):
+    from stockloan_fem.solve import Request
+
+    x, y = sl.State("x", upper=1, at_lower=sl.Slope(0), at_upper=side), sl.State("y", upper=1)
+    keys = {"drift": (0, lambda t, x, y: y * (1 - y)), "volatility": (1, 0)} if states == 2 else {"volatility": 1}
+    problem = sl.Problem(states=[x, y][:states], maturity=1, payoff=1, **keys)
+    return Request.of(problem, None, [[0.5] * states], 0, None, {"cells": [8] * states, "steps": 2}).lay_out()
+
+
+@pytest.mark.parametrize("side", [sl.Slope(0), sl.Extrapolate()])
+def test_the_memory_guard_knows_when_a_step_needs_a_sparse_factorisation(side):
+    from stockloan_fem.discretisation import level
+
+    layout = lay_out(side)
+    assert layout.in_lines == sl.Stepper(level.fixed(layout))._operator.in_lines == isinstance(side, sl.Slope)
+
+
+def test_each_rank_has_its_own_address_space(monkeypatch):
+    from stockloan_fem import limits
+
+    class FourRanks:
+        def allgather(self, mine):
+            return [mine] * 4
+
+    monkeypatch.setattr(limits, "_memory_here", lambda: 1e15)
+    monkeypatch.setattr(limits, "_address_space", limits._address_space.__wrapped__)
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (10**12, 10**12))
+    for states, sharing in ((2, 4), (1, 1)):
+        layout = lay_out(sl.Slope(0), states)
+        layout.comm = FourRanks()
+        assert 0.9e12 < limits.memory(layout) / sharing < 1e12
+
+
 def test_without_dolfinx_the_command_says_how_to_get_it(case):
-    script = "import sys; sys.modules['mpi4py'] = None; from stockloan_fem.cli import main; sys.exit(main())"
+    absent = "sys.modules['mpi4py'] = sys.modules['dolfinx'] = None"
+    script = f"import sys; {absent}; from stockloan_fem.cli import main; sys.exit(main())"
     done = launch.python("-c", script, "price", case)
     assert done.returncode == 1 and "[wheels]" in done.stderr and "Traceback" not in done.stderr
     assert 'type = "stock-loan"' in launch.python("-c", script, "example", "stock-loan").stdout

@@ -181,6 +181,14 @@ def test_points_are_located_to_rounding_at_any_size_and_grading(scale, degree):
     assert (np.diff(row[0]) > 0).all() and row.shape[1] == pytest.approx(40 * degree + 1, rel=0.3)
 
 
+def test_a_sampler_s_rows_are_sorted_as_petsc_requires():
+    space = Unstructured(MPI.COMM_SELF, fit(*grid(shake=0.2), FREE), 3)
+    points = np.random.default_rng(0).uniform(0, 3, (2, 50))
+    starts, columns, weights = space.sampler(points).getValuesCSR()
+    assert (np.diff(columns.reshape(50, 16)) > 0).all()
+    assert np.add.reduceat(weights * space.nodes[0, columns], starts[:-1]) == pytest.approx(points[0], abs=1e-12)
+
+
 @pytest.mark.parametrize("point", [[3.001, 1.0], [1.0, math.nan]])
 def test_a_point_that_is_not_in_the_mesh_is_not_lost_in_silence(point):
     with pytest.raises(sl.SolveError, match="outside the mesh"):

@@ -44,3 +44,105 @@ def test_only_rank_zero_speaks(tmp_path):
     done = command("price", "--json", tmp_path / "absent.toml", EXAMPLES / "perpetual-loan.toml", ranks=2)
     assert (done.returncode, done.stderr.count("absent.toml"), len(done.stdout.splitlines())) == (2, 1, 1)
     assert command("example", "heston", ranks=2).stdout == (EXAMPLES / "heston.toml").read_text()
+
+
+PUT = """
+import gc, sys, time
+import pytest
+from mpi4py import MPI
+import stockloan_fem as sl
+
+world = MPI.COMM_WORLD
+
+def put(**keys):
+    option = sl.Option(right="put", strike=100, maturity=0.25, exercise="american")
+    return sl.price(option, sl.BlackScholes(rate=0.1, volatility=0.2), at=[100.0], **keys)
+"""
+
+SUBSETS = """
+pair = world.Split(MPI.UNDEFINED if world.rank == 0 else 0, -world.rank)
+if world.rank == 1:
+    assert put(comm=MPI.COMM_SELF).values == pytest.approx([3.070107], abs=1e-3)
+if world.rank:
+    solution = put(comm=pair, cells=[60], steps=60)
+    pair.Free()
+    assert solution.evaluate([100.0])[0].value == pytest.approx(3.070107, abs=1e-3)
+    assert solution.function.function_space.mesh.comm.size == solution.stats["ranks"] == 2
+    with pytest.raises(sl.InputError, match="comm is not a communicator"):
+        put(comm=pair)
+assert ("petsc4py" in sys.modules) == (world.rank > 0)
+world.barrier()
+"""
+
+
+def test_some_ranks_price_while_another_never_starts_petsc():
+    done = python("-c", PUT + SUBSETS, ranks=3, timeout=90)
+    assert done.returncode == 0, done.stderr
+
+
+SWEEP = """
+import tracemalloc
+
+def sweep(count):
+    for _ in range(count):
+        comm = world.Split(0)
+        put(cells=[300], steps=2, comm=comm)
+        comm.Free()
+    gc.collect()
+    put(cells=[300], steps=2)
+    gc.collect()
+    return tracemalloc.get_traced_memory()[0]
+
+sweep(2)
+tracemalloc.start()
+before = sweep(2)
+assert sweep(20) - before < 100_000  # one solve's arrays are more than that
+tracemalloc.stop()
+
+# Leave room for a few solves only. MPICH has 2,048 communicators; Open MPI has no such limit.
+taken = [MPI.COMM_SELF.Dup() for _ in range(1950 * (MPI.get_vendor()[0] == "MPICH"))]
+kept = [put(cells=[20], steps=2) for _ in range(60)]
+function = kept[0].function
+S = function.function_space.tabulate_dof_coordinates()[:, 0]
+assert function.x.array[S < 70] == pytest.approx(100 - S[S < 70], abs=1e-9)
+"""
+
+
+def test_a_sweep_leaves_neither_memory_nor_communicators_behind():
+    done = python("-c", PUT + SWEEP, ranks=2)
+    assert done.returncode == 0, done.stderr
+
+
+OWN_OBJECTS = """
+put(cells=[20], steps=2)
+from petsc4py import PETSc
+own = PETSc.Vec().createMPI(4)
+assert PETSc.COMM_WORLD.size == own.comm.size == 2
+if world.rank == 0:
+    time.sleep(1)  # the other rank must wait at its end
+"""
+
+
+@pytest.mark.parametrize(
+    ("start", "ranks"),
+    [(None, 2), ("", 1), ("from petsc4py import PETSc\n", 2), ("import petsc4py; petsc4py.init(sys.argv)\n", 2)],
+    ids=["command", "script", "script that imports PETSc", "script that starts PETSc"],
+)
+def test_petsc_s_options_are_followed_and_there_is_one_log(start, ranks, tmp_path):
+    log = tmp_path / "my dir" / "log.txt"
+    log.parent.mkdir()
+    program = ["-m", "stockloan_fem", "price", EXAMPLES / "perpetual-loan.toml"]
+    if start is not None:
+        program = ["-c", PUT + start + OWN_OBJECTS]
+    done = python(*program, "-log_view", f":{log}", "-ksp_type", "gmres", "-pc_type", "lu", ranks=2, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert set(tmp_path.rglob("*")) == {log.parent, log}, done.stderr
+    text = log.read_text()
+    assert text.count("Summary of Stages") == 1
+    assert f"with {ranks} process" in text and "Time steps" in text and "KSPGMRESOrthog" in text
+
+
+def test_a_missing_options_file_is_bad_input_on_every_rank(tmp_path):
+    done = command("price", EXAMPLES / "perpetual-loan.toml", "-options_file", tmp_path / "typo", ranks=2, timeout=120)
+    assert (done.returncode, done.stderr.count("typo' cannot be read")) == (2, 1)
+    assert "wheels" not in done.stderr

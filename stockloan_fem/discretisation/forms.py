@@ -82,6 +82,7 @@ class Forms:
         mix = {moments.ufl_form.constants()[0]: fem.Constant(space.mesh, np.zeros(space.dim + 1))}
         self._moments = fem.create_form(moments, [function_space], space.mesh, {}, {}, mix)
         self.matrix = fem.create_matrix(self._operator)
+        space.release()  # the forms keep what they need, for as long as the solve lasts
 
     def operator(self, coefficients: Array) -> Array:
         """The entries of `matrix`, for coefficients shaped (cells, coefficient, node of the cell)."""

@@ -33,7 +33,8 @@ class Grid(Space):
         strips -= strips % comm.size if strips > comm.size else 0
         row_owner = (np.arange(rows) * strips // rows) % comm.size
         mine = (np.flatnonzero(row_owner == comm.rank)[:, None] * columns + np.arange(columns)).ravel()
-        super().__init__(self._create_mesh(comm, mine), degree)
+        self._mine = mine
+        super().__init__(comm, dim, degree)
         first_cell = columns * int((row_owner < comm.rank).sum())
         self.cell_ids = mine[self.mesh.topology.original_cell_index[: len(self.cells)] - first_cell]
 
@@ -65,8 +66,12 @@ class Grid(Space):
         y = self._y[line]
         return np.array([self.columns[column] + self._leans[column] * (y - self._y[0]), y])
 
-    def _create_mesh(self, comm: Any, mine: Array) -> Any:
-        x, dim = self.axes[0], len(self.axes)
+    def release(self) -> None:
+        # A mesh holds several communicators, and MPICH has only 2,048, so kept solutions must not keep theirs.
+        vars(self).pop("function_space", None)
+
+    def _create_mesh(self) -> Any:
+        comm, mine, x, dim = self.comm, self._mine, self.axes[0], self.dim
         if dim == 1:
             cells, vertices = mine[:, None] + np.arange(2), x[: len(x) * (comm.rank == 0), None]
         else:

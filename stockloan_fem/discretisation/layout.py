@@ -16,7 +16,7 @@ from stockloan_fem.discretisation.space import Space
 from stockloan_fem.discretisation.survey import Findings, Survey
 from stockloan_fem.errors import InputError
 from stockloan_fem.numerics import Numerics
-from stockloan_fem.problem import Array, Problem
+from stockloan_fem.problem import Array, Extrapolate, Problem
 
 # Implicit steps after each date where an obstacle jumps. Crank–Nicolson's ripples would lift the value off it.
 DAMPING_AT_BARRIERS = 4
@@ -228,7 +228,8 @@ class Layout:
     def in_lines(self) -> bool:
         """Whether a step is only banded solves, which cost far less than a sparse factorisation."""
         lumped = self.numerics.quadrature == "lobatto" and self.numerics.mesh is None
-        return self.dim == 1 or (lumped and self.degenerate and self.transport != "galerkin")
+        coupled = any(isinstance(side.condition, Extrapolate) for side in self.sides)
+        return not coupled and (self.dim == 1 or (lumped and self.degenerate and self.transport != "galerkin"))
 
     def refuse_outside(self, t: float, x: Array, cure: str) -> None:
         y, box = self.equation.to_mesh(t, x), np.array([row[[0, -1]] for row in self.samples])

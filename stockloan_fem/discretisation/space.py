@@ -7,7 +7,7 @@ import numpy as np
 
 from stockloan_fem.discretisation import basis
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime import MPI, PETSc, Vector, compiled
+from stockloan_fem.runtime import MPI, PETSc, Vector, compiled, lasting
 
 from dolfinx import fem  # isort: skip
 
@@ -28,13 +28,27 @@ class Space:
     cell_ids: Array  # a number for each local cell that does not depend on the number of ranks
     line_length = 0  # nodes in a line along the first state, where each rank owns whole lines in order
 
-    def __init__(self, mesh: Any, degree: int) -> None:
-        self.mesh, self.comm, self.dim, self.degree = mesh, mesh.comm, mesh.topology.dim, degree
-        self.element = basis.element(self.dim, degree)
-        self.function_space = fem.functionspace(mesh, self.element.ufl)
-        cells = mesh.topology.index_map(self.dim).size_local
+    def __init__(self, comm: Any, dim: int, degree: int) -> None:
+        self.comm, self.dim, self.degree = lasting(comm), dim, degree
+        self.element = basis.element(dim, degree)
+        cells = self.mesh.topology.index_map(dim).size_local
         #: The local nodes of each of this rank's cells, in Basix's order.
-        self.cells = self.function_space.dofmap.list[:cells]
+        self.cells = self.function_space.dofmap.list[:cells].copy()
+
+    def _create_mesh(self) -> Any:
+        raise NotImplementedError
+
+    @functools.cached_property
+    def function_space(self) -> Any:
+        """Collective at first, and again after `release`."""
+        return fem.functionspace(self._create_mesh(), self.element.ufl)
+
+    @property
+    def mesh(self) -> Any:
+        return self.function_space.mesh
+
+    def release(self) -> None:
+        """Let go of DOLFINx's objects, if they can be made again with the same numbering."""
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         """The global nodes of each point's cell in tensor order, and its reference coordinates. Collective."""
@@ -73,7 +87,7 @@ class Space:
     def matrix(self, columns: Array, weights: Array, scale: Array | None = None, plain: bool = False) -> Any:
         """A matrix with one row for each row of columns and weights, times `scale`.
 
-        A `plain` one only multiplies vectors, so on one rank PETSc need not copy and sort it.
+        A `plain` one only multiplies vectors, so on one rank PETSc need not copy it.
         """
         rows = _compress(columns, weights, np.ones(len(columns)) if scale is None else scale)
         shape = (len(columns), PETSc.DECIDE), (self.size, self.total)
@@ -139,14 +153,18 @@ class Space:
 
 @compiled
 def _compress(columns: Array, weights: Array, scale: Array) -> tuple[Array, Array, Array]:
-    """Rows in CSR form, without the weights that are zero but for rounding."""
+    """Rows in CSR form, sorted as PETSc requires, without the weights that are zero but for rounding."""
     starts = np.zeros(len(columns) + 1, columns.dtype)
     kept_columns, kept = np.empty(columns.size, columns.dtype), np.empty(columns.size)
     count = 0
     for i in range(len(columns)):
         for k in range(columns.shape[1]):
             if not abs(weights[i, k]) <= 1e-14:
-                kept_columns[count], kept[count] = columns[i, k], weights[i, k] * scale[i]
+                place = count
+                while place > starts[i] and kept_columns[place - 1] > columns[i, k]:
+                    kept_columns[place], kept[place] = kept_columns[place - 1], kept[place - 1]
+                    place -= 1
+                kept_columns[place], kept[place] = columns[i, k], weights[i, k] * scale[i]
                 count += 1
         starts[i + 1] = count
     return starts, kept_columns[:count], kept[:count]

@@ -42,9 +42,7 @@ class Unstructured(Space):
     def __init__(self, comm: Any, tiling: Tiling, degree: int) -> None:
         """Every rank passes the whole tiling."""
         self._tiling, self._locator, self.box = tiling, Locator(tiling), tiling.box
-        cells, vertices = (np.array_split(rows, comm.size)[comm.rank] for rows in (tiling.cells, tiling.vertices.T))
-        domain = ufl.Mesh(basis.element(len(self.box), 1).geometry)
-        super().__init__(dolfinx.mesh.create_mesh(comm, cells, domain, vertices), degree)
+        super().__init__(comm, len(self.box), degree)
         self.cell_ids = np.array(self.mesh.topology.original_cell_index[: len(self.cells)])
 
         index = self.function_space.dofmap.index_map
@@ -57,6 +55,11 @@ class Unstructured(Space):
         self._numbers = np.empty((len(tiling.cells), len(self.element.order)), PETSc.IntType)
         for ids, numbers in comm.allgather((self.cell_ids, self.numbering[self.cells[:, self.element.order]])):
             self._numbers[ids] = numbers
+
+    def _create_mesh(self) -> Any:
+        comm, tiling = self.comm, self._tiling
+        cells, vertices = (np.array_split(rows, comm.size)[comm.rank] for rows in (tiling.cells, tiling.vertices.T))
+        return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(basis.element(self.dim, 1).geometry), vertices)
 
     def _cell_nodes(self, cells: Array) -> Array:
         """Shaped (states, cells, node). Along an edge on which a state is constant, it keeps that value exactly."""
