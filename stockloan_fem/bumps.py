@@ -44,7 +44,7 @@ class Slope:
     def _meet_obstacle(self, x: Array, reading: greeks.Reading, sign: float, key: str) -> None:
         snapshot = self._snapshot
         edge = edges.nearest(snapshot, x, sign)
-        bridge = edges.bridge(snapshot, x, sign, edge, self._span(x, edge, sign), edges.layer(snapshot, x) / 2)
+        bridge = edges.bridge(snapshot, x, sign, edge, self._span(x, edge, sign))
         if bridge.chosen.size:
             (down, below), (up, above) = self._bump
             at_piers = (above.surface(bridge.piers) - below.surface(bridge.piers)) / (up - down)

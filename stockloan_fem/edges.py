@@ -31,6 +31,15 @@ def nearest(snapshot: Snapshot, x: Array, sign: float) -> Array:
     return found
 
 
+def may_be_within(snapshot: Snapshot, x: Array, sign: float, reach: Array) -> bool:
+    """Whether a boundary may lie that close to any point. For a few points this is quicker than to locate it."""
+    if x.shape[1] > 20:
+        return True
+    along = np.tile(x, 65)
+    along[0] += np.outer(np.linspace(-1, 1, 65), reach).ravel()
+    return bool(snapshot.contact(along, sign)[1].any())
+
+
 def spacing(snapshot: Snapshot, x: Array) -> Array:
     """The mean distance between nodes along the first state."""
     return np.asarray(snapshot.jet(x)[1][0] / snapshot.space.degree)
@@ -70,7 +79,7 @@ def bridge(snapshot: Snapshot, x: Array, sign: float, edge: Array, least: Array,
     bends = np.where(way > 0, right, left) / PIERS[:, None, None] ** 2
     smooth = np.isfinite(bends).all(axis=0) & (bends.min(axis=0) > EVENNESS * bends.max(axis=0))
     stride = way * spans[smooth.argmax(axis=0), np.arange(len(chosen))]
-    served = smooth.any(axis=0) & ((x[0] - edge) / stride < 1)
+    served = smooth.any(axis=0) & (np.abs((x[0] - edge) / stride) < 1)
     x, edge, stride = x[:, served], edge[served], stride[served]
     piers = np.tile(x, len(PIERS))
     piers[0] = (edge + np.outer(PIERS, stride)).ravel()

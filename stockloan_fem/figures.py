@@ -50,10 +50,12 @@ class Reader:
     def __init__(self, x: Array) -> None:
         self.x = x
         self._readings: dict[Solved, greeks.Reading] = {}
+        self._obstacles: list[greeks.Obstacle] = []
 
     def reading(self, solved: Solved) -> greeks.Reading:
         if solved not in self._readings:
-            self._readings[solved] = greeks.read(solved.snapshot, self.x)
+            self._obstacles = self._obstacles or greeks.obstacles(solved.snapshot, self.x)
+            self._readings[solved] = greeks.read(solved.snapshot, self.x, self._obstacles)
         return self._readings[solved]
 
     def extrapolate(self, parts: Sequence[Part], held: Callable[[Solved], Array], finest: Array) -> Array:
@@ -145,7 +147,8 @@ class Report:
         if layout.dim == 2:
             steepness["delta2"] = STEEPNESS / layout.sizes[1]
         for name, factor in steepness.items():
-            share = edges.DOUBT * self.reader.reading(self.parts[-1][1]).bridged * (name == "theta")
+            # Theta's bridge is by far the widest.
+            share = edges.DOUBT * self.reader.reading(self.parts[-1][1]).bridged * (1.0 if name == "theta" else 0.01)
             self.add(name, functools.partial(read, name), factor, share)
 
     def _locate_boundary(self, evidence: Evidence) -> None:
@@ -153,7 +156,7 @@ class Report:
         finest, x, reach = self.parts[-1][1].snapshot, self._x, deviation(self._layout)
         others = {second[-1][1]: None for _, second in evidence.comparisons}
         for sign, obstacle in ((1.0, finest.problem.lower), (-1.0, finest.problem.upper)):
-            if obstacle is None and not finest.eventful:
+            if not finest.eventful and (obstacle is None or not edges.may_be_within(finest, x, sign, reach)):
                 continue
             edge = edges.nearest(finest, x, sign)
             closer = np.abs(edge - x[0]) < np.minimum(reach, np.abs(self._boundary - x[0]))
@@ -161,7 +164,8 @@ class Report:
                 continue
             on_edge = np.vstack([edge, *x[1:]])[:, closer]
             # Two levels may agree by luck, as the place between two nodes is known only to a part of their distance.
-            error = 1e-9 * reach[closer] if finest.eventful else 0.02 * edges.spacing(finest, on_edge)
+            # And where the gap opens as a square, rounding in the value hides the first stretch of it.
+            error = 1e-5 * reach[closer] + (0.0 if finest.eventful else 0.02 * edges.spacing(finest, on_edge))
             for solved in others:
                 error = error + np.abs(edges.nearest(solved.snapshot, on_edge, sign) - on_edge[0])
             self._boundary, self._boundary_error = np.where(closer, edge, self._boundary), self._boundary_error.copy()

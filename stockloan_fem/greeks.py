@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stockloan_fem import derivatives, edges, expressions
+from stockloan_fem import derivatives, edges, expressions, ripples
 from stockloan_fem.derivatives import Jet
-from stockloan_fem.problem import Array
+from stockloan_fem.problem import Array, Expression
 from stockloan_fem.snapshot import Snapshot
 
 
@@ -20,8 +20,27 @@ class Reading:
     doubt: Array
 
 
-def read(snapshot: Snapshot, x: Array, greeks: bool = True) -> Reading:
-    """Without `greeks`, they are left rough beside the boundary."""
+@dataclass
+class Obstacle:
+    """One of them at the points, which is the same on every level."""
+
+    sign: float  # +1 for the lower
+    formula: Expression
+    jet: Jet
+    loss: Array
+
+
+def obstacles(snapshot: Snapshot, x: Array) -> list[Obstacle]:
+    problem, t, found = snapshot.problem, snapshot.time, []
+    for sign, formula in ((1.0, problem.lower), (-1.0, problem.upper)):
+        if formula is not None:
+            jet = derivatives.obstacle_jet(problem, formula, t, x, snapshot.layout.sizes)
+            found.append(Obstacle(sign, formula, jet, derivatives.loss(problem, sign, t, x, jet)))
+    return found
+
+
+def read(snapshot: Snapshot, x: Array, bounds: list[Obstacle] | None = None, greeks: bool = True) -> Reading:
+    """`bounds` are the `obstacles`, if they are at hand. Without `greeks`, the derivatives are left rough."""
     snapshot.refuse_outside(x)
     problem, t, sizes = snapshot.problem, snapshot.time, snapshot.layout.sizes
     jet, widths = snapshot.jet(x)
@@ -31,6 +50,8 @@ def read(snapshot: Snapshot, x: Array, greeks: bool = True) -> Reading:
         theta = jet.theta
         jet = derivatives.differences(snapshot.surface, x, np.minimum(steps, np.ptp(ends, axis=1)[:, None] / 2), ends)
         jet.theta = -derivatives.gain(problem, t, x, jet) if snapshot.eventful else theta
+    elif greeks and len(x) == 1 and not snapshot.layout.numerics.fixed:
+        ripples.smooth(snapshot, x, jet)
     settled = np.full(x.shape[1], snapshot.eventful)
     if not snapshot.eventful:
         for where, known in snapshot.known(x):
@@ -40,10 +61,8 @@ def read(snapshot: Snapshot, x: Array, greeks: bool = True) -> Reading:
     reading = Reading(replace(jet), jet, nowhere.copy(), nowhere.copy(), np.zeros(x.shape[1]))
     if snapshot.eventful:
         reading.exercise |= _exercised_by_event(snapshot, x, jet.value)
-    for sign, obstacle in ((1.0, problem.lower), (-1.0, problem.upper)):
-        if obstacle is not None:
-            bound = derivatives.obstacle_jet(problem, obstacle, t, x, sizes)
-            _meet_obstacle(snapshot, x, widths, sign, bound, settled, reading, greeks)
+    for bound in obstacles(snapshot, x) if bounds is None else bounds:
+        _meet_obstacle(snapshot, x, widths[0] / snapshot.space.degree, bound, settled, reading, greeks)
     return reading
 
 
@@ -65,20 +84,12 @@ def _exercised_by_event(snapshot: Snapshot, x: Array, value: Array) -> Array:
 
 
 def _meet_obstacle(
-    snapshot: Snapshot,
-    x: Array,
-    widths: Array,
-    sign: float,
-    obstacle: Jet,
-    settled: Array,
-    reading: Reading,
-    greeks: bool,
+    snapshot: Snapshot, x: Array, spacing: Array, bound: Obstacle, settled: Array, reading: Reading, greeks: bool
 ) -> None:
     problem, t, jet = snapshot.problem, snapshot.time, reading.held
-    loss = derivatives.loss(problem, sign, t, x, obstacle)
+    sign, obstacle, loss = bound.sign, bound.jet, bound.loss
     gap = sign * (jet.value - obstacle.value)
     touches = np.isfinite(gap) & (gap <= 1e-12 * (problem.scale + np.abs(jet.value)))
-    spacing = widths[0] / snapshot.space.degree
     reach = np.maximum(edges.layer(snapshot, x), edges.NODES * spacing)
     along = np.tile(x, 7)
     along[0] += np.vstack([np.outer([0, -1, 1, -2, 2], spacing), -reach, reach]).ravel()
@@ -93,13 +104,14 @@ def _meet_obstacle(
             edge = np.full(x.shape[1], np.inf)
             edge[around] = edges.nearest(snapshot, x[:, around], sign)
             exercised |= near & (share[0] > 0) & _past_boundary(snapshot, x, edge, spacing, sign)
-            bridged = _bridge(snapshot, x, edge, sign, obstacle, jet)
+            bridged = _bridge(snapshot, x, edge, bound, jet)
             reading.bridged |= bridged
             _sharpen_gamma(snapshot, x, jet, obstacle, covariance, bridged | (near & ~exercised))
             reading.jet.replace(around & ~reading.exercise, jet)
         reading.doubt += np.where(near & crossed, _doubt(gap, loss, obstacle, covariance, spacing), 0.0)
-    reading.jet.replace(exercised, obstacle)
-    reading.exercise |= exercised
+    if exercised.any():
+        reading.jet.replace(exercised, obstacle)
+        reading.exercise |= exercised
 
 
 def _doubt(gap: Array, loss: Array, obstacle: Jet, covariance: Array, spacing: Array) -> Array:
@@ -118,20 +130,22 @@ def _past_boundary(snapshot: Snapshot, x: Array, edge: Array, spacing: Array, si
     return np.asarray((np.abs(x[0] - edge) <= 2 * spacing) & snapshot.contact(further, sign)[0])
 
 
-def _bridge(snapshot: Snapshot, x: Array, edge: Array, sign: float, obstacle: Jet, jet: Jet) -> Array:
+def _bridge(snapshot: Snapshot, x: Array, edge: Array, bound: Obstacle, jet: Jet) -> Array:
     """Mend the gradient and theta beside the boundary, and say where."""
-    on_edge = np.vstack([np.where(np.isfinite(edge), edge, x[0]), *x[1:]])
+    bridged, found = np.zeros(x.shape[1], bool), np.flatnonzero(np.isfinite(edge))
+    if not found.size:
+        return bridged
+    on_edge = np.vstack([edge, *x[1:]])[:, found]
     least = edges.NODES * edges.spacing(snapshot, on_edge)
-    bridge = edges.bridge(snapshot, x, sign, edge, least, edges.layer(snapshot, on_edge))
-    if bridge.chosen.size:
-        problem, chosen = snapshot.problem, bridge.chosen
-        formula = problem.lower if sign > 0 else problem.upper
-        assert formula is not None
-        bound = derivatives.obstacle_jet(problem, formula, snapshot.time, bridge.piers, snapshot.layout.sizes)
-        held = snapshot.jet(bridge.piers)[0]
-        jet.gradient[:, chosen] = obstacle.gradient[:, chosen] + bridge.across(held.gradient - bound.gradient)
-        jet.theta[chosen] = obstacle.theta[chosen] + bridge.across(held.theta - bound.theta)
-    return np.isin(np.arange(x.shape[1]), bridge.chosen)
+    for name, wanted in (("gradient", 0.0), ("theta", edges.layer(snapshot, on_edge))):
+        bridge = edges.bridge(snapshot, x[:, found], bound.sign, edge[found], least, wanted)
+        if bridge.chosen.size:
+            chosen, piers, sizes = found[bridge.chosen], bridge.piers, snapshot.layout.sizes
+            at_piers = derivatives.obstacle_jet(snapshot.problem, bound.formula, snapshot.time, piers, sizes)
+            gap = bridge.across(getattr(snapshot.jet(piers)[0], name) - getattr(at_piers, name))
+            getattr(jet, name)[..., chosen] = getattr(bound.jet, name)[..., chosen] + gap
+            bridged[chosen] = True
+    return bridged
 
 
 def _sharpen_gamma(snapshot: Snapshot, x: Array, jet: Jet, obstacle: Jet, covariance: Array, where: Array) -> None:

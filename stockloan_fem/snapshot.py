@@ -102,16 +102,17 @@ class Snapshot:
         space, dim, t = self.space, self.space.dim, self.time
         nodes, reference = self.locate(x)
         picked = np.concatenate([space.pick(self.fields[:CONTACT], nodes), space.pick(space.nodes, nodes)])
-        base = picked[:, :, :1].copy()
+        base, offsets = picked[:, :, :1], picked - picked[:, :, :1]
 
         def derivative(*axes: int) -> Array:
             table = space.element.tabulate(reference, (axes.count(0), axes.count(1)))
-            return np.asarray(((picked - base) * table).sum(axis=2))
+            return np.asarray(np.einsum("fnk,nk->fn", offsets, table))
 
         value, rate, *coordinates = derivative() + base[:, :, 0]
         first = np.array([derivative(i) for i in range(dim)])
         second = np.array([[derivative(i, j) for j in range(dim)] for i in range(dim)])
-        inverse = np.linalg.inv(first[:, 2:].transpose(2, 0, 1))
+        jacobian = first[:, 2:].transpose(2, 0, 1)
+        inverse = 1 / jacobian if dim == 1 else np.linalg.inv(jacobian)
         gradient = np.einsum("nki,in->kn", inverse, first[:, VALUE])
         curvature = second[:, :, VALUE] - np.einsum("ijkn,kn->ijn", second[:, :, 2:], gradient)
         hessian = np.einsum("nki,ijn,nlj->kln", inverse, curvature, inverse)
@@ -129,11 +130,15 @@ class Snapshot:
         element = self.space.element
         nodes, reference = self.locate(x)
         touching = self.touching(self.space.pick(self.fields[CONTACT], nodes), sign)
-        below = np.clip(np.searchsorted(element.nodes, reference + 1e-9) - 1, 0, element.degree)
-        above = np.clip(np.searchsorted(element.nodes, reference - 1e-9), 0, element.degree)
-        places = element.places[:, element.order][:, None, :]
-        beside = ((places >= below[:, :, None]) & (places <= above[:, :, None])).all(axis=0)
-        return (touching | ~beside).all(axis=1), touching.mean(axis=1)
+        share = touching.sum(axis=1) / touching.shape[1]
+        found, cut = share == 1, np.flatnonzero((share > 0) & (share < 1))
+        if cut.size:
+            below = np.clip(np.searchsorted(element.nodes, reference[:, cut] + 1e-9) - 1, 0, element.degree)
+            above = np.clip(np.searchsorted(element.nodes, reference[:, cut] - 1e-9), 0, element.degree)
+            places = element.places[:, element.order][:, None, :]
+            beside = ((places >= below[:, :, None]) & (places <= above[:, :, None])).all(axis=0)
+            found[cut] = (touching[cut] | ~beside).all(axis=1)
+        return found, share
 
     @staticmethod
     def touching(contact: Array, sign: float) -> Array:
