@@ -10,6 +10,8 @@ from stockloan_fem.marching import Solved
 from stockloan_fem.problem import Array
 from stockloan_fem.snapshot import Snapshot
 
+NEAR = 10.0  # spans of a bridge from the boundary, within which the gap is still about a square
+
 
 class Bump(NamedTuple):
     """The changes in the parameter, each with the solution there."""
@@ -44,13 +46,15 @@ class Slope:
     def _meet_obstacle(self, x: Array, reading: greeks.Reading, sign: float, key: str) -> None:
         snapshot = self._snapshot
         edge = edges.nearest(snapshot, x, sign)
-        bridge = edges.bridge(snapshot, x, sign, edge, self._span(x, edge, sign))
+        span = self._span(x, edge, sign)
+        if (near := np.flatnonzero(np.abs(x[0] - edge) < NEAR * span)).size:
+            slope = self._of_obstacle(key, x[:, near]) + self._of_gap(key, sign, x[:, near])
+            self.held[near] = np.where(np.isfinite(slope), slope, self.held[near])
+        bridge = edges.bridge(snapshot, x, sign, edge, span)
         if bridge.chosen.size:
-            (down, below), (up, above) = self._bump
-            at_piers = (above.surface(bridge.piers) - below.surface(bridge.piers)) / (up - down)
-            gap = bridge.across(at_piers - self._of_obstacle(key, bridge.piers))
-            self.held[bridge.chosen] = self._of_obstacle(key, x[:, bridge.chosen]) + gap
-            self.bridged[bridge.chosen] = True
+            slope = self._of_obstacle(key, x[:, bridge.chosen]) + bridge.across(self._of_gap(key, sign, bridge.piers))
+            chosen = bridge.chosen[np.isfinite(slope)]
+            self.held[chosen], self.bridged[chosen] = slope[np.isfinite(slope)], True
         bound = expressions.evaluate(getattr(snapshot.problem, key), snapshot.time, x)
         stopped = reading.exercise & (reading.jet.value == bound)
         self.own = np.where(stopped, self._of_obstacle(key, x), np.where(reading.exercise, self.own, self.held))
@@ -67,6 +71,15 @@ class Slope:
                 np.isfinite(shift), shift + edges.NODES * edges.spacing(self._snapshot, on_edge), 0.0
             )
         return span
+
+    def _of_gap(self, key: str, sign: float, x: Array) -> Array:
+        """From the gap's root, which unlike the gap moves almost in step with the boundary. NaN where it closes."""
+        (down, below), (up, above) = self._bump
+        roots = []
+        for snapshot in (below, self._snapshot, above):
+            gap = sign * (snapshot.surface(x) - expressions.evaluate(getattr(snapshot.problem, key), snapshot.time, x))
+            roots.append(np.sqrt(np.where((gap > 0) & np.isfinite(gap), gap, np.nan)))
+        return np.asarray(sign * 2 * roots[1] * (roots[2] - roots[0]) / (up - down))
 
     def _of_obstacle(self, key: str, x: Array) -> Array:
         low, high = (expressions.evaluate(getattr(moved.problem, key), moved.time, x) for _, moved in self._bump)

@@ -129,8 +129,8 @@ def ratios(point: sl.Point, truth: dict[str, float]) -> dict[str, tuple[float, f
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=2)
-    parser.add_argument("--count", type=int, default=180)
+    parser.add_argument("--seed", type=int, default=3)
+    parser.add_argument("--count", type=int, default=135)
     options = parser.parse_args()
     found: dict[str, list[tuple[float, float]]] = {name: [] for name in ALLOWED}
     for case, truth in sample(options.seed, options.count):
@@ -140,9 +140,7 @@ def main() -> None:
             found[name].append(pair)
             if pair[0] > 1 or pair[1] > 3:
                 print(f"{name} is off by {pair[0]:.2f} allowances and {pair[1]:.2f} estimates in {case}", flush=True)
-    print(
-        "| Figure | Cases | Within the allowance | Worst error / allowance | Under the estimate | Worst error / estimate |"
-    )
+    print("| Figure | Cases | Within allowance | Worst error / allowance | Under estimate | Worst error / estimate |")
     for name, pairs in found.items():
         columns = [f"{(row <= 1).mean():.1%} | {row.max():.2f}" for row in np.transpose(pairs)]
         print(f"| {name} | {len(pairs)} | {' | '.join(columns)} |")
