@@ -48,4 +48,4 @@ def _wide_gamma(snapshot: Snapshot, x: Array, stride: Array, own: Array) -> tupl
         if obstacle is not None and clear.any():  # gamma jumps at the boundary
             share = snapshot.contact(places[:, clear].reshape(1, -1), sign)[1]
             clear[clear] = ~share.reshape(len(OFFSETS), -1).any(axis=0)
-    return gamma, differs, clear
+    return np.where(differs, gamma, own), differs, clear
