@@ -14,7 +14,9 @@ book=${1:?give the book} prices=${2:?give a file for the prices}
 shift 2
 
 export OMP_NUM_THREADS=1
-export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmi2}  # for MPICH and the wheels; Open MPI needs pmix
+# Open MPI speaks only PMIx. MPICH, which the wheels bring, speaks PMI-2.
+if [[ $(mpirun --version 2>&1) == *"Open MPI"* ]]; then protocol=pmix; else protocol=pmi2; fi
+export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-$protocol}
 
 # SIGTERM means scancel or preemption. Leave it to Slurm whether the task returns.
 cancelled=""

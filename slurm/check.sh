@@ -19,6 +19,23 @@ copies=$(STOCKLOAN_FEM_SERIAL_COPIES=1 srun -n 2 --mpi=none stockloan-fem price 
 [[ $copies == 2 ]] || fail "copies that were meant did not run"
 sbatch --quiet --wait -n 2 --wrap "stockloan-fem price put.toml" || fail "a plain command in an allocation was refused"
 
+echo "== an interactive shell of a two-task step"
+cat >typed <<'END'
+stockloan-fem price put.toml --json >alone.json
+sbatch --quiet --hold -n 2 -o inherited.out --wrap "stockloan-fem price put.toml --json
+  srun --mpi=pmi2 stockloan-fem price put.toml --json
+  srun --mpi=none stockloan-fem price put.toml"
+exit
+END
+timeout 300 script -qc "srun -n 2 --mpi=pmi2 --pty bash --norc" /dev/null <typed >shell.out || fail "the shell hung"
+grep -q '"ranks": 1' alone.json || fail "a command in the shell did not run alone: $(cat shell.out)"
+job=$(squeue -h -t PENDING -o %i)
+scontrol release "$job"
+await gone "$job"
+for wanted in '"ranks": 1' '"ranks": 2' "2 serial copies"; do
+  grep -q "$wanted" inherited.out || fail "a job from that shell did not show $wanted"
+done
+
 echo "== one solve: warned, requeued, cancelled, submitted again"
 stockloan-fem example stock-loan-paper | sed 's/^steps = [0-9]*/steps = 20000/' >loan.toml
 srun -n 2 --mpi=pmi2 stockloan-fem price loan.toml --json >unbroken.json

@@ -69,8 +69,8 @@ def _scratch_folders() -> Iterator[Path]:
 def _candidates() -> Iterator[Path]:
     if chosen := os.environ.get("STOCKLOAN_FEM_CACHE"):
         place = Path(os.path.expanduser(chosen)).absolute()
-        if os.path.isdir(place) and not _is_safe(place):
-            warnings.warn(f"STOCKLOAN_FEM_CACHE is not used, because another user could change {place}", stacklevel=1)
+        if not _is_safe(place):
+            warnings.warn(f"STOCKLOAN_FEM_CACHE is not used: {place} is no folder safe from other users", stacklevel=1)
         yield place
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     if os.path.isabs(home):  # it is not, for a user with no home

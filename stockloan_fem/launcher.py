@@ -5,7 +5,9 @@ does the whole job and writes the same files as the others.
 """
 
 import os
+import stat
 from collections.abc import Mapping, MutableMapping
+from pathlib import Path
 
 from stockloan_fem.errors import InputError
 
@@ -22,26 +24,48 @@ _LAUNCHERS = {
 _SET_BY_MPIRUN = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS")
 
 
-def _typed_into_step(environment: Mapping[str, str]) -> bool:
-    """Whether this is a command in the one shell of `srun -n 4 --pty bash`.
-
-    Jobs and steps that start from that shell inherit its variables, but have no terminal. And only an interactive
-    shell gives a command a process group apart from the task's.
-    """
+def _only_looks_like_a_task(environment: Mapping[str, str]) -> bool:
+    """The one shell of `srun -n 4 --pty bash` hands the variables of four tasks to its commands and batch jobs."""
     if "SLURM_PTY_PORT" not in environment or any(name in environment for name in _SET_BY_MPIRUN):
         return False
+    task = environment.get("SLURM_TASK_PID", "")
+    return task.isdecimal() and (_typed_into(int(task)) or _is_batch_script(int(task)))
+
+
+def _typed_into(task: int) -> bool:
+    """A further step's tasks have no terminal, and only an interactive shell gives a command a group of its own."""
     try:
         os.close(os.open("/dev/tty", os.O_RDONLY))
-        return os.getpgrp() != os.getpgid(int(environment["SLURM_TASK_PID"]))
-    except (OSError, KeyError, ValueError):
+        return os.getpgrp() != os.getpgid(task)
+    except OSError:
+        return False
+
+
+def _is_batch_script(task: int) -> bool:
+    """By the title of its parent, such as `slurmstepd: [12.batch]`. No variable tells."""
+    try:
+        parent = Path(f"/proc/{task}/stat").read_bytes().rpartition(b")")[2].split()[1]
+        return b".batch]" in Path(f"/proc/{int(parent)}/cmdline").read_bytes()
+    except OSError:
+        return False
+
+
+def _is_socket(descriptor: str) -> bool:
+    try:
+        return stat.S_ISSOCK(os.fstat(int(descriptor)).st_mode)
+    except (OSError, ValueError):
         return False
 
 
 def leave_interactive_step(environment: MutableMapping[str, str]) -> None:
-    """Call it before MPI starts, which would wait for ever for the shell's other tasks."""
-    if _typed_into_step(environment):
-        for name in [name for name in environment if name.startswith(("PMI_", "PMIX_"))]:
-            del environment[name]
+    """Call it before MPI starts, which would wait for ever for that shell's other tasks, or fail to reach them."""
+    stale = []
+    if _only_looks_like_a_task(environment):
+        stale = [name for name in environment if name.startswith(("PMI_", "PMIX_"))]
+    elif "SLURM_PTY_PORT" in environment and "PMI_FD" in environment and not _is_socket(environment["PMI_FD"]):
+        stale = [name for name in environment if name.startswith("PMI_")]
+    for name in stale:
+        del environment[name]
 
 
 def refuse_serial_copies(ranks: int, environment: Mapping[str, str]) -> None:
@@ -49,7 +73,7 @@ def refuse_serial_copies(ranks: int, environment: Mapping[str, str]) -> None:
     name = next((name for name in _LAUNCHERS if environment.get(name, "").isdecimal()), None)
     if ranks > 1 or name is None or environment.get(MEANT, "") not in ("", "0"):
         return
-    if (copies := int(environment[name])) > 1 and not _typed_into_step(environment):
+    if (copies := int(environment[name])) > 1 and not _only_looks_like_a_task(environment):
         launcher, cure = _LAUNCHERS[name]
         raise InputError(
             f"{launcher} started {copies} serial copies instead of {copies} ranks ({name}={copies}, but MPI's world "

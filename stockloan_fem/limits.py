@@ -10,14 +10,18 @@ from stockloan_fem.discretisation.layout import Layout
 from stockloan_fem.errors import InputError
 from stockloan_fem.numerics import MAX_STEPS, MAX_UNKNOWNS
 from stockloan_fem.obstacle.linear import user_chose_solver
+from stockloan_fem.problem import Extrapolate
 from stockloan_fem.runtime import MPI
 
 
 def bytes_needed(unknowns: int, layout: Layout) -> float:
     """From measured peaks. A sparse factorisation fills in by a further log n."""
     assembly = 350 + 40 * (layout.degree + 2) ** layout.dim
-    banded = layout.in_lines and not user_chose_solver()
-    return unknowns * (assembly if banded else 2 * assembly + 120 * math.log2(unknowns + 1))
+    if layout.in_lines and not user_chose_solver():
+        return unknowns * assembly
+    # The rows of an Extrapolate side take one more matrix.
+    copies = 2 + any(isinstance(side.condition, Extrapolate) for side in layout.sides)
+    return unknowns * (copies * assembly + 120 * math.log2(unknowns + 1))
 
 
 @functools.cache

@@ -52,14 +52,18 @@ def _load(name: str) -> Any:
 
 def _start_petsc(options: Sequence[str], comm: Any) -> None:
     """Collective. `comm` becomes PETSc's world."""
-    if missing := comm.bcast(_missing_file(options)):  # PETSc's first rank would fail, and leave the others waiting
+    if missing := comm.bcast(_missing_file(options)):
         raise InputError(missing)
     try:
         _load("petsc4py").init(["stockloan-fem", *options], comm=comm)
     except ImportError as error:
         raise ImportError(f"{_NEEDS}, and PETSc could not be loaded ({error}). Mend that. {_KEEP_YOURS}") from error
     except RuntimeError as error:
-        raise InputError("PETSc did not start, for the reason above: check its options and PETSC_OPTIONS") from error
+        message = "PETSc did not start, for the reason above: check its options, their file and PETSC_OPTIONS"
+        if comm.size > 1:  # only the first rank reads a file, and the others wait for it
+            print(f"stockloan-fem: {message}", file=sys.stderr, flush=True)
+            comm.Abort(2)
+        raise InputError(message) from error
 
 
 def _start_alone(options: Sequence[str], mpi: Any) -> None:

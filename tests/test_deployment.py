@@ -21,7 +21,7 @@ from packaging.utils import canonicalize_name
 
 import stockloan_fem as sl
 from stockloan_fem import InputError, trust
-from stockloan_fem.launcher import refuse_serial_copies
+from stockloan_fem.launcher import leave_interactive_step, refuse_serial_copies
 from tests import launch
 
 PUT = {
@@ -128,6 +128,7 @@ def test_the_clock_leaves_out_compilation(caches, monkeypatch):
     assert caches.clock() == 2
 
 
+@pytest.mark.filterwarnings("ignore:STOCKLOAN_FEM_CACHE is not used")
 def test_a_spare_cache_that_others_can_write_is_not_used(caches, monkeypatch, tmp_path):
     for name in ("site", "home"):
         (tmp_path / name).touch()
@@ -167,7 +168,7 @@ def test_a_sticky_folder_may_hold_a_cache_but_not_be_one(caches, tmp_path):
     tmp_path.chmod(0o1777)
     assert caches.folder() == tmp_path / "site"
     caches.folder().chmod(0o1777)
-    with pytest.warns(UserWarning, match="another user could change"):
+    with pytest.warns(UserWarning, match="safe from other users"):
         assert caches._places() == [tmp_path / "home/stockloan-fem"]
 
 
@@ -245,6 +246,8 @@ def test_the_command_refuses_serial_copies(case):
 
 def test_a_job_that_inherits_an_interactive_step_s_variables_is_still_checked():
     inherited = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PTY_PORT": "40000", "SLURM_TASK_PID": str(os.getpid())}
+    inherited |= {"PMI_SIZE": "2", "PMI_FD": "999"}
+    leave_interactive_step(inherited)
     with pytest.raises(InputError, match="4 serial copies"):
         refuse_serial_copies(1, inherited)
 

@@ -142,7 +142,11 @@ def test_petsc_s_options_are_followed_and_there_is_one_log(start, ranks, tmp_pat
     assert f"with {ranks} process" in text and "Time steps" in text and "KSPGMRESOrthog" in text
 
 
-def test_a_missing_options_file_is_bad_input_on_every_rank(tmp_path):
-    done = command("price", EXAMPLES / "perpetual-loan.toml", "-options_file", tmp_path / "typo", ranks=2, timeout=120)
-    assert (done.returncode, done.stderr.count("typo' cannot be read")) == (2, 1)
+@pytest.mark.parametrize(("text", "reason"), [(None, "options' cannot be read"), ("no dash\n", "check its options")])
+def test_a_bad_options_file_is_bad_input_and_leaves_no_rank_waiting(text, reason, tmp_path):
+    path = tmp_path / "options"
+    if text:
+        path.write_text(text)
+    done = command("price", EXAMPLES / "perpetual-loan.toml", "-options_file", path, ranks=2, timeout=60)
+    assert done.returncode == 2 and reason in done.stderr
     assert "wheels" not in done.stderr
