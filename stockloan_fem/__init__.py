@@ -3,6 +3,7 @@
 Names load on first use, so that importing the package starts neither MPI nor PETSc.
 """
 
+# ruff: noqa: F401
 import importlib
 import sys
 from typing import TYPE_CHECKING, Any
@@ -10,19 +11,12 @@ from typing import TYPE_CHECKING, Any
 __version__ = "1.0.0"
 
 if TYPE_CHECKING:
-    from stockloan_fem.contracts.asian_option import AsianOption
-    from stockloan_fem.contracts.bond_option import BondOption
-    from stockloan_fem.contracts.convertible_bond import ConvertibleBond
-    from stockloan_fem.contracts.option import Option
-    from stockloan_fem.contracts.stock_loan import StockLoan
+    from stockloan_fem.contracts import *  # noqa: F403
     from stockloan_fem.convergence import converge
     from stockloan_fem.errors import InputError, SolveError, ToleranceError
     from stockloan_fem.io.results.result import Result, load
     from stockloan_fem.lending import fair_loan_rate
-    from stockloan_fem.markets.black_scholes import BlackScholes
-    from stockloan_fem.markets.cev import MeanRevertingCEV
-    from stockloan_fem.markets.cir import CIR
-    from stockloan_fem.markets.heston import Heston
+    from stockloan_fem.markets import *  # noqa: F403
     from stockloan_fem.obstacle.system import ObstacleSystem
     from stockloan_fem.points import Point
     from stockloan_fem.problem import Event, Extrapolate, Known, Problem, Slope, State, Value
@@ -31,19 +25,10 @@ if TYPE_CHECKING:
     from stockloan_fem.stepper import Stepper
 
 _HOMES = {
-    "contracts.asian_option": ["AsianOption"],
-    "contracts.bond_option": ["BondOption"],
-    "contracts.convertible_bond": ["ConvertibleBond"],
-    "contracts.option": ["Option"],
-    "contracts.stock_loan": ["StockLoan"],
     "convergence": ["converge"],
     "errors": ["InputError", "SolveError", "ToleranceError"],
     "io.results.result": ["Result", "load"],
     "lending": ["fair_loan_rate"],
-    "markets.black_scholes": ["BlackScholes"],
-    "markets.cev": ["MeanRevertingCEV"],
-    "markets.cir": ["CIR"],
-    "markets.heston": ["Heston"],
     "obstacle.system": ["ObstacleSystem"],
     "points": ["Point"],
     "problem": ["Event", "Extrapolate", "Known", "Problem", "Slope", "State", "Value"],
@@ -51,24 +36,29 @@ _HOMES = {
     "solve": ["price", "start"],
     "stepper": ["Stepper"],
 }
-__all__ = [
-    "CIR", "AsianOption", "BlackScholes", "BondOption", "ConvertibleBond", "Event", "Extrapolate", "Heston",
-    "InputError", "Known", "MeanRevertingCEV", "ObstacleSystem", "Option", "Point", "Problem", "Slope",
-    "Solution", "SolveError", "State", "Stepper", "StockLoan", "ToleranceError", "Value", "converge",
-    "fair_loan_rate", "load", "price", "start", "Result",
-]  # fmt: skip
+
+
+def _finance() -> dict[str, type]:
+    """The built-in contracts and markets."""
+    folders = [importlib.import_module(f"{__name__}.{folder}") for folder in ("contracts", "markets")]
+    return {name: kind for folder in folders for name, kind in vars(folder).items() if isinstance(kind, type)}
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__all__":
+        return __dir__()
     for module, names in _HOMES.items():
         if name in names:
             globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
             return globals()[name]
+    # Submodules are looked for here too, and the command limits the threads before NumPy loads.
+    if name[:1].isupper() and name in _finance():
+        return _finance()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return sorted([*_finance(), *(name for names in _HOMES.values() for name in names)])
 
 
 class _MPIFirst:

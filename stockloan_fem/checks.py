@@ -6,8 +6,8 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterable
-from typing import Any, dataclass_transform
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, dataclass_transform
 
 from stockloan_fem.errors import InputError
 
@@ -141,9 +141,43 @@ def sequence(key: str, value: Any, example: str) -> list[Any]:
     return list(value)
 
 
-@dataclass_transform(kw_only_default=True, frozen_default=True)
+@dataclasses.dataclass(frozen=True)
+class Kind:
+    """What a key holds. `name` is for the manual, and `check` takes the key and its value.
+
+    A book reads a cell by the `shape`, and refuses 5% for a kind without `percent`: nobody means 0.05 dollars by it.
+    """
+
+    name: str
+    check: Callable[[str, Any], Any] = lambda key, value: value
+    shape: Literal["single", "list", "pairs"] = "single"
+    percent: bool = True
+
+
+def key(kind: Kind, meaning: str, *, default: Any = dataclasses.MISSING) -> Any:
+    """A field of a `record`, from which its check, its column in a book and its row in the manual all follow."""
+    return dataclasses.field(default=default, metadata={"kind": kind, "meaning": meaning})
+
+
+def kind_of(field: dataclasses.Field[Any]) -> Kind:
+    return field.metadata.get("kind") or Kind("")
+
+
+def register(known: dict[str, Any], name: str | None, kind: type) -> None:
+    """Running a class's definition again replaces it, as in a notebook."""
+    if name is None:
+        return
+    taken = known.get(name, kind)
+    if (taken.__module__, taken.__qualname__) != (kind.__module__, kind.__qualname__):
+        raise InputError(f"name = {name!r} is taken by {taken.__name__}: give another")
+    if not re.fullmatch(r"[a-z0-9]+(-[a-z0-9]+)*", name):
+        raise InputError(f"name = {name!r} cannot be typed in a case file: use small letters, digits and hyphens")
+    known[name] = kind
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(key,))
 def record[T](kind: type[T]) -> type[T]:
-    """A frozen dataclass of keywords, which answers a misspelt or missing one with the cure."""
+    """A frozen dataclass of keywords, which checks each by its kind and answers a wrong one with the cure."""
     kind = dataclasses.dataclass(frozen=True, kw_only=True)(kind)
     fields, plain = dataclasses.fields(kind), kind.__init__  # type: ignore[arg-type]
 
@@ -158,6 +192,9 @@ def record[T](kind: type[T]) -> type[T]:
         missing = [field.name for field in fields if field.default is dataclasses.MISSING and field.name not in keys]
         if missing:
             raise InputError(f"{' and '.join(missing)} {'are' if missing[1:] else 'is'} missing: give a value")
+        for field in fields:
+            if field.name in keys and not (keys[field.name] is None and field.default is None):
+                keys[field.name] = kind_of(field).check(field.name, keys[field.name])
         plain(self, **keys)
 
     kind.__init__ = checked  # type: ignore[method-assign, assignment]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from stockloan_fem import checks
@@ -20,7 +20,7 @@ def fair_loan_rate(
     loan: StockLoan,
     market: Any,
     *,
-    spot: float,
+    spot: float | Sequence[float],
     fee: float,
     tolerance: float | None = None,
     callback: Callable[[Stepper], Any] | None = None,
@@ -29,17 +29,17 @@ def fair_loan_rate(
 ) -> float:
     """The loan rate at which V − (S − K) at inception equals `fee`, to within `tolerance` in the fee.
 
+    `spot` is the share's price, or the whole point if the market has further states.
     The loan's own rate is the first guess. For a fee of zero it is the least such rate, to that tolerance.
     `callback` and `numerics` are as for `price`, and hold for each rate that is tried. With a fixed discretisation
     the fee is that discretisation's.
     """
     if not isinstance(loan, StockLoan):
         raise InputError("fee is for a stock loan: give a StockLoan")
-    spot, fee = checks.number("spot", spot, 0.0), checks.number("fee", fee, 0.0)
+    at, fee = [_inception(loan, spot)], checks.number("fee", fee, 0.0)
     tolerance = DEFAULT_TOLERANCE * loan.principal if tolerance is None else checks.positive("tolerance", tolerance)
     if not settings(numerics).fixed:
         numerics["tolerance"] = tolerance / 4
-    at = [(spot, 0.0)] if loan.dividends == "accumulated" else [spot]
     # The fair fee falls as the rate rises, and at zero it stays. Aiming just above finds where it gets there.
     target = max(fee, tolerance / 2)
 
@@ -66,3 +66,13 @@ def fair_loan_rate(
         near, at_near = (far, at_far) if at_trial * at_far < 0 else (near, at_near / 2)
         far, at_far = trial, at_trial
     raise SolveError(f"no loan rate was found for fee = {fee:g}: try a larger tolerance")
+
+
+def _inception(loan: StockLoan, spot: Any) -> Sequence[float]:
+    accumulated = loan.dividends == "accumulated"
+    if not isinstance(spot, list | tuple):
+        price = checks.number("spot", spot, 0.0)
+        return (price, 0.0) if accumulated else (price,)
+    if accumulated and any(spot[1:2]):
+        raise InputError("fee is for the loan's inception: give I = 0")
+    return spot

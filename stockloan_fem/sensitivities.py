@@ -14,6 +14,7 @@ from stockloan_fem.bumps import Bump, Slope
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.figures import STEEPNESS, Report
 from stockloan_fem.marching import Budget, OutOfTime, Part, Runner, Solved, TimedStepper
+from stockloan_fem.markets.market import parameter_of, shifted
 from stockloan_fem.problem import Array, Problem
 from stockloan_fem.refine import Outcome
 from stockloan_fem.stepper import Stepper
@@ -46,8 +47,7 @@ class Sensitivities:
         states = [state.name for state in problem.states]
         if name == "rho" and getattr(market, "rate_state", None) in states:
             return ("delta", "delta2")[states.index(market.rate_state)]  # type: ignore[attr-defined]
-        fields = [field.name for field in dataclasses.fields(market) if field.init]
-        if key not in fields or not isinstance(getattr(market, key), int | float | np.floating):
+        if parameter_of(market, key) is None:
             cure = ", or name the state that is the rate in its `rate_state`" if name == "rho" else ""
             raise InputError(
                 f"greeks: {name} is the slope in the market's `{key}`, and {type(market).__name__} has no such "
@@ -131,14 +131,14 @@ class Sensitivities:
     def _moved(self, name: str, change: float) -> tuple[Problem, float]:
         key = PARAMETERS[name]
         try:
-            market = dataclasses.replace(self._market, **{key: getattr(self._market, key) + change})
+            market = shifted(self._market, key, change)
         except InputError:  # at the edge of its range the difference is one-sided
             market, change = self._market, 0.0
         return self._contract.problem(market), change
 
     def _step(self, name: str, report: Report) -> float:
         """Large enough to move the boundary past nodes, whose ripples in the value would else count as slope."""
-        value = getattr(self._market, PARAMETERS[name])
+        value = parameter_of(self._market, PARAMETERS[name]) or 0.0
         if report.evidence is None:
             return max(5e-3 * value, 1e-4) if name == "vega" else 2e-4
         layout = report.parts[-1][1].level.layout

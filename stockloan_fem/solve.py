@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from stockloan_fem import checks
+from stockloan_fem.contracts.contract import Contract
 from stockloan_fem.discretisation import level
 from stockloan_fem.discretisation.layout import Layout
 from stockloan_fem.errors import InputError, SolveError, ToleranceError
@@ -109,9 +110,9 @@ def solve(
         solution = Solution(report.parts, report.points(), {})
     except OverflowError as error:
         raise SolveError("a value is too large for double precision: check the rates and the maturity") from error
-    if hasattr(contract, "_equity"):
-        fees = solution.values - contract._equity(market, request.time, *request.points)
-        solution.points = [dataclasses.replace(p, fair_fee=fee) for p, fee in zip(solution.points, fees.tolist())]
+    if isinstance(contract, Contract):
+        for name, figures in contract.figures(market, request.time, request.points, solution.values).items():
+            solution.points = [dataclasses.replace(p, **{name: x}) for p, x in zip(solution.points, figures.tolist())]
     solution.stats.update(_statistics(request, report.parts, outcome), seconds=clock.perf_counter() - began)
     solution._case = {
         "contract": contract,

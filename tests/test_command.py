@@ -10,7 +10,7 @@ import pytest
 
 import stockloan_fem as sl
 from stockloan_fem import checks, cli
-from stockloan_fem.io.cases.case import TABLES, read_case
+from stockloan_fem.io.cases.case import read_case, table_keys
 from stockloan_fem.options import split_petsc_options
 from stockloan_fem.table import rounded
 from tests.launch import EXAMPLES, as_toml, command, launcher, python, results
@@ -86,7 +86,7 @@ def test_a_fee_uses_the_cases_numerics_and_one_with_no_fair_rate_keeps_the_price
     ],
 )  # fmt: skip
 def test_only_a_misspelling_gets_a_suggestion(typed, key):
-    known = {key for keys in TABLES.values() for key in keys}
+    known = {key for keys in table_keys().values() for key in keys}
     assert checks.nearest(typed, known).startswith(f"did you mean {key}?" if key else "use one of")
 
 

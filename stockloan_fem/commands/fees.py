@@ -11,11 +11,8 @@ from stockloan_fem.points import Point
 
 def fair_rate(case: Case, point: Point, callback: Callable[..., None] | None, comm: Any) -> float:
     """With the case's own numerics. An error says that it concerns the rate alone, since the price is kept."""
-    spot, dividends = point.at if isinstance(point.at, tuple) else (point.at, 0.0)
     try:
-        if dividends:
-            raise InputError("fee is for the loan's inception: give I = 0")
-        keys = {"spot": spot, "fee": case.report.fee, **case.numerics}
+        keys = {"spot": point.at, "fee": case.report.fee, **case.numerics}
         return fair_loan_rate(case.contract, case.market, callback=callback, comm=comm, **keys)
     except (InputError, SolveError) as error:
         kind = InputError if isinstance(error, InputError) else SolveError

@@ -1,14 +1,16 @@
 """Fixed-strike options on the continuous arithmetic average of a stock."""
 
-import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
-from stockloan_fem import checks
-from stockloan_fem.contracts import SIGNS, option_terms, require_market
-from stockloan_fem.markets.black_scholes import BlackScholes
-from stockloan_fem.problem import Problem, Slope, State
+from stockloan_fem import checks, kinds
+from stockloan_fem.contracts.contract import Contract
+from stockloan_fem.contracts.rights import Right
+from stockloan_fem.contracts.terms import Carried, Terms
+from stockloan_fem.markets.formulas import TIME, Formula, S, Symbol, maximum
+from stockloan_fem.markets.market import StockMarket
 
 # The average starts this many years before t = 0, so that its drift (S − A)/t is finite there.
 HEAD_START = 1e-13
@@ -16,45 +18,29 @@ FIRST_INSTANT = 1e-10  # in years; until then the average is the price itself
 
 
 @checks.record
-class AsianOption:
-    """Pays on the average A of S since t = 0. Points are (S, A); at t = 0, A has no effect."""
+class AsianOption(Right, Contract[StockMarket], name="asian-option"):
+    """Pays on the continuous average A of S since time 0. At time 0, A has no effect on the value."""
 
-    right: str
-    strike: float
-    maturity: float
-    exercise: str
+    title = "an Asian option"
+    state_kinds: ClassVar[Mapping[str, checks.Kind]] = {"A": kinds.AMOUNT}
 
-    def __post_init__(self) -> None:
-        checks.store(
-            self,
-            **option_terms(self),
-        )
+    def terms(self, market: StockMarket) -> Terms:
+        T, call, A = self.maturity, self.right == "call", Symbol("A")
+        intrinsic = self.intrinsic(Formula(lambda t, S, A: A if t > FIRST_INSTANT else S, TIME, S, A))
 
-    def problem(self, market: BlackScholes) -> Problem:
-        require_market("an Asian option", market, BlackScholes)
-        market._refuse_dated_dividends("an Asian option", self.maturity)
-        sign, T, carry = SIGNS[self.right], self.maturity, market.rate - market.dividend_yield
+        def call_slope(t: float, bond: Any) -> Any:
+            """Of the average that is still to come, as if the stock grew at one rate until maturity."""
+            carry = np.log(market.share_left(t, T) / bond)
+            mean = np.divide(np.expm1(carry), carry, out=np.ones_like(carry), where=carry != 0)
+            return bond * mean * (T - t) / T if T else 1.0
 
-        def intrinsic(t: float, S: Any, A: Any) -> Any:
-            return sign * ((A if t > FIRST_INSTANT else S) - self.strike)
-
-        def call_slope(t: float, S: Any, A: Any) -> float:
-            gathered = math.expm1(carry * (T - t)) / carry if carry else T - t
-            return math.exp(-market.rate * (T - t)) * gathered / T if T else 1.0
-
-        return Problem(
-            states=[
-                State("S", at_upper=Slope(call_slope if sign > 0 else 0.0), kinks=[self.strike]),
-                State("A", at_upper=Slope(1.0 if sign > 0 else 0.0), kinks=[self.strike]),
-            ],
+        return Terms(
             maturity=T,
-            drift=lambda t, S, A: (carry * S, (S - A) / (t + HEAD_START)),
-            volatility=lambda t, S, A: (market.volatility * S, 0.0),
-            discount=market.rate,
-            payoff=lambda t, S, A: np.maximum(intrinsic(t, S, A), 0.0),
+            payoff=maximum(intrinsic, 0.0),
             lower=intrinsic if self.exercise == "american" else None,
+            carried=Carried(name="A", drift=(S - A) / (TIME + HEAD_START), far_slope=float(call), kinks=[self.strike]),
+            far_slope=Formula(call_slope, TIME, market.bond(T)) if call else 0.0,
+            kinks=[self.strike],
             scale=self.strike,
-            floor=0.0,
-            scan=False,
-            convex=True,
+            convex=call or not any(dividend.cash for dividend in market.dividends(T)),
         )

@@ -1,58 +1,41 @@
 """Calls and puts on a zero-coupon bond."""
 
 import math
-from typing import Any
 
-import numpy as np
-
-from stockloan_fem import checks
-from stockloan_fem.contracts import SIGNS, option_terms, require_market
+from stockloan_fem import checks, kinds
+from stockloan_fem.checks import key
+from stockloan_fem.contracts.contract import Contract
+from stockloan_fem.contracts.rights import Right
+from stockloan_fem.contracts.terms import Terms
 from stockloan_fem.errors import InputError
-from stockloan_fem.markets.cir import CIR
-from stockloan_fem.problem import Problem, Slope, State
+from stockloan_fem.markets.formulas import maximum
+from stockloan_fem.markets.market import RateMarket
 
 
 @checks.record
-class BondOption:
-    """An option on the bond that pays `face` at `bond_maturity`. Points are short rates.
+class BondOption(Right, Contract[RateMarket], name="bond-option"):
+    """An option on a zero-coupon bond, at that bond's price on the day of exercise."""
 
-    Exercise is against the bond's price on the day of exercise.
-    """
+    title = "a bond option"
+    underlying = RateMarket.underlying
 
-    right: str
-    strike: float
-    maturity: float
-    exercise: str
-    face: float
-    bond_maturity: float
+    face: float = key(kinds.PRICE, "What the bond pays")
+    bond_maturity: float = key(kinds.TIME, "When it pays")
 
     def __post_init__(self) -> None:
-        checks.store(
-            self,
-            **option_terms(self),
-            face=checks.positive("face", self.face),
-            bond_maturity=checks.years("bond_maturity", self.bond_maturity),
-        )
         if self.bond_maturity < self.maturity:
             raise InputError(
                 f"bond_maturity = {self.bond_maturity} is before the option's maturity: give at least {self.maturity:g}"
             )
 
-    def problem(self, market: CIR) -> Problem:
-        require_market("a bond option", market, CIR)
-
-        def intrinsic(t: float, r: Any) -> Any:
-            return SIGNS[self.right] * (self.face * market.bond_price(r, self.bond_maturity - t) - self.strike)
-
-        log_factor, duration = market._bond_terms(self.bond_maturity - self.maturity)
-        kinks = [(log_factor + math.log(self.face / self.strike)) / duration] if duration else []
-        return Problem(
-            states=[State("r", at_upper=Slope(0.0), kinks=kinks)],
+    def terms(self, market: RateMarket) -> Terms:
+        intrinsic = self.intrinsic(self.face * market.bond(self.bond_maturity))
+        log_factor, duration = market.bond_terms(self.bond_maturity - self.maturity)
+        return Terms(
             maturity=self.maturity,
-            payoff=lambda t, r: np.maximum(intrinsic(t, r), 0.0),
+            payoff=maximum(intrinsic, 0.0),
             lower=intrinsic if self.exercise == "american" else None,
+            far_slope=0.0,
+            kinks=[(log_factor + math.log(self.face / self.strike)) / duration] if duration else [],
             scale=self.strike,
-            floor=0.0,
-            scan=False,
-            **market._equation(),
         )

@@ -5,78 +5,58 @@ from typing import Any
 
 import numpy as np
 
-from stockloan_fem import checks
-from stockloan_fem.contracts import require_market
+from stockloan_fem import checks, kinds
+from stockloan_fem.checks import key
+from stockloan_fem.contracts.contract import Contract
+from stockloan_fem.contracts.rights import STYLES
+from stockloan_fem.contracts.terms import Terms
 from stockloan_fem.errors import InputError
-from stockloan_fem.markets.black_scholes import BlackScholes
-from stockloan_fem.markets.cev import MeanRevertingCEV
-from stockloan_fem.problem import Event, Problem, Slope, State
+from stockloan_fem.markets.formulas import TIME, Formula, S, grown, maximum
+from stockloan_fem.markets.market import StockMarket
 
 
 @checks.record
-class ConvertibleBond:
-    """Pays max(face, conversion_ratio · S) at maturity, and coupon · e^{−coupon_decay · t} a year until then.
+class ConvertibleBond(Contract[StockMarket], name="convertible-bond"):
+    """Pays max(F, R S) at maturity. If the issuer calls it, the holder may convert instead."""
 
-    With a `call_price` the issuer may buy it back before `call_until` (by default, before maturity),
-    and the holder may then convert instead.
-    """
+    title = "a convertible bond"
 
-    face: float
-    conversion_ratio: float
-    maturity: float
-    conversion: str
-    coupon: float = 0.0
-    coupon_decay: float = 0.0
-    call_price: float | None = None
-    call_until: float | None = None
+    face: float = key(kinds.PRICE, "F")
+    conversion_ratio: float = key(kinds.POSITIVE, "R, the shares for one bond")
+    maturity: float = key(kinds.TIME, "T")
+    conversion: str = key(kinds.one_of(*STYLES), "At maturity, or at any time")
+    coupon: float = key(kinds.AMOUNT, "C: the bond pays C e^{−αt} a year, continuously", default=0.0)
+    coupon_decay: float = key(kinds.RATE, "α", default=0.0)
+    call_price: float | None = key(kinds.PRICE, "At which the issuer may buy it back", default=None)
+    call_until: float | None = key(kinds.TIME, "The end of the issuer's call, or else maturity", default=None)
 
     def __post_init__(self) -> None:
-        checks.store(
-            self,
-            face=checks.positive("face", self.face),
-            conversion_ratio=checks.positive("conversion_ratio", self.conversion_ratio),
-            maturity=checks.years("maturity", self.maturity),
-            conversion=checks.choice("conversion", self.conversion, ("european", "american")),
-            coupon=checks.number("coupon", self.coupon, 0.0),
-            coupon_decay=checks.rate("coupon_decay", self.coupon_decay),
-        )
-        if self.call_price is not None:
-            checks.store(self, call_price=checks.positive("call_price", self.call_price))
         if self.call_until is not None:
-            checks.store(self, call_until=checks.date("call_until", self.call_until, self.maturity))
+            checks.date("call_until", self.call_until, self.maturity)
             if self.call_price is None:
                 raise InputError("call_price is missing: call_until needs the price at which the issuer calls")
 
-    def problem(self, market: MeanRevertingCEV | BlackScholes) -> Problem:
-        require_market("a convertible bond", market, MeanRevertingCEV, BlackScholes)
-        if isinstance(market, BlackScholes):
-            market._refuse_dated_dividends("a convertible bond", self.maturity)
-            leak = market.dividend_yield
-        else:
-            leak = market.reversion_speed + market.rate
+    def terms(self, market: StockMarket) -> Terms:
         ratio, T, american = self.conversion_ratio, self.maturity, self.conversion == "american"
         call_price = self.call_price or 0.0
         call_until = 0.0 if not call_price else T if self.call_until is None else self.call_until
 
-        def cap(t: float, S: Any) -> Any:
-            return np.maximum(call_price, ratio * S) if t < call_until else math.inf
+        def called(t: float, shares: Any) -> Any:
+            return np.maximum(call_price, shares) if t < call_until else math.inf
 
-        def far_slope(t: float, S: Any) -> float:
-            held = max(math.exp(-leak * (T - t)), 1.0 if american else 0.0)
+        def far_slope(t: float) -> float:
+            held = max(market.share_left(t, T), 1.0 if american else 0.0)
             return ratio * (min(held, 1.0) if t < call_until else held)
 
-        kinks = [self.face / ratio] + ([call_price / ratio] if call_until else [])
-        return Problem(
-            states=[State("S", at_upper=Slope(far_slope), kinks=kinks)],
+        return Terms(
             maturity=T,
-            payoff=lambda t, S: np.maximum(self.face, ratio * S),
-            cash_flow=(lambda t, S: self.coupon * math.exp(-self.coupon_decay * t)) if self.coupon else 0.0,
-            lower=(lambda t, S: ratio * S) if american else None,
-            upper=cap if call_until else None,
-            events=[Event(call_until)] if call_until else [],
+            payoff=maximum(self.face, ratio * S),
+            cash_flow=grown(self.coupon, -self.coupon_decay),
+            lower=ratio * S if american else None,
+            upper=Formula(called, TIME, ratio * S) if call_until else None,
+            dates=[(call_until, None)] if call_until else [],
+            far_slope=Formula(far_slope, TIME),
+            kinks=[self.face / ratio] + ([call_price / ratio] if call_until else []),
             scale=self.face,
-            floor=0.0,
-            scan=False,
             convex=not call_until,
-            **market._equation(),
         )

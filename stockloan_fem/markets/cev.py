@@ -1,43 +1,50 @@
-"""A stock that reverts to a growing level, with constant elasticity of variance."""
+"""Constant elasticity of variance."""
 
 import math
-from typing import Any
 
-from stockloan_fem import checks
+from stockloan_fem import checks, kinds
+from stockloan_fem.checks import Kind, key
+from stockloan_fem.markets.formulas import TIME, Formula, S, Term, grown
+from stockloan_fem.markets.market import Dynamics, StockMarket
+from stockloan_fem.problem import State
+
+ELASTICITY = Kind("Above 0, to 1", lambda name, value: checks.number(name, checks.positive(name, value), most=1.0))
 
 
 @checks.record
-class MeanRevertingCEV:
-    """dS = κ (θ(t) − S) dt + σ S^β dW, with θ(t) = (1 + μ) X e^{μt}.
+class MeanRevertingCEV(StockMarket, name="mean-reverting-cev"):
+    """dS = κ ((1 + μ) X e^{μt} − S) dt + σ S^β dW."""
 
-    κ is `reversion_speed`, X `level`, μ `level_growth`, σ `volatility` and β `elasticity`.
-    """
-
-    rate: float
-    reversion_speed: float
-    level: float
-    volatility: float
-    elasticity: float
-    level_growth: float = 0.0
+    rate: float = key(kinds.RATE, "The interest rate r")
+    reversion_speed: float = key(kinds.SPEED, "κ")
+    level: float = key(kinds.NUMBER, "X")
+    volatility: float = key(kinds.NUMBER, "σ")
+    elasticity: float = key(ELASTICITY, "β")
+    level_growth: float = key(kinds.RATE, "μ", default=0.0)
 
     def __post_init__(self) -> None:
-        checks.store(
-            self,
-            rate=checks.rate("rate", self.rate),
-            reversion_speed=checks.number("reversion_speed", self.reversion_speed, 0.0, 100.0),
-            level=checks.number("level", self.level, 0.0),
-            # Only for β = 1 is σ free of the currency, so that a percentage can be told.
-            volatility=checks.volatility("volatility", self.volatility)
-            if self.elasticity == 1
-            else checks.number("volatility", self.volatility, 0.0),
-            elasticity=checks.number("elasticity", checks.positive("elasticity", self.elasticity), most=1.0),
-            level_growth=checks.rate("level_growth", self.level_growth),
-        )
+        if self.elasticity == 1:  # only then is σ free of the currency, so that a percentage can be told
+            checks.volatility("volatility", self.volatility)
 
-    def _equation(self) -> dict[str, Any]:
-        speed, growth, start = self.reversion_speed, self.level_growth, (1 + self.level_growth) * self.level
-        return {
-            "drift": lambda t, S: speed * (start * (math.exp(growth * t) if speed and growth else 1.0) - S),
-            "volatility": lambda t, S: self.volatility * S**self.elasticity,
-            "discount": self.rate,
-        }
+    @property
+    def short_rate(self) -> Term:
+        return self.rate
+
+    @property
+    def payout(self) -> None:
+        return None
+
+    def bond(self, maturity: float) -> Term:
+        return Formula(lambda t: math.exp(-self.rate * (maturity - t)), TIME)
+
+    def share_left(self, t: float, until: float) -> float:
+        return math.exp(-(self.reversion_speed + self.rate) * (until - t))
+
+    def dynamics(self) -> Dynamics:
+        level = grown((1 + self.level_growth) * self.level, self.level_growth if self.reversion_speed else 0.0)
+        return Dynamics(
+            states=[State("S")],
+            drift=[self.reversion_speed * (level - S)],
+            volatility=self.volatility * S**self.elasticity,
+            discount=self.rate,
+        )

@@ -1,45 +1,35 @@
 """Heston's stochastic volatility."""
 
-from typing import Any
+from collections.abc import Mapping
+from functools import partial
+from typing import ClassVar
 
-from stockloan_fem import checks
+from stockloan_fem import checks, kinds
+from stockloan_fem.checks import Kind, key
+from stockloan_fem.markets.formulas import S, Symbol, maximum
+from stockloan_fem.markets.stock import Diffusion, Factor, Stock
+from stockloan_fem.problem import Slope, State
+
+VARIANCE = Kind("Variance", partial(checks.rate, least=0.0, most=4.0))
 
 
 @checks.record
-class Heston:
-    """dS = (r − q) S dt + √v S dW and dv = κ (θ − v) dt + ξ √v dZ, where dW dZ = `correlation` dt.
+class Heston(Stock, name="heston"):
+    """dS = (r − δ) S dt + √v S dW and dv = κ (θ − v) dt + ξ √v dZ."""
 
-    κ is `reversion_speed`, θ `level` and ξ `volatility`. Points are (S, v).
-    """
+    state_kinds: ClassVar[Mapping[str, Kind]] = {**Stock.state_kinds, "v": VARIANCE}
 
-    rate: float
-    reversion_speed: float
-    level: float
-    volatility: float
-    correlation: float
-    dividend_yield: float = 0.0
+    reversion_speed: float = key(kinds.SPEED, "κ")
+    level: float = key(VARIANCE, "θ")
+    volatility: float = key(kinds.VOLATILITY, "ξ")
+    correlation: float = key(kinds.CORRELATION, "Of W and Z")
 
-    def __post_init__(self) -> None:
-        checks.store(
-            self,
-            rate=checks.rate("rate", self.rate),
-            reversion_speed=checks.number("reversion_speed", self.reversion_speed, 0.0, 100.0),
-            level=checks.rate("level", self.level, 0.0, 4.0),
-            volatility=checks.volatility("volatility", self.volatility),
-            correlation=checks.number("correlation", self.correlation, -1.0, 1.0),
-            dividend_yield=checks.rate("dividend_yield", self.dividend_yield),
+    def diffusion(self) -> Diffusion:
+        v = Symbol("v")
+        variance = Factor(
+            State("v", at_upper=Slope(0.0)),
+            drift=self.reversion_speed * (self.level - v),
+            variance=self.volatility**2 * v,
+            covariance=self.correlation * self.volatility * v * S,
         )
-
-    def _equation(self) -> dict[str, Any]:
-        cross = self.correlation * self.volatility
-        return {
-            "drift": lambda t, S, v: (
-                (self.rate - self.dividend_yield) * S,
-                self.reversion_speed * (self.level - v),
-            ),
-            "covariance": lambda t, S, v: (
-                (v * S**2, cross * v * S),
-                (cross * v * S, self.volatility**2 * v),
-            ),
-            "discount": self.rate,
-        }
+        return Diffusion(maximum(v, 0.0) ** 0.5 * S, factors=[variance])

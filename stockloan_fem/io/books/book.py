@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from stockloan_fem.errors import InputError
-from stockloan_fem.io.books.columns import LISTS, Columns, key_of, keys_in
+from stockloan_fem.io.books.columns import Columns, keys_in
 from stockloan_fem.io.books.numerals import Numerals, tidy
 from stockloan_fem.io.books.spreadsheet import Sheet, as_text
+from stockloan_fem.io.books.vocabulary import key_of, vocabulary
 from stockloan_fem.io.files import checksum
 from stockloan_fem.io.results.result import ERROR_COLUMNS
 
@@ -54,9 +55,10 @@ class Book:
 
     def _singles(self, keys: list[str | None]) -> Iterator[str]:
         """The cells that show how numbers are written. In a list, or in a row that has slipped, 1,2 shows nothing."""
+        lists = vocabulary().lists
         for _, cells in self.rows():
             if not any(cells[len(keys) :]):
-                yield from (cell for key, cell in zip(keys, cells) if key and key not in LISTS)
+                yield from (cell for key, cell in zip(keys, cells) if key and key not in lists)
 
     def digest(self) -> str:
         """Of the book and the way it is read. Journals hold it, so no release may change how it is formed."""

@@ -11,44 +11,13 @@ from typing import Any
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
 from stockloan_fem.io.books.numerals import Numerals, tidy
+from stockloan_fem.io.books.vocabulary import key_of, squashed, vocabulary
 from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, TABLES, Case, build_case, build_chosen, normal_key
 
-STATES = ("S", "I", "A", "v", "r")
-#: A book writes no ParaView files, so `dates` is free for the user.
-HOMES = {key: table for table, keys in TABLES.items() for key in keys if key != "dates"}
-PAIRS = ("cash_dividends", "proportional_dividends")
-LISTS = (*PAIRS, "exercise_dates", "cells", "domain", "greeks")
-#: Amounts and times. A coupon of 5% would be read as 0.05 of the currency, which nobody means.
-NO_PERCENT = (
-    *("principal", "strike", "face", "coupon", "call_price", "cash_dividends", "fee", "tolerance", "S", "I", "A"),
-    *("maturity", "bond_maturity", "call_until", "exercise_dates", "time"),
-)
-#: The keys whose absence changes a price and raises no error.
-DEFAULTED = ["tolerance"] + [
-    field.name
-    for kind in (CONTRACTS | MARKETS).values()
-    for field in dataclasses.fields(kind)
-    if field.default is not dataclasses.MISSING
-]
 OTHER_NAMES = {
     **dict.fromkeys(["q", "yield", "dividend_rate", "div_rate"], "dividend_yield"),
     **dict.fromkeys(["t", "valuation_time"], "time"),
 }
-
-
-def _squashed(name: str) -> str:
-    return normal_key(tidy(name)).replace("_", "")
-
-
-_KEYS = {
-    **{_squashed(name): key for key, table in HOMES.items() for name in (key, f"{table}.{key}")},
-    **{state.lower(): state for state in STATES},
-    "spot": "S",
-}
-
-
-def key_of(name: str) -> str | None:
-    return _KEYS.get(_squashed(name))
 
 
 def _stem(name: str) -> str:
@@ -59,8 +28,8 @@ def _stem(name: str) -> str:
 def _cure(name: str) -> str:
     """Only another way to write a key is renamed. Under a key that is merely like it, its numbers would be misread."""
     stem = _stem(name).strip()
-    key = key_of(stem) or OTHER_NAMES.get(normal_key(stem)) or checks.meant(stem, HOMES)
-    if key and not ("%" in name and key in NO_PERCENT):
+    key = key_of(stem) or OTHER_NAMES.get(normal_key(stem)) or checks.meant(stem, vocabulary().homes)
+    if key and not ("%" in name and key in vocabulary().no_percent):
         return f"name it {key} if you mean that"
     return "no price would take account of it, so remove it"
 
@@ -69,15 +38,15 @@ def _near(name: str, present: Sequence[str | None]) -> bool:
     """Whether a column's name is so like a key that its author may expect it to be priced."""
     if key_of(_stem(name)):
         return True
-    squashed, words = _squashed(name), re.findall(r"[^\W_]+", name.lower())
-    spellings = {_squashed(key) for key in HOMES}
-    swaps = (squashed[:i] + squashed[i + 1] + squashed[i] + squashed[i + 2 :] for i in range(len(squashed[:30]) - 1))
-    if any(swap in spellings for swap in swaps) or difflib.get_close_matches(squashed, spellings, 1, 0.8):
+    letters, words = squashed(name), re.findall(r"[^\W_]+", name.lower())
+    spellings = {squashed(key) for key in vocabulary().homes}
+    swaps = (letters[:i] + letters[i + 1] + letters[i] + letters[i + 2 :] for i in range(len(letters[:30]) - 1))
+    if any(swap in spellings for swap in swaps) or difflib.get_close_matches(letters, spellings, 1, 0.8):
         return True
     likely = [OTHER_NAMES.get("_".join(words))]
-    for key in DEFAULTED:
+    for key in vocabulary().defaulted:
         parts = key.split("_")
-        shortened = len(words) == len(parts) and len(squashed) > 2 and all(map(str.startswith, parts, words))
+        shortened = len(words) == len(parts) and len(letters) > 2 and all(map(str.startswith, parts, words))
         if shortened or set(parts) <= set(words):
             likely.append(key)
     return any(key and key not in present for key in likely)
@@ -85,18 +54,18 @@ def _near(name: str, present: Sequence[str | None]) -> bool:
 
 def keys_in(header: Sequence[str], keep: Sequence[str], outputs: Sequence[str]) -> list[str | None]:
     """Each column's key, or None for the user's own. The names of `outputs` are not taken for misspelt keys."""
-    names, kept = [_squashed(name) for name in header], [_squashed(name) for name in keep]
+    names, kept = [squashed(name) for name in header], [squashed(name) for name in keep]
     for name in keep:
-        if _squashed(name) not in names:
+        if squashed(name) not in names:
             raise InputError(f"--keep {name} names no column: {checks.nearest(name, filter(None, header))}")
-    keys = [None if name in kept else _KEYS.get(name) for name in names]
-    for name, squashed, key in zip(header, names, keys):
+    keys = [None if name in kept else key_of(name) for name in names]
+    for name, letters, key in zip(header, names, keys):
         own = f"or pass --keep {checks.show(name.strip())} if it is your own"
         if key and keys.count(key) > 1:
             raise InputError(f"two columns give {key}: remove or rename one")
-        if key and squashed == "theta" and {"delta", "gamma"} & set(names):
+        if key and letters == "theta" and {"delta", "gamma"} & set(names):
             raise InputError(f"column theta could be a Greek or the time scheme's key: write numerics.theta, {own}")
-        if not key and squashed not in kept and name not in outputs and _near(name, keys):
+        if not key and letters not in kept and name not in outputs and _near(name, keys):
             raise InputError(f"column {checks.show(name)} is not a key: {_cure(name)}, {own}")
     for key, known in (("type", CONTRACTS), ("model", MARKETS)):
         if key not in keys:
@@ -123,7 +92,9 @@ class Columns:
         states: dict[str, Any] = {}
         for key, cell in zip(self.keys, cells):
             if key and tidy(cell):
-                (states if key in STATES else tables[HOMES[key]])[key] = self._value(key, cell)
+                (states if key in vocabulary().states else tables[vocabulary().homes[key]])[key] = self._value(
+                    key, cell
+                )
         with contextlib.suppress(OverflowError):  # `build_case` has the words for that
             tables["report"]["at"] = [_point(tables, states, tables["report"].setdefault("at", []))]
         case = build_case(tables, self.folder)
@@ -137,11 +108,11 @@ class Columns:
             return cell.strip()
         text = tidy(cell)
         try:
-            if "%" in text and key in NO_PERCENT:
+            if "%" in text and key in vocabulary().no_percent:
                 raise InputError("is a percentage: give the amount, or the time in years")
-            if key in LISTS or (key == "at" and re.search(r"[\[;]|, |\..*,.*\.", text)):
+            if key in vocabulary().lists or (key == "at" and re.search(r"[\[;]|, |\..*,.*\.", text)):
                 value = self.numerals.listed(text)
-                return [value] if key in PAIRS and value and not isinstance(value[0], list) else value
+                return [value] if key in vocabulary().pairs and value and not isinstance(value[0], list) else value
             single = self.numerals.single(text)
             if isinstance(single, str) and not text[0].isalpha():
                 raise InputError("is not a number: give one such as 0.05 or 5%, with times in years, or leave it empty")

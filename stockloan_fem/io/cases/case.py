@@ -7,57 +7,42 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from stockloan_fem import checks
-from stockloan_fem.contracts.asian_option import AsianOption
-from stockloan_fem.contracts.bond_option import BondOption
-from stockloan_fem.contracts.convertible_bond import ConvertibleBond
-from stockloan_fem.contracts.option import Option
-from stockloan_fem.contracts.stock_loan import StockLoan
+from stockloan_fem import checks, kinds
+from stockloan_fem.checks import Kind
+from stockloan_fem.contracts.contract import CONTRACTS
 from stockloan_fem.errors import InputError
 from stockloan_fem.io.cases.text import read_text
-from stockloan_fem.markets.black_scholes import BlackScholes
-from stockloan_fem.markets.cev import MeanRevertingCEV
-from stockloan_fem.markets.cir import CIR
-from stockloan_fem.markets.heston import Heston
+from stockloan_fem.markets.market import MARKETS
 from stockloan_fem.numerics import Numerics
 from stockloan_fem.points import as_points
 
 MAX_BYTES = 4 * 2**20
-CONTRACTS: dict[str, Any] = {
-    "stock-loan": StockLoan,
-    "option": Option,
-    "convertible-bond": ConvertibleBond,
-    "bond-option": BondOption,
-    "asian-option": AsianOption,
-}
-MARKETS: dict[str, Any] = {
-    "black-scholes": BlackScholes,
-    "mean-reverting-cev": MeanRevertingCEV,
-    "cir": CIR,
-    "heston": Heston,
-}
+TABLES = ("contract", "market", "numerics", "report")
 
 
 @checks.record
 class Report:
-    at: Any
-    time: float = 0.0
-    greeks: Any = ()
-    fee: float | None = None
-    dates: Any = ()
+    at: Any = checks.key(Kind("List of points"), "`[90.0, 100.0]`, or `[[0.7, 0.0]]` for two states")
+    time: float = checks.key(kinds.TIME, "The valuation date", default=0.0)
+    greeks: Any = checks.key(Kind('List of `"vega"`, `"rho"`', shape="list"), "Each costs further solves", default=())
+    fee: float | None = checks.key(
+        Kind("Amount", percent=False), "Find the loan rate at which it is fair", default=None
+    )
+    dates: Any = checks.key(kinds.TIMES, "Later dates for the ParaView files of `--out`", default=())
 
 
 def keys_of(kind: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(kind)]
 
 
-#: Every key that each table may hold, for one kind of contract or market or another.
-TABLES = {
-    "contract": list(dict.fromkeys(["type", *(key for kind in CONTRACTS.values() for key in keys_of(kind))])),
-    "market": list(dict.fromkeys(["model", *(key for kind in MARKETS.values() for key in keys_of(kind))])),
-    "numerics": keys_of(Numerics),
-    "report": keys_of(Report),
-}
+def table_keys() -> dict[str, list[str]]:
+    """Every key that each table may hold, for one registered contract or market or another."""
+    return {
+        "contract": list(dict.fromkeys(["type", *(key for kind in CONTRACTS.values() for key in keys_of(kind))])),
+        "market": list(dict.fromkeys(["model", *(key for kind in MARKETS.values() for key in keys_of(kind))])),
+        "numerics": keys_of(Numerics),
+        "report": keys_of(Report),
+    }
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +68,7 @@ def build_case(tables: dict[str, Any], folder: Path = Path()) -> Case:
     tables = _normalised(tables, "the file")
     for name, table in tables.items():
         if name not in TABLES:
-            homes = [f"[{home}]" for home, keys in TABLES.items() if name in keys]
+            homes = [f"[{home}]" for home, keys in table_keys().items() if name in keys]
             cure = f"put it under {' or '.join(homes)}" if homes else checks.nearest(name, TABLES)
             raise InputError(f"{name} is not a table of a case file: {cure}")
         if not isinstance(table, dict):
@@ -106,10 +91,10 @@ def build_case(tables: dict[str, Any], folder: Path = Path()) -> Case:
     try:
         as_points(problem, report.at)
         checks.date("time", report.time, problem.maturity)
-        for date in checks.sequence("dates", report.dates, "[1.0, 2.0]"):
+        for date in report.dates:
             if checks.date("dates", date, problem.maturity) < report.time:
                 raise InputError(f"dates has {date}, before the valuation date: give times from {report.time}")
-        if report.fee is not None and not (isinstance(contract, StockLoan) and report.time == 0):
+        if report.fee is not None and not ("fair_fee" in contract.reports and report.time == 0):
             raise InputError("fee is for a stock loan at time = 0: leave it out")
     except InputError as error:
         raise InputError(f"[report] {error}") from error
@@ -129,23 +114,23 @@ def _normalised(table: dict[str, Any], where: str) -> dict[str, Any]:
     return found
 
 
-def build_chosen(table: str, selector: str, kinds: dict[str, Any], keys: dict[str, Any]) -> Any:
+def build_chosen(table: str, selector: str, known: dict[str, Any], keys: dict[str, Any]) -> Any:
     keys = dict(keys)
     if selector not in keys:
-        strays = [key for key in keys if key not in TABLES[table]]
+        strays = [key for key in keys if key not in table_keys()[table]]
         hint = f" (and {strays[0]} is not a key)" if strays else ""
-        raise InputError(f"[{table}] {selector} is missing{hint}: give one of {', '.join(kinds)}")
+        raise InputError(f"[{table}] {selector} is missing{hint}: give one of {', '.join(known)}")
     try:
-        name = checks.choice(selector, keys.pop(selector), kinds)
+        name = checks.choice(selector, keys.pop(selector), known)
     except InputError as error:
         raise InputError(f"[{table}] {error}") from error
-    return _build(table, kinds[name], keys, f" of {selector} = {name!r}")
+    return _build(table, known[name], keys, f" of {selector} = {name!r}")
 
 
 def _build(table: str, kind: Any, keys: dict[str, Any], whose: str = "") -> Any:
     for key in keys:
         if key not in keys_of(kind):
-            homes = [f"[{home}]" for home, known in TABLES.items() if key in known and home != table]
+            homes = [f"[{home}]" for home, known in table_keys().items() if key in known and home != table]
             cure = f"put it under {homes[0]}" if homes else checks.nearest(key, keys_of(kind))
             raise InputError(f"[{table}] {key} is not a key{whose}: {cure}")
     try:
@@ -185,7 +170,7 @@ def as_tables(contract: Any, market: Any, numerics: Numerics, report: Report) ->
         keys = {key: getattr(source, key) for key in keys_of(source)}
         return first | {key: _plain(v) for key, v in keys.items() if v is not None and not hasattr(v, "solve")}
 
-    names = {kind: name for name, kind in (CONTRACTS | MARKETS).items()}
+    names = {kind: name for name, kind in [*CONTRACTS.items(), *MARKETS.items()]}
     return {
         "contract": table(contract, type=names[type(contract)]),
         "market": table(market, model=names[type(market)]),

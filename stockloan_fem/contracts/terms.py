@@ -1,0 +1,129 @@
+"""A contract's terms, and the `Problem` that they make with a market's dynamics."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from stockloan_fem.errors import InputError
+from stockloan_fem.markets.formulas import TIME, S, Symbol, Term, bind, expression, vector
+from stockloan_fem.markets.market import Dynamics, Market
+from stockloan_fem.problem import Event, Expression, Known, Problem, Slope, State
+
+MAX_STATES = 3
+#: In a `Rule`, the value just after its date.
+AFTER = Symbol("after")
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """What happens on a date: the states that `moves` names take new values, and `value` is the value just before."""
+
+    value: Term = AFTER
+    moves: Mapping[str, Term] = dataclasses.field(default_factory=dict)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Carried:
+    """A contract's own state, which has a drift and no diffusion. `known` is a level, and the value above it."""
+
+    name: str
+    drift: Term
+    far_slope: Term
+    kinks: Sequence[float] = ()
+    growth: float = 0.0
+    known: tuple[float, Term] | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Terms:
+    """As in `Problem`, but as formulas. `far_slope`, `kinks` and `growth` belong to the underlying.
+
+    A date without a rule marks a jump in the terms. On one date the contract's rules come before the dividends.
+    `on_dividend` takes the amount paid on a share, and says what that does to the contract.
+    """
+
+    maturity: float
+    payoff: Term
+    scale: float
+    far_slope: Term
+    kinks: Sequence[Expression] = ()
+    growth: float = 0.0
+    carried: Carried | None = None
+    cash_flow: Term = 0.0
+    lower: Term | None = None
+    upper: Term | None = None
+    dates: Sequence[tuple[float, Rule | None]] = ()
+    on_dividend: Callable[[Term], Rule] = lambda paid: Rule()
+    floor: float | None = 0.0
+    convex: bool = False
+
+
+def assemble(terms: Terms, market: Market) -> Problem:
+    """The states are the underlying, then the contract's own, then the rest of the market's."""
+    carried, dynamics = terms.carried, market.dynamics()
+    names = _with_second([state.name for state in dynamics.states], carried and carried.name)
+    if len(names) > MAX_STATES:
+        raise InputError(
+            f"this contract in this market has the states {', '.join(names)}, and the limit is {MAX_STATES}: "
+            "make the rate or the volatility certain"
+        )
+    return Problem(
+        states=_states(terms, dynamics, names),
+        maturity=terms.maturity,
+        drift=_entries(_with_second(dynamics.drift, carried and carried.drift), names),
+        **_diffusion(dynamics, carried is not None, names),
+        discount=expression(dynamics.discount, names),
+        payoff=expression(terms.payoff, names),
+        cash_flow=expression(terms.cash_flow, names),
+        lower=None if terms.lower is None else expression(terms.lower, names),
+        upper=None if terms.upper is None else expression(terms.upper, names),
+        events=[_event(time, rule, names) for time, rule in _dates(terms, market, dynamics)],
+        scale=terms.scale,
+        floor=terms.floor,
+        convex=terms.convex,
+        scan=dynamics.scan,
+    )
+
+
+def _with_second(entries: Sequence[Any], second: Any) -> list[Any]:
+    return list(entries) if second is None else [entries[0], second, *entries[1:]]
+
+
+def _entries(entries: Sequence[Term], names: Sequence[str]) -> Expression:
+    return expression(vector(entries) if len(entries) > 1 else entries[0], names)
+
+
+def _diffusion(dynamics: Dynamics, carried: bool, names: Sequence[str]) -> dict[str, Any]:
+    zero = 0.0 if carried else None
+    if dynamics.covariance is None:
+        return {"volatility": _entries(_with_second([dynamics.volatility], zero), names)}
+    rows = [_with_second(row, zero) for row in dynamics.covariance]
+    rows = _with_second(rows, [0.0] * len(names) if carried else None)
+    return {"covariance": _entries([vector(row) for row in rows] if len(rows) > 1 else rows[0], names)}
+
+
+def _states(terms: Terms, dynamics: Dynamics, names: Sequence[str]) -> list[State]:
+    first, *others = dynamics.states
+    side = Slope(expression(terms.far_slope, names))
+    first = dataclasses.replace(first, at_upper=side, kinks=[*terms.kinks, *first.kinks], growth=terms.growth)
+    if (own := terms.carried) is None:
+        return [first, *others]
+    known = Known(own.known[0], expression(own.known[1], names)) if own.known else None
+    side = Slope(expression(own.far_slope, names))
+    return [first, State(own.name, at_upper=side, kinks=own.kinks, growth=own.growth, known=known), *others]
+
+
+def _dates(terms: Terms, market: Market, dynamics: Dynamics) -> list[tuple[float, Rule | None]]:
+    dates = list(terms.dates)
+    for dividend in market.dividends(terms.maturity):
+        rule = terms.on_dividend(S - dividend.left)
+        dates.append((dividend.time, Rule(rule.value, {S.name: dividend.left, **rule.moves})))
+    return dates + [(time, None) for time in sorted(set(dynamics.dates)) if 0 < time < terms.maturity]
+
+
+def _event(time: float, rule: Rule | None, names: Sequence[str]) -> Event:
+    if rule is None:
+        return Event(time)
+    moved = bind(vector([rule.moves.get(name, Symbol(name)) for name in names]), [TIME.name, *names])
+    value = bind(rule.value, [AFTER.name, TIME.name, *names])
+    return Event(time, lambda after, t, *x: value((after(*moved((t, *x))), t, *x)))
