@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from stockloan_fem.discretisation.msh import NO_LIBRARY, NO_MODULE
+from stockloan_fem.spaces.msh import NO_LIBRARY, NO_MODULE
 
 try:
     import gmsh

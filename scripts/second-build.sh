@@ -65,7 +65,7 @@ settings=(
 inside "${settings[@]}" pip install --quiet --no-index --no-build-isolation --no-deps /source
 inside "${settings[@]}" python - <<'END'
 import numba
-from stockloan_fem.runtime import MPI, PETSc
+from stockloan_fem.runtime.backend import MPI, PETSc
 import dolfinx
 print("DOLFINx", dolfinx.__version__, "PETSc", PETSc.Sys.getVersion(), *MPI.get_vendor(), "numba", numba.__version__)
 assert "-debug/lib/libpetsc" in open("/proc/self/maps").read(), "PETSc's debug build was not loaded"

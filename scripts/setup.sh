@@ -114,7 +114,7 @@ set_up() {
   touch $notes/unfinished
   rm -f $notes/run $notes/dev
   pip_install
-  .venv/bin/python -c 'import stockloan_fem.runtime' || fail "DOLFINx is installed but does not start, for the reason above."
+  .venv/bin/python -c 'import stockloan_fem.runtime.backend' || fail "DOLFINx is installed but does not start, for the reason above."
   echo "$wanted" >$notes/run
   [[ $level == run ]] || echo "$wanted" >$notes/dev
   rm $notes/unfinished

@@ -4,38 +4,34 @@ Names load on first use, so that importing the package starts neither MPI nor PE
 """
 
 # ruff: noqa: F401
+import functools
 import importlib
+import re
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 __version__ = "1.0.0"
 
 if TYPE_CHECKING:
+    from stockloan_fem.api.functions import converge, price, start
+    from stockloan_fem.api.lending import fair_loan_rate
+    from stockloan_fem.api.solution import Solution
     from stockloan_fem.contracts import *  # noqa: F403
-    from stockloan_fem.convergence import converge
     from stockloan_fem.errors import InputError, SolveError, ToleranceError
     from stockloan_fem.io.results.result import Result, load
-    from stockloan_fem.lending import fair_loan_rate
     from stockloan_fem.markets import *  # noqa: F403
     from stockloan_fem.obstacle.system import ObstacleSystem
-    from stockloan_fem.points import Point
     from stockloan_fem.problem import Event, Extrapolate, Known, Problem, Slope, State, Value
-    from stockloan_fem.solution import Solution
-    from stockloan_fem.solve import price, start
-    from stockloan_fem.stepper import Stepper
+    from stockloan_fem.problem.points import Point
+    from stockloan_fem.stepping.stepper import Stepper
 
-_HOMES = {
-    "convergence": ["converge"],
-    "errors": ["InputError", "SolveError", "ToleranceError"],
-    "io.results.result": ["Result", "load"],
-    "lending": ["fair_loan_rate"],
-    "obstacle.system": ["ObstacleSystem"],
-    "points": ["Point"],
-    "problem": ["Event", "Extrapolate", "Known", "Problem", "Slope", "State", "Value"],
-    "solution": ["Solution"],
-    "solve": ["price", "start"],
-    "stepper": ["Stepper"],
-}
+
+@functools.cache
+def _homes() -> dict[str, str]:
+    """The module of each name above. Those imports are the one list of public names, for type checkers and for us."""
+    imports = re.findall(r"^    from (\S+) import ([\w, ]+)$", Path(__file__).read_text(encoding="utf-8"), re.MULTILINE)
+    return {name: module for module, names in imports for name in names.split(", ")}
 
 
 def _finance() -> dict[str, type]:
@@ -47,10 +43,9 @@ def _finance() -> dict[str, type]:
 def __getattr__(name: str) -> Any:
     if name == "__all__":
         return __dir__()
-    for module, names in _HOMES.items():
-        if name in names:
-            globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
-            return globals()[name]
+    if name in _homes():
+        globals()[name] = getattr(importlib.import_module(_homes()[name]), name)
+        return globals()[name]
     # Submodules are looked for here too, and the command limits the threads before NumPy loads.
     if name[:1].isupper() and name in _finance():
         return _finance()[name]
@@ -58,7 +53,7 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted([*_finance(), *(name for names in _HOMES.values() for name in names)])
+    return sorted([*_finance(), *_homes()])
 
 
 class _MPIFirst:

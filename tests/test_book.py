@@ -14,8 +14,8 @@ from statistics import NormalDist
 import pytest
 
 from stockloan_fem import cli
-from stockloan_fem.commands import book as book_command
-from stockloan_fem.commands.dealer import Part
+from stockloan_fem.cli import book as book_command
+from stockloan_fem.cli.dealer import Part
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.io.books import spreadsheet
 from stockloan_fem.io.books.book import Book
@@ -405,7 +405,7 @@ def test_damaged_lines_are_priced_again_and_other_formats_refused(desk):
 INTERRUPTED = """
 import os, sys
 from stockloan_fem import cli
-from stockloan_fem.commands import book
+from stockloan_fem.cli import book
 price, calls = book.price, []
 def signalled(*arguments, **keys):
     calls.append(1)

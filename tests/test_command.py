@@ -11,8 +11,8 @@ import pytest
 import stockloan_fem as sl
 from stockloan_fem import checks, cli
 from stockloan_fem.io.cases.case import read_case, table_keys
-from stockloan_fem.options import split_petsc_options
-from stockloan_fem.table import rounded
+from stockloan_fem.pricing.table import rounded
+from stockloan_fem.runtime.options import split_petsc_options
 from tests.launch import EXAMPLES, as_toml, command, launcher, python, results
 
 PUT = EXAMPLES / "american-put.toml"

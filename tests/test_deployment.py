@@ -20,8 +20,9 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 import stockloan_fem as sl
-from stockloan_fem import InputError, trust
-from stockloan_fem.launcher import leave_interactive_step, refuse_serial_copies
+from stockloan_fem import InputError
+from stockloan_fem.runtime import trust
+from stockloan_fem.runtime.launcher import leave_interactive_step, refuse_serial_copies
 from tests import launch
 
 PUT = {
@@ -86,7 +87,7 @@ def test_jobs_share_a_cold_cache_whatever_became_of_earlier_ones(case, tmp_path)
 
 
 def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path):
-    head = "from stockloan_fem.kernels import kernel\n"
+    head = "from stockloan_fem.runtime.kernels import kernel\n"
     (tmp_path / "outer.py").write_text(f"{head}from inner import g\n@kernel\ndef f(x):\n    return g(x)\n")
     script = "from outer import f; print(f(1), sum(f.stats.cache_hits.values()))"
     environment = os.environ | {"STOCKLOAN_FEM_CACHE": str(tmp_path / "cache")}
@@ -99,7 +100,7 @@ def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path):
 
 @pytest.fixture
 def caches(monkeypatch, tmp_path):
-    from stockloan_fem import caches
+    from stockloan_fem.runtime import caches
 
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     monkeypatch.setattr(caches, "_places", caches._places.__wrapped__)
@@ -110,8 +111,8 @@ def caches(monkeypatch, tmp_path):
 
 def test_a_read_only_cache_is_read_and_the_next_one_is_written(caches, monkeypatch, tmp_path):
     caches.publish("kernels/old", b"old")
-    writable = caches._writable
-    monkeypatch.setattr(caches, "_writable", lambda folder: folder.name != "site" and writable(folder))
+    writable = caches.writable
+    monkeypatch.setattr(caches, "writable", lambda folder: folder.name != "site" and writable(folder))
     caches.publish("kernels/new", b"new")
     assert (caches.read("kernels/old"), caches.read("kernels/new")) == (b"old", b"new")
     assert (tmp_path / "home/stockloan-fem/kernels/new").exists()
@@ -202,7 +203,7 @@ def test_no_umask_and_no_open_tmpdir_exposes_compiled_code(caches, monkeypatch, 
 
 @pytest.mark.parametrize("part", ["_rebuild", "_reduce"])
 def test_a_kernel_is_compiled_where_numba_s_private_parts_have_changed(caches, monkeypatch, part):
-    from stockloan_fem.kernels import kernel, known_options
+    from stockloan_fem.runtime.kernels import kernel, known_options
 
     def double(x):
         return 2 * x
@@ -284,24 +285,27 @@ def test_a_build_that_does_not_fit_is_not_to_be_overwritten(case, build, cure):
 
 
 def lay_out(side, states=2):
-    from stockloan_fem.solve import Request
+    from stockloan_fem.planning.layout import plan
+    from stockloan_fem.pricing.solve import request_for
 
     x, y = sl.State("x", upper=1, at_lower=sl.Slope(0), at_upper=side), sl.State("y", upper=1)
     keys = {"drift": (0, lambda t, x, y: y * (1 - y)), "volatility": (1, 0)} if states == 2 else {"volatility": 1}
     problem = sl.Problem(states=[x, y][:states], maturity=1, payoff=1, **keys)
-    return Request.of(problem, None, [[0.5] * states], 0, None, {"cells": [8] * states, "steps": 2}).lay_out()
+    return plan(request_for(problem, None, [[0.5] * states], 0, None, {"cells": [8] * states, "steps": 2}))
 
 
 @pytest.mark.parametrize("side", [sl.Slope(0), sl.Extrapolate()])
 def test_the_memory_guard_knows_when_a_step_needs_a_sparse_factorisation(side):
-    from stockloan_fem.discretisation import level
+    from stockloan_fem.planning import level
 
     layout = lay_out(side)
-    assert layout.in_lines == sl.Stepper(level.fixed(layout))._operator.in_lines == isinstance(side, sl.Slope)
+    assert (
+        layout.in_blocks == bool(sl.Stepper(level.fixed(layout)).equation.system.blocks) == isinstance(side, sl.Slope)
+    )
 
 
 def test_each_rank_has_its_own_address_space(monkeypatch):
-    from stockloan_fem import limits
+    from stockloan_fem.planning import memory as limits
 
     class FourRanks:
         def allgather(self, mine):

@@ -6,8 +6,9 @@ import pytest
 
 import stockloan_fem as sl
 from benchmarks.accuracy import greeks as study
-from stockloan_fem import caches, table
 from stockloan_fem.io.cases.case import read_case
+from stockloan_fem.pricing import table
+from stockloan_fem.runtime import caches
 from tests import formulas
 from tests.launch import EXAMPLES
 

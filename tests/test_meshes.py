@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import stockloan_fem as sl
-from stockloan_fem.discretisation import msh, tiling
-from stockloan_fem.discretisation.unstructured import Unstructured, read_mesh
 from stockloan_fem.io.cases.case import read_case
-from stockloan_fem.runtime import MPI
+from stockloan_fem.runtime.backend import MPI
+from stockloan_fem.spaces import msh, tiling
+from stockloan_fem.spaces.unstructured import Unstructured, read_mesh
 from tests import launch
 
 RECIPES = launch.ROOT / "meshes"
@@ -84,8 +84,10 @@ def solution(case):
 
 
 def test_the_loan_meets_its_references_on_one_rank_and_on_two(case, solution):
-    space = solution._snapshot.space
-    assert len(set(np.bincount(space.cells[:, :4].ravel())) - {0, 1, 2, 4}) > 1  # it really is unstructured
+    space = solution.snapshot.space
+    assert (
+        len(set(np.bincount(space.cells.connectivity[:, :4].ravel())) - {0, 1, 2, 4}) > 1
+    )  # it really is unstructured
     assert solution.values == pytest.approx(REFERENCE["expect"]["value"], abs=TOLERANCE)
     [result] = launch.results(launch.command("price", case, "--json", ranks=2))
     assert result["stats"]["ranks"] == 2
@@ -119,7 +121,7 @@ def test_the_other_recipes_meet_the_references(name, tmp_path):
     solution = solve(build(name, tmp_path))
     assert solution.values == pytest.approx(REFERENCE["expect"]["value"], abs=TOLERANCE)
     # Both are finer at a point of the redemption boundary than far from it.
-    _, widths = solution._snapshot.jet(np.array([[0.5823, 3.5], [0.4, 0.8]]))
+    widths = solution.snapshot.widths(np.array([[0.5823, 3.5], [0.4, 0.8]]))
     assert widths[0, 0] < 0.035 and widths[0, 1] > 0.1
 
 
@@ -168,23 +170,25 @@ def test_points_are_located_to_rounding_at_any_size_and_grading(scale, degree):
     points, cells = grid(axis * scale[0], np.linspace(0, scale[1], 12), shake=0.24)
     space = Unstructured(MPI.COMM_SELF, fit(points, cells, FREE), degree)
     reference = np.random.default_rng(1).uniform(size=(2, 5))
-    inner, _ = space.quadrature(reference, np.ones(5))
+    inner, _ = space.cells.quadrature(reference, np.ones(5))
     nodes, found = space.locate(inner)
-    assert (nodes == np.repeat(space.numbering[space.cells[:, space.element.order]], 5, axis=0)).all()
+    assert (
+        nodes == np.repeat(space.cells.numbering[space.cells.connectivity[:, space.element.order]], 5, axis=0)
+    ).all()
     assert np.abs(found - np.tile(reference, len(cells))).max() < 1e-13
     # The nodes lie on edges, corners and sides, where rounding could lose them.
-    nodes, table = space.weights(space.nodes)
+    nodes, table = space.basis(space.nodes)
     assert (nodes[np.arange(space.size), table.argmax(axis=1)] == np.arange(space.size)).all()
     assert np.abs(table.max(axis=1) - 1).max() < 1e-12
     assert [space.on_side(1, end, space.nodes).sum() for end in (0, 1)] == [40 * degree + 1] * 2
-    [row] = space.sections(0.37 * scale[1])
+    row = space.row(np.array([0.37 * scale[1]]))
     assert (np.diff(row[0]) > 0).all() and row.shape[1] == pytest.approx(40 * degree + 1, rel=0.3)
 
 
 def test_a_sampler_s_rows_are_sorted_as_petsc_requires():
     space = Unstructured(MPI.COMM_SELF, fit(*grid(shake=0.2), FREE), 3)
     points = np.random.default_rng(0).uniform(0, 3, (2, 50))
-    starts, columns, weights = space.sampler(points).getValuesCSR()
+    starts, columns, weights = space.matrix(*space.basis(points)).getValuesCSR()
     assert (np.diff(columns.reshape(50, 16)) > 0).all()
     assert np.add.reduceat(weights * space.nodes[0, columns], starts[:-1]) == pytest.approx(points[0], abs=1e-12)
 
@@ -200,8 +204,8 @@ import sys
 import numpy as np
 import pytest
 import stockloan_fem as sl
-from stockloan_fem.discretisation.unstructured import read_mesh
-from stockloan_fem.runtime import MPI, Vector
+from stockloan_fem.spaces.unstructured import read_mesh
+from stockloan_fem.runtime.backend import MPI
 
 comm = MPI.COMM_WORLD
 problem = sl.Problem(states=[sl.State("x"), sl.State("y")], maturity=1, payoff=0, volatility=[1, 1])
@@ -209,15 +213,13 @@ for path, cells in zip(sys.argv[1:], (9, 1)):
     space = read_mesh(comm, path if comm.rank == 0 else "only rank 0 reads", problem, 3)
     assert sorted(np.concatenate(comm.allgather(space.cell_ids))) == list(range(cells))
     points = np.random.default_rng(0).uniform(0, 3, (2, 200 * comm.rank))  # none on rank 0
-    values, sampled = space.vector(), Vector(comm, points.shape[1])
-    values.array[:] = space.nodes[0] ** 2 * space.nodes[1]
-    space.sampler(points).mult(values.vec, sampled.vec)
-    assert sampled.array == pytest.approx(points[0] ** 2 * points[1], abs=1e-12)
-    function = space.function(values.array, "u")
+    values = space.nodes[0] ** 2 * space.nodes[1]
+    assert space.sample(values, points) == pytest.approx(points[0] ** 2 * points[1], abs=1e-12)
+    function = space.function(values, "u")
     x = function.function_space.tabulate_dof_coordinates()
     assert function.x.array == pytest.approx(x[:, 0] ** 2 * x[:, 1], abs=1e-12)
     on_edges = np.hstack(comm.allgather(space.nodes))
-    first, second = comm.allgather([*space.locate(on_edges), space.sections(1.0)[0]])
+    first, second = comm.allgather([*space.locate(on_edges), space.row(np.ones(1))])
     assert all(np.array_equal(a, b) for a, b in zip(first, second))
     with pytest.raises(sl.SolveError):
         space.locate(np.full((2, comm.rank), 9.0))

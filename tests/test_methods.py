@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import stockloan_fem as sl
-from stockloan_fem.discretisation import basis
+from stockloan_fem.spaces import element as basis
 from tests.formulas import black_scholes
 
 MARKET = sl.BlackScholes(rate=0.1, volatility=0.2)
@@ -54,8 +54,8 @@ def test_a_diffusion_that_rises_as_a_root_stays_stable(degree):
 
 
 def dense(stepper):
-    stiffness = stepper._operator.stiffness.copy().convert("dense").getDenseArray().copy()
-    return stiffness / stepper._operator.weights[:, None]
+    stiffness = stepper.equation.operator.stiffness.copy().convert("dense").getDenseArray().copy()
+    return stiffness / stepper.equation.operator.mass.weights[:, None]
 
 
 def test_lumped_degree_one_is_central_differences():
@@ -125,4 +125,4 @@ def test_the_compiled_basis_is_basixs(dim, degree):
     element, points = basis.element(dim, degree), np.random.default_rng(0).random((dim, 7))
     values, slopes = element.ufl.basix_element.tabulate(1, points.T.copy())[:2, :, element.order, 0]
     assert element.tabulate(points) == pytest.approx(values, abs=1e-13)
-    assert element.tabulate(points, (1, 0)) == pytest.approx(slopes, abs=1e-12)
+    assert element.tabulate(points, [0]) == pytest.approx(slopes, abs=1e-12)

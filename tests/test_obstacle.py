@@ -3,7 +3,8 @@ import pytest
 
 import stockloan_fem as sl
 from stockloan_fem.obstacle.active_set import ActiveSet
-from stockloan_fem.runtime import PETSc
+from stockloan_fem.runtime.backend import PETSc
+from stockloan_fem.spaces.space import Blocks
 
 PUT = sl.Option(right="put", strike=100, maturity=0.5, exercise="american"), sl.BlackScholes(rate=0.1, volatility=0.3)
 CALLABLE = (
@@ -120,11 +121,11 @@ def test_the_guard_ends_a_cycle(in_lines):
         state = np.where(state, dense @ u - rhs >= 0, u < 0)
         assert state.sum() in (1, 2)
     matrix = PETSc.Mat().createAIJ((3, 3), csr=([0, 3, 6, 9], [0, 1, 2] * 3, dense.ravel()), comm=PETSc.COMM_SELF)
-    system = sl.ObstacleSystem(matrix, np.ones(3), 1.0, 3 * in_lines)
-    system._revise(1.0)
+    system = sl.ObstacleSystem(matrix, np.ones(3), 1.0, Blocks((3,), 2) if in_lines else None)
+    system.revise()
     system.rhs.set(1.0)
     system.lower.set(0.0)
-    system._state[:] = [0, 1, 1]
+    system.active[:] = [0, 1, 1]
     ActiveSet(system).solve(system)
     assert system.solution.array == pytest.approx(np.full(3, 1 / 3.1))
 

@@ -63,6 +63,7 @@ def manufactured(correlation=None, **top_of_second):
         discount=RATE,
         cash_flow=numpy_function(source, z),
         payoff=exact,
+        scan=False,
     )
 
 

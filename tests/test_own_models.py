@@ -9,8 +9,8 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import stockloan_fem as sl
-from stockloan_fem import expressions
-from stockloan_fem.discretisation.breaks import Scan
+from stockloan_fem.planning.breaks import Scan
+from stockloan_fem.problem import expressions
 
 R, Q, SIGMA = 0.05, 0.02, 0.25
 

@@ -17,8 +17,8 @@ from stockloan_fem.io.checkpoints import lock
 from stockloan_fem.io.checkpoints.checkpoint import Checkpoints
 from stockloan_fem.io.checkpoints.store import Store
 from stockloan_fem.io.results import plots
-from stockloan_fem.runtime import MPI
-from stockloan_fem.stepper import Stepper
+from stockloan_fem.runtime.backend import MPI
+from stockloan_fem.stepping.stepper import Stepper
 from tests.launch import as_toml, command, launcher, python, results
 
 MARKET = {"model": "black-scholes", "rate": 0.05, "dividend_yield": 0.03, "volatility": 0.4}
@@ -50,7 +50,7 @@ CASES = {
 SIGNALLED = """
 import os, pkgutil, sys
 from stockloan_fem import cli
-from stockloan_fem.runtime import MPI
+from stockloan_fem.runtime.backend import MPI
 _, owner, name, left, number, *arguments = sys.argv
 owner, left = pkgutil.resolve_name(owner), int(left)
 plain = getattr(owner, name)
@@ -63,7 +63,7 @@ def counted(*given):
 setattr(owner, name, counted)
 sys.exit(cli.main(arguments))
 """
-STEP = ("stockloan_fem.stepper:Stepper", "step")
+STEP = ("stockloan_fem.stepping.stepper:Stepper", "step")
 
 
 def case_file(place, name, **tables):
@@ -105,6 +105,7 @@ def assert_same(done, unbroken):
         for point, expected in zip(ours["points"], theirs["points"], strict=True):
             assert point["value"] == pytest.approx(expected["value"], abs=1e-9, rel=0)
             assert point.pop("at") == expected.pop("at")
+            assert point.pop("greek_errors") == pytest.approx(expected.pop("greek_errors"), abs=1e-7)
             assert point == pytest.approx(expected, abs=1e-7)
 
 
@@ -260,7 +261,7 @@ def edit(path, old, new):
         (lambda data, manifest, case: os.truncate(manifest, 100), "fails its checksum"),
         (lambda data, manifest, case: manifest.write_text("[]"), "fails its checksum"),
         (lambda data, manifest, case: edit(manifest, '"index": 5', '"index": 6'), "fails its checksum"),
-        (lambda data, manifest, case: edit(manifest, '"version": 1', '"version": 2'), "format version 2"),
+        (lambda data, manifest, case: edit(manifest, '"version": 2', '"version": 3'), "format version 3"),
         (lambda data, manifest, case: edit(case, "0.4", "0.4000001"), "differs in [market] volatility"),
         (lambda data, manifest, case: edit(case, "24", "25"), "differs in [numerics] steps"),
     ],

@@ -16,10 +16,10 @@ from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 
 import stockloan_fem as sl
 from stockloan_fem import cli
-from stockloan_fem.commands import price
-from stockloan_fem.io import files
+from stockloan_fem.cli import price
 from stockloan_fem.io.cases.case import read_case
 from stockloan_fem.io.results import folder, plots
+from stockloan_fem.runtime import files
 from tests.launch import EXAMPLES, as_toml, command, python, results
 
 MARKET = sl.BlackScholes(rate=0.05, dividend_yield=0.03, volatility=0.4)
@@ -213,7 +213,7 @@ def test_a_missed_tolerance_is_recorded(tmp_path, quick):
     assert run(path, "--out", tmp_path / "out") == 1
     result = sl.load(tmp_path / "out")
     assert "time_limit" in result.missed and result.stats["converged"] is False
-    assert (tmp_path / "out" / "prices.csv").read_text().endswith(",false\n")
+    assert next(csv.DictReader((tmp_path / "out" / "prices.csv").read_text().splitlines()))["converged"] == "false"
 
 
 def test_newer_damaged_and_missing_results_are_refused(tmp_path, quick, put):
@@ -318,7 +318,7 @@ def test_a_study_draws_its_differences():
 def test_drawing_needs_no_display_and_no_home(tmp_path):
     (tmp_path / "file").touch()  # no folder can be made below a file, even by root
     kept = {key: value for key, value in os.environ.items() if not key.startswith(("XDG_", "MPL", "DISPLAY"))}
-    script = "from stockloan_fem.io import plots; print(plots.as_png(plots._figure(None, 1)[0])[1:4])"
+    script = "from stockloan_fem.io.results import plots; print(plots.as_png(plots._figure(None, 1)[0])[1:4])"
     done = python("-c", script, env=kept | {"HOME": str(tmp_path / "file" / "home"), "TMPDIR": str(tmp_path)})
     assert (done.stdout, done.stderr) == ("b'PNG'\n", "")
 

@@ -40,8 +40,8 @@ def test_no_early_redemption_unless_the_rate_is_below_the_loan_rate(rate, settin
 
 def test_the_active_set_does_not_flicker_where_holding_and_redeeming_tie():
     stepper = sl.start(LOAN, replace(MARKET, rate=0.09), at=[(0.7, 0)], **PAPER | {"cells": [24, 24]})
-    tied = (stepper._space.nodes[1] > 1.2) & (stepper._space.nodes[0] < 1.5)
-    states = np.array([stepper._system._state[tied].copy() for _ in stepper])
+    tied = (stepper.space.nodes[1] > 1.2) & (stepper.space.nodes[0] < 1.5)
+    states = np.array([stepper.equation.system.active[tied].copy() for _ in stepper])
     assert np.count_nonzero(np.diff(states, axis=0), axis=0).max() <= 2
 
 

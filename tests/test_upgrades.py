@@ -9,13 +9,13 @@ import pytest
 
 import stockloan_fem as sl
 from stockloan_fem import checks
-from stockloan_fem.discretisation import level, timegrid
-from stockloan_fem.discretisation.axis import Axis
-from stockloan_fem.discretisation.ladder import Ladder
-from stockloan_fem.discretisation.layout import Layout
+from stockloan_fem.adaptivity.hierarchy import Hierarchy
 from stockloan_fem.io.cases import case
 from stockloan_fem.io.checkpoints import checkpoint
-from stockloan_fem.runtime import MPI
+from stockloan_fem.planning import level, timegrid
+from stockloan_fem.planning.axis import Axis
+from stockloan_fem.planning.layout import Layout, plan
+from stockloan_fem.runtime.backend import MPI
 from tests.launch import ROOT, python
 from tests.releases.record import run
 from tests.test_releases import priced, release, rows, values  # noqa: F401
@@ -46,17 +46,14 @@ def other_mesh(patch):
 
 
 def other_domain(patch):
-    plain = Layout.__init__
-    patch.setattr(Layout, "__init__", lambda *arguments, **_: plain(*arguments[:6], 6.5))
+    patch.setattr(plan, "__defaults__", (6.5,))
 
 
 def other_steps(patch):
-    plain = timegrid.runs
+    def uniform(problem, start, numerics, singular):
+        return timegrid.Calendar(problem, start, dataclasses.replace(numerics, grading="uniform"), singular)
 
-    def runs(ends, counts, numerics, *others, **keys):
-        return plain(ends, counts, dataclasses.replace(numerics, grading="uniform"), *others, **keys)
-
-    patch.setattr(timegrid, "runs", runs)
+    patch.setattr(timegrid, "chosen", uniform)
 
 
 @pytest.mark.parametrize("by", ["recorded", "new"])
@@ -83,8 +80,10 @@ def test_a_solve_whose_unknown_has_another_meaning_is_repeated(monkeypatch, caps
 @pytest.mark.parametrize("first", [0, 2])
 def test_another_refinement_keeps_what_it_can_use(monkeypatch, capsys, first):
     unbroken, _ = begun("tolerance", "new", share=0.95)
-    plain = Ladder.level
-    monkeypatch.setattr(Ladder, "level", lambda self, i, *others: plain(self, i + (i >= first), *others))
+    plain = Hierarchy.level
+    monkeypatch.setattr(
+        Hierarchy, "level", lambda self, r: plain(self, r._replace(in_space=r.in_space + (r.in_space >= first)))
+    )
     (done, steps), (fresh, all_steps) = priced("tolerance.toml", "--resume"), priced("tolerance.toml")
     assert "was repeated" in capsys.readouterr().err and (steps < all_steps or not first)
     assert values(done) == pytest.approx(values(fresh), abs=1e-9, rel=0)
@@ -94,7 +93,7 @@ def test_another_refinement_keeps_what_it_can_use(monkeypatch, capsys, first):
 def test_solves_are_found_in_any_order_and_never_for_another_problem(monkeypatch):
     """The same mesh and steps for three volatilities, of which the second release wants two others."""
     put = case.read_case("fixed-put.toml")
-    layout = sl.start(put.contract, put.market, at=[100.0], **put.numerics)._level.layout
+    layout = sl.start(put.contract, put.market, at=[100.0], **put.numerics).level.layout
 
     def solved(volatilities):
         signals, found = type("Quiet", (), {"caught": False})(), []

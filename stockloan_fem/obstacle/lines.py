@@ -5,15 +5,13 @@ only from the first cell in which a node changed sides. The active-set solver th
 It also leaves the matrix's product with the answer, from which that solver takes the residual.
 """
 
-from typing import Any
-
 import numpy as np
 
 from stockloan_fem.obstacle.system import FREE, LOWER, ObstacleSystem, side_wanted
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime import compiled, inlined
+from stockloan_fem.runtime.backend import PETSc, compiled, inlined
 
-STALE = 2  # in the record of which rows were pinned when the factors were made
+STALE = 2  # in the record of which rows were active when the factors were made
 SPARE_ITERATIONS = 3000
 PATIENCE = 8  # iterations without progress that are taken for a cycle, against which the solver's guard is used
 WINDOW = 2  # cells below a change that are solved while a line is still settling
@@ -26,37 +24,37 @@ class Lines:
         self._system, self.iterations = system, 0
         #: Whether to look for nodes that leave an obstacle far from any free node, which is rare.
         self.thorough = False
-        self._pinned, length = np.empty(len(system._state), np.int8), system._line_length
-        starts, entries = system._rows
-        degree = int(starts[1]) - 1 if len(starts) > 1 else 1
-        factors = np.empty((len(self._pinned) // length * ((length - 1) // degree), (degree + 1) ** 2))
-        self._rows = (0,) * degree, starts, entries, factors, self._pinned, np.empty(length)
+        assert system.blocks is not None
+        (length,), degree = system.blocks
+        self._length, self._factored, (starts, _, entries) = length, np.empty(len(system.active), np.int8), system.rows
+        factors = np.empty((len(self._factored) // length * ((length - 1) // degree), (degree + 1) ** 2))
+        self._rows = (0,) * degree, starts, entries, factors, self._factored, np.empty(length)
 
-    def setUp(self, pc: Any) -> None:
-        self._pinned[:] = STALE
+    def setUp(self, pc: PETSc.PC) -> None:
+        self._factored[:] = STALE
 
-    def apply(self, pc: Any, rhs: Any, solution: Any) -> None:
+    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
         system = self._system
-        data = system._rhs.array, system._lower.array, system._upper.array, system._scale, self.thorough
-        results = system._state, system._wanted, system._solution.array, system._product.array
+        data = system.arrays.rhs, system.arrays.lower, system.arrays.upper, system.scale, self.thorough
+        results = system.active, system.proposed, system.arrays.solution, system.arrays.residual
         self.iterations = _settle(*self._rows, *data, *results)
 
-    def view(self, pc: Any, viewer: Any) -> None:
-        viewer.printfASCII(f"  banded LU with an active set in each line of {self._system._line_length} nodes\n")
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"  banded LU with an active set in each line of {self._length} nodes\n")
 
 
 @compiled
 def _settle(
-    cell: Cell, starts: Array, entries: Array, factors: Array, pinned: Array, forward: Array, rhs: Array,
-    lower: Array, upper: Array, scale: float, thorough: bool, state: Array, wanted: Array, u: Array, product: Array,
+    cell: Cell, starts: Array, entries: Array, factors: Array, factored: Array, forward: Array, rhs: Array,
+    lower: Array, upper: Array, scale: float, thorough: bool, active: Array, proposed: Array, u: Array, product: Array,
 ) -> int:  # fmt: skip
     length, most = len(forward), 0
     cells = (length - 1) // len(cell)
     for line in range(len(u) // length):
         a, b = line * length, (line + 1) * length
         iterations = _settle_line(
-            cell, starts[a : b + 1], entries, factors[line * cells : (line + 1) * cells], pinned[a:b], forward,
-            rhs[a:b], lower[a:b], upper[a:b], scale, thorough, state[a:b], wanted[a:b], u[a:b],
+            cell, starts[a : b + 1], entries, factors[line * cells : (line + 1) * cells], factored[a:b], forward,
+            rhs[a:b], lower[a:b], upper[a:b], scale, thorough, active[a:b], proposed[a:b], u[a:b],
         )  # fmt: skip
         most = max(most, iterations)
         _multiply(cell, entries[starts[a] : starts[b]], u[a:b], product[a:b])  # while the line is in the cache
@@ -80,19 +78,19 @@ def _multiply(cell: Cell, entries: Array, u: Array, product: Array) -> None:
 
 @inlined
 def _settle_line(
-    cell: Cell, starts: Array, entries: Array, factors: Array, pinned: Array, forward: Array, rhs: Array,
-    lower: Array, upper: Array, scale: float, thorough: bool, state: Array, wanted: Array, u: Array,
+    cell: Cell, starts: Array, entries: Array, factors: Array, factored: Array, forward: Array, rhs: Array,
+    lower: Array, upper: Array, scale: float, thorough: bool, active: Array, proposed: Array, u: Array,
 ) -> int:  # fmt: skip
     p, length, cells = len(cell), len(u), len(factors)
     first_free, last_free, stale = length, -1, length
     for i in range(length):
-        if state[i] != FREE:
-            u[i] = lower[i] if state[i] == LOWER else upper[i]
+        if active[i] != FREE:
+            u[i] = lower[i] if active[i] == LOWER else upper[i]
             if not abs(u[i]) < np.inf:  # the obstacle has gone since the last step
-                state[i] = FREE
-        if state[i] == FREE:
+                active[i] = FREE
+        if active[i] == FREE:
             first_free, last_free = min(first_free, i), i
-        if pinned[i] != (state[i] != FREE):
+        if factored[i] != (active[i] != FREE):
             stale = min(stale, i)
     # Only the cells from `low` to `high` hold a free node. `valid` of them have factors that still hold.
     restart, valid, fewest, patience, whole = (
@@ -105,13 +103,13 @@ def _settle_line(
     for iteration in range(1, length + SPARE_ITERATIONS):
         low, high = max(first_free - 1, 0) // p, min(last_free // p + 1, cells)
         for c in range(max(valid, low), high):
-            _factor(cell, c, c > low, starts, entries, factors, state)
+            _factor(cell, c, c > low, starts, entries, factors, active)
         if valid < cells:
             for i in range(valid * p, length):
-                pinned[i] = state[i] != FREE if i <= high * p else STALE
+                factored[i] = active[i] != FREE if i <= high * p else STALE
         valid = cells
         for c in range(max(restart, low), high):
-            _eliminate(cell, c, c == low, factors, rhs, state, u, forward)
+            _eliminate(cell, c, c == low, factors, rhs, active, u, forward)
         floor = low if whole else max(restart - WINDOW, low)
         if high > low:
             u[high * p] = forward[high * p] * factors[high - 1, (p + 1) ** 2 - 1]
@@ -123,10 +121,10 @@ def _settle_line(
         )
         first, changes = length, 0
         for i in range(begin + (floor > low) * p * (not whole), end):
-            wanted[i] = state[i]
-            if state[i] != FREE or not lower[i] <= u[i] <= upper[i]:
-                wanted[i] = _side(cell, i, starts, entries, rhs, lower, upper, scale, state, u)
-                if wanted[i] != state[i]:
+            proposed[i] = active[i]
+            if active[i] != FREE or not lower[i] <= u[i] <= upper[i]:
+                proposed[i] = _side(cell, i, starts, entries, rhs, lower, upper, scale, active, u)
+                if proposed[i] != active[i]:
                     first, changes = min(first, i), changes + 1
         if not changes and floor <= low:
             return iteration - (iteration > 1 and whole)
@@ -134,16 +132,16 @@ def _settle_line(
         if changes:
             fewest, patience = min(fewest, changes), PATIENCE if changes < fewest else patience - 1
             for i in range(first, end if patience >= 0 else first + 1):
-                if wanted[i] != state[i]:
-                    state[i] = wanted[i]
+                if proposed[i] != active[i]:
+                    active[i] = proposed[i]
                     first_free, last_free = min(first_free, i), max(last_free, i)
-                    u[i] = u[i] if state[i] == FREE else lower[i] if state[i] == LOWER else upper[i]
+                    u[i] = u[i] if active[i] == FREE else lower[i] if active[i] == LOWER else upper[i]
             restart = valid = min(max(first - 1, 0) // p, max(high, low))
     return iteration
 
 
 @inlined
-def _factor(cell: Cell, c: int, joined: bool, starts: Array, entries: Array, factors: Array, state: Array) -> None:
+def _factor(cell: Cell, c: int, joined: bool, starts: Array, entries: Array, factors: Array, active: Array) -> None:
     """LU of one cell's block, with reciprocal pivots. Its last pivot waits for no later cell's terms,
     because the matrix's own diagonal holds them already."""
     p = len(cell)
@@ -151,7 +149,7 @@ def _factor(cell: Cell, c: int, joined: bool, starts: Array, entries: Array, fac
     for a in range(n):
         row = np.uint64(starts[c * p + a] + (p if a == 0 and c > 0 else 0))
         for b in range(n):
-            block[a * n + b] = entries[row + np.uint64(b)] if state[c * p + a] == FREE else 1.0 * (a == b)
+            block[a * n + b] = entries[row + np.uint64(b)] if active[c * p + a] == FREE else 1.0 * (a == b)
     block[0] = factors[c - 1, n * n - 1] if joined else 1 / block[0]
     for k in range(p):
         for a in range(k + 1, n):
@@ -162,14 +160,16 @@ def _factor(cell: Cell, c: int, joined: bool, starts: Array, entries: Array, fac
 
 
 @inlined
-def _eliminate(cell: Cell, c: int, first: bool, factors: Array, rhs: Array, state: Array, u: Array, out: Array) -> None:
+def _eliminate(
+    cell: Cell, c: int, first: bool, factors: Array, rhs: Array, active: Array, u: Array, out: Array
+) -> None:
     p, row = len(cell), np.uint64(c)
     base = np.uint64(c * p)
     if first:
-        out[base] = rhs[base] if state[base] == FREE else u[base]
+        out[base] = rhs[base] if active[base] == FREE else u[base]
     for a in range(1, p + 1):
         i = base + np.uint64(a)
-        value = rhs[i] if state[i] == FREE else u[i]
+        value = rhs[i] if active[i] == FREE else u[i]
         for b in range(a):
             value -= factors[row, a * (p + 1) + b] * out[base + np.uint64(b)]
         out[i] = value
@@ -189,9 +189,9 @@ def _substitute(cell: Cell, c: int, factors: Array, forward: Array, u: Array) ->
 @inlined
 def _side(
     cell: Cell, i: int, starts: Array, entries: Array, rhs: Array, lower: Array, upper: Array, scale: float,
-    state: Array, u: Array,
+    active: Array, u: Array,
 ) -> int:  # fmt: skip
-    column, push = max(i - 1, 0) // len(cell) * len(cell), -rhs[i]
+    column, r = max(i - 1, 0) // len(cell) * len(cell), -rhs[i]
     for k in range(starts[i + 1] - starts[i]):
-        push += entries[np.uint64(starts[i] + k)] * u[np.uint64(column + k)]
-    return int(side_wanted(state[i], u[i], push, abs(entries[starts[i] + i - column]), lower[i], upper[i], scale))
+        r += entries[np.uint64(starts[i] + k)] * u[np.uint64(column + k)]
+    return int(side_wanted(active[i], u[i], r, abs(entries[starts[i] + i - column]), lower[i], upper[i], scale))

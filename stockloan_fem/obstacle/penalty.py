@@ -16,18 +16,18 @@ class Penalty:
 
     def __init__(self, system: ObstacleSystem, penalty: float | None) -> None:
         self._penalty, self._reduced = penalty or DEFAULT, Reduced(system)
-        self._below, self._above = np.zeros((2, len(system._state)), bool)
+        self._below, self._above = np.zeros((2, len(system.active)), bool)
 
     def solve(self, system: ObstacleSystem) -> int:
-        u, lower, upper = system._solution.array, system._lower.array, system._upper.array
-        strength = self._penalty * system._step * system._weights
+        u, lower, upper = system.arrays.solution, system.arrays.lower, system.arrays.upper
+        strength = self._penalty * system.years * system.weights
         self._below &= np.isfinite(lower)
         self._above &= np.isfinite(upper)
         for iteration in range(1, 100 + system.matrix.getSize()[0]):
             below, above = self._below, self._above
             self._reduced.correct(strength * (below | above), np.where(below, lower, np.where(above, upper, 0.0)))
-            margin = ENTER * (system._scale + np.abs(u))
+            margin = ENTER * (system.scale + np.abs(u))
             self._below, self._above = u < lower - margin * ~below, u > upper + margin * ~above
-            if not system._comm.allreduce(bool(((self._below != below) | (self._above != above)).any())):
+            if not system.comm.allreduce(bool(((self._below != below) | (self._above != above)).any())):
                 return iteration
         raise SolveError('the penalty iteration did not settle: try obstacle_solver = "active-set"')

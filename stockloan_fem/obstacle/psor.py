@@ -5,7 +5,7 @@ import numpy as np
 from stockloan_fem.errors import SolveError
 from stockloan_fem.obstacle.system import ObstacleSystem
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime import MPI, compiled
+from stockloan_fem.runtime.backend import MPI, compiled
 
 DEFAULT_OMEGA = 1.15
 SETTLED = 1e-13  # the largest change in a sweep, relative to the problem's scale plus the value
@@ -18,24 +18,24 @@ class ProjectedSOR:
 
     def __init__(self, system: ObstacleSystem, omega: float | None) -> None:
         self._omega, self._revision = omega or DEFAULT_OMEGA, -1
-        self._product = system._vector()
+        self._product = system.vector()
 
     def solve(self, system: ObstacleSystem) -> int:
-        comm, u = system._comm, system._solution.array
+        comm, u = system.comm, system.arrays.solution
         if self._revision != system.revision:
             self._revision, self._rows = system.revision, system.matrix.getDiagonalBlock().getValuesCSR()
             self._coupled = comm.allreduce(len(self._rows[2]) != len(system.matrix.getValuesCSR()[2]))
-        sweeps, rhs = 0, system._rhs.array
+        sweeps, rhs = 0, system.arrays.rhs
         while sweeps < MAX_SWEEPS:
             if self._coupled:
                 system.matrix.mult(system.solution, self._product.vec)
-                rhs = system._rhs.array - self._product.array + _multiply(*self._rows, u)
+                rhs = system.arrays.rhs - self._product.array + _multiply(*self._rows, u)
             count, change = _sweep(
                 *self._rows,
                 rhs,
-                system._lower.array,
-                system._upper.array,
-                system._scale,
+                system.arrays.lower,
+                system.arrays.upper,
+                system.scale,
                 self._omega,
                 1 if self._coupled else SWEEPS_A_CALL,
                 u,

@@ -13,8 +13,8 @@ from stockloan_fem.io.books.columns import Columns, keys_in
 from stockloan_fem.io.books.numerals import Numerals, tidy
 from stockloan_fem.io.books.spreadsheet import Sheet, as_text
 from stockloan_fem.io.books.vocabulary import key_of, vocabulary
-from stockloan_fem.io.files import checksum
 from stockloan_fem.io.results.result import ERROR_COLUMNS
+from stockloan_fem.runtime.files import checksum
 
 type Row = tuple[int, list[str]]  # its number as a spreadsheet shows it, and its cells
 type Result = dict[str, Any]  # by the names in OUTPUTS

@@ -13,8 +13,8 @@ from stockloan_fem.contracts.contract import CONTRACTS
 from stockloan_fem.errors import InputError
 from stockloan_fem.io.cases.text import read_text
 from stockloan_fem.markets.market import MARKETS
-from stockloan_fem.numerics import Numerics
-from stockloan_fem.points import as_points
+from stockloan_fem.problem.numerics import Numerics
+from stockloan_fem.problem.points import as_points
 
 MAX_BYTES = 4 * 2**20
 TABLES = ("contract", "market", "numerics", "report")

@@ -14,19 +14,19 @@ from typing import Any
 
 import numpy as np
 
-from stockloan_fem import __version__, solution
+from stockloan_fem import __version__
 from stockloan_fem.errors import InputError
-from stockloan_fem.io import files
 from stockloan_fem.io.cases.case import Case
-from stockloan_fem.io.checkpoints import identity
+from stockloan_fem.io.checkpoints import first_format, identity
 from stockloan_fem.io.checkpoints.kept_level import kept_level
-from stockloan_fem.io.checkpoints.signals import Signals, Stopped
 from stockloan_fem.io.checkpoints.store import Store
-from stockloan_fem.io.results.history import History
-from stockloan_fem.numerics import Numerics
 from stockloan_fem.problem import Array, Problem
-from stockloan_fem.runtime import MPI
-from stockloan_fem.stepper import Stepper
+from stockloan_fem.problem.numerics import Numerics
+from stockloan_fem.runtime import files
+from stockloan_fem.runtime.backend import MPI
+from stockloan_fem.runtime.signals import Signals, Stopped
+from stockloan_fem.stepping.marching import Observer, Recorder, Solved, march
+from stockloan_fem.stepping.stepper import Stepper
 
 GO_ON, WRITE, STOP = range(3)
 
@@ -35,7 +35,13 @@ class Checkpoints:
     """Every method is collective. `tell` gets the messages for the user."""
 
     def __init__(
-        self, folder: Path, case: Case, every: float | None, signals: Signals, comm: Any, tell: Callable[[str], None]
+        self,
+        folder: Path,
+        case: Case,
+        every: float | None,
+        signals: Signals,
+        comm: MPI.Intracomm,
+        tell: Callable[[str], None],
     ) -> None:
         self.store, self._signals, self._comm, self._tell = Store(folder, comm), signals, comm, tell
         self._every = every or math.inf
@@ -56,7 +62,7 @@ class Checkpoints:
         if found and resume:
             self._saved = self.store.read()
             self._refuse_another(self._saved)
-            self._solves = identity.upgraded(self._saved.get("solves", {}))
+            self._solves = first_format.upgraded(self._saved.get("solves", {}))
             self._unused = list(self._solves)
             self.run_id = self._saved["run"]
             self._tell(f"resuming from the checkpoint {folder}")
@@ -76,33 +82,33 @@ class Checkpoints:
         """What `finish` was given, if the case was finished before the interruption."""
         return self._saved.get("result")
 
-    def march(self, stepper: Stepper, watchers: Sequence[Callable[[Stepper], Any]] = ()) -> solution.Solved:
-        """As `solution.march`, from where the checkpoint left this stepper."""
+    def march(self, stepper: Stepper, observers: Sequence[Observer]) -> Solved:
+        """As `marching.march`, from where the checkpoint left this stepper."""
         if not stepper.steps:
-            return solution.march(stepper, watchers)
-        history = next((watcher for watcher in watchers if isinstance(watcher, History)), None)
-        problem = stepper._level.layout.problem
+            return march(stepper, observers)
+        problem = stepper.level.layout.request.problem
         if self._problem is None and self._fixed:
             stepper = self._as_saved(stepper)
-            if history and self._unused and all(solve["history"] is None for solve in self._solves.values()):
-                # Half a history is of no use. Without one, saving the results solves for it.
-                watchers, history = [watcher for watcher in watchers if watcher is not history], None
+            # Half a record is of no use. Without the boundary's history, saving the results solves for it.
+            noted = {name for solve in self._solves.values() for name in solve["records"]}
+            observers = [o for o in observers if not (self._unused and isinstance(o, Recorder) and o.name not in noted)]
         self._problem = self._problem or problem
+        recorders = {observer.name: observer for observer in observers if isinstance(observer, Recorder)}
         level = identity.describe(stepper, own=problem is self._problem)
-        place = self._place(level, history is not None)
+        place = self._place(level, set(recorders))
         if place in self._solves:
-            self._restore(self._solves[place], stepper, history)
+            self._restore(self._solves[place], stepper, recorders)
 
         def watch(_: Stepper) -> None:
             wish = self._agree()
             if wish or stepper.finished:
-                self._note(place, level, stepper, history)
+                self._note(place, level, stepper, recorders)
             if wish == STOP:
                 self._stop(f"at t = {stepper.time:g}, after step {stepper.index} of {stepper.steps}")
             if wish == WRITE:
                 self.write()
 
-        return solution.march(stepper, [*watchers, watch])
+        return march(stepper, [*observers, watch])
 
     def write(self) -> bool:
         """Save all that has been noted. A failure costs only this checkpoint, so the solve goes on."""
@@ -168,17 +174,17 @@ class Checkpoints:
         for solve in self._solves.values():
             if identity.same_solve(solve, ours):
                 break
-            level = identity.same_equation(solve["level"], ours) and kept_level(stepper._level, solve, ours["runs"])
+            level = identity.same_equation(solve["level"], ours) and kept_level(stepper.level, solve, ours["runs"])
             if level and identity.same_solve(solve, identity.describe(kept := Stepper(level), own=True)):
                 self._tell("going on with the checkpoint's mesh and steps, which this release would grade otherwise")
                 return kept
         return stepper
 
-    def _place(self, level: dict[str, Any], with_history: bool) -> str:
+    def _place(self, level: dict[str, Any], records: set[str]) -> str:
         """Of the saved solve that fits, or else a new one."""
         for place in self._unused:
             solve = self._solves[place]
-            if identity.same_solve(solve, level) and not (with_history and solve["history"] is None):
+            if identity.same_solve(solve, level) and records <= set(solve["records"]):
                 self._unused.remove(place)
                 self._used += 1
                 return place
@@ -187,29 +193,27 @@ class Checkpoints:
             self._tell(f"the run leaves the checkpoint's path after {self._used} solves: solving {_size(level)} afresh")
         return next(place for place in map(str, itertools.count()) if place not in self._solves)
 
-    def _note(self, place: str, level: dict[str, Any], stepper: Stepper, history: History | None) -> None:
-        space, (numbers, fields) = stepper._space, stepper._state()
-        numbers["_total_iterations"] = self._comm.allreduce(numbers["_total_iterations"], MPI.MAX)
-        self._solves[place] = {"level": level} | identity.plain(
-            {"numbers": numbers, "history": history and history.rows}
+    def _note(self, place: str, level: dict[str, Any], stepper: Stepper, recorders: dict[str, Recorder]) -> None:
+        space, cells, (numbers, fields) = stepper.space, stepper.space.cells, stepper.save()
+        records = {name: recorder.save() for name, recorder in recorders.items()}
+        self._solves[place] = identity.plain(
+            {"level": level, "numbers": numbers, "fields": list(fields), "records": records}
         )
-        by_cell = np.stack([space.to_local(field)[space.cells] for field in fields], axis=1)
-        self._unsaved[place] = space.cell_ids, by_cell
+        by_cell = [space.gather(field, cells.numbering)[cells.connectivity] for field in fields.values()]
+        self._unsaved[place] = space.cell_ids, np.stack(by_cell, axis=1)
 
-    def _restore(self, solve: identity.Solve, stepper: Stepper, history: History | None) -> None:
-        space = stepper._space
-        fields, fits = [], True
-        for by_cell in self.store.get(solve["parts"], space.cell_ids).transpose(1, 0, 2):
-            local = np.zeros(len(space.numbering))
-            local[space.cells] = by_cell
-            fields.append(space.from_local(local))
+    def _restore(self, solve: identity.Solve, stepper: Stepper, recorders: dict[str, Recorder]) -> None:
+        space, fields, fits = stepper.space, {}, True
+        nodes = space.cells.numbering[space.cells.connectivity].ravel()
+        for name, by_cell in zip(solve["fields"], self.store.get(solve["parts"], space.cell_ids).transpose(1, 0, 2)):
+            fields[name] = space.scatter(nodes, by_cell.ravel(), add=False)
             # Cells that share a node must agree on it, which they would not if the numbering had changed.
-            fits &= np.array_equal(space.to_local(fields[-1])[space.cells], by_cell)
+            fits &= np.array_equal(space.gather(fields[name], nodes), by_cell.ravel())
         if not self._comm.allreduce(fits, MPI.LAND):
             raise self.store.refusal("does not fit the mesh's cells")
-        stepper._restore(solve["numbers"], np.array(fields))
-        if history:
-            history.rows = {side: list(rows) for side, rows in solve["history"].items()}
+        stepper.restore(solve["numbers"], fields)
+        for name, recorder in recorders.items():
+            recorder.restore(solve["records"][name])
 
     def _refuse_another(self, content: dict[str, Any]) -> None:
         theirs, ours = identity.with_defaults(content["case"]), self._case

@@ -1,19 +1,20 @@
 """What a checkpoint notes about its case and each solve, so that any later release can tell what it may use."""
 
 import dataclasses
+import itertools
 import json
-import math
 from typing import Any
 
 import numpy as np
 
 from stockloan_fem.errors import InputError
-from stockloan_fem.io import files
 from stockloan_fem.io.cases.case import Case, as_tables, build_case
-from stockloan_fem.numerics import Numerics
-from stockloan_fem.stepper import Stepper
+from stockloan_fem.planning import timegrid
+from stockloan_fem.problem.numerics import Numerics
+from stockloan_fem.runtime import files
+from stockloan_fem.stepping.stepper import Stepper
 
-type Solve = dict[str, Any]  # its "level" as `describe` gives it, and its "numbers", "history" and "parts"
+type Solve = dict[str, Any]  # its "level" as `describe` gives it, and its "numbers", "fields", "records" and "parts"
 
 SAME_VERTEX = 1e-9  # of the cell beside it, or of its own size
 SAME_NUMBER = 1e-11  # relative: above another processor's rounding, and below any change made for a derivative
@@ -51,19 +52,17 @@ def _keys(case: Case) -> dict[str, Any]:
 
 def describe(stepper: Stepper, own: bool) -> dict[str, Any]:
     """`own` says that it solves the case's own problem, and not one that was varied for a Greek."""
-    level, layout = stepper._level, stepper._level.layout
-    leans = level.axes and layout.grading.slope
+    level, equation = stepper.level, stepper.level.layout.equation
     description = {
         "cells": level.cells,
-        "degree": layout.degree,
-        "steps": [run.count for run, _ in stepper._runs],
-        "until": stepper._runs[-1][0].early,
-        "tracked": stepper._tracker is not None,
+        "degree": level.layout.degree,
+        "steps": [run.count for run in stepper.runs],
+        "until": stepper.runs[-1].early,
         "vertices": level.axes,
-        "lean": layout.grading.lean(level.axes[0]) if leans else [],
-        "runs": [dataclasses.asdict(run) | {"restarts": restarts} for run, restarts in stepper._runs],
-        "method": [layout.transport, *layout.equation.coordinates],
-        "growth": [*layout.frame.growth, layout.frame.value_growth],
+        "shear": [] if level.shear is None else level.shear,
+        "runs": [dataclasses.asdict(run) for run in stepper.runs],
+        "method": [level.layout.transport, *equation.coordinates],
+        "growth": [*equation.frame.growth, equation.value_growth],
         "varied": None if own else _samples(stepper),
     }
     return dict(plain(description))
@@ -71,26 +70,12 @@ def describe(stepper: Stepper, own: bool) -> dict[str, Any]:
 
 def _samples(stepper: Stepper) -> list[float]:
     """The equation's coefficients and data at a few places."""
-    equation, box = stepper._equation, stepper._space.box
+    equation, box = stepper.level.layout.equation, stepper.space.box
     problem, y = equation.problem, box[:, :1] + np.diff(box) * np.array([0.011, 0.13, 0.71])
-    t = equation.start + (0.37 * (problem.maturity - equation.start) if problem.maturity < math.inf else 0.0)
+    (t,) = equation.during(0.37)
     data = [equation.data(f, t, y) for f in (problem.cash_flow, problem.lower, problem.upper) if f is not None]
     found = [equation.diffusion(t, y), equation.drift(t, y), equation.discount(t, y), *data]
     return list(np.concatenate([np.ravel(values) for values in found]))
-
-
-def upgraded(solves: dict[str, Solve]) -> dict[str, Solve]:
-    """Release 1.0.0 did not note which problem it solved. But it varied one only on levels that it had solved."""
-    found, seen = {}, []
-    for key, solve in solves.items():
-        level = solve["level"]
-        if "varied" not in level:
-            mesh = level | {"tracked": None}
-            own = mesh not in seen or solve["history"]
-            solve = solve | {"level": level | {"varied": None if own else []}, "history": solve["history"] or None}
-            seen.append(mesh)
-        found[key] = solve
-    return found
 
 
 def same_equation(saved: dict[str, Any], ours: dict[str, Any]) -> bool:
@@ -104,12 +89,11 @@ def same_equation(saved: dict[str, Any], ours: dict[str, Any]) -> bool:
 def same_solve(solve: Solve, ours: dict[str, Any]) -> bool:
     """Whether the stepper that `ours` describes may go on from the saved one."""
     saved = solve["level"]
-    has_all = saved["tracked"] or not ours["tracked"]
-    return has_all and same_equation(saved, ours) and same_mesh(saved, ours) and same_steps(solve, ours["runs"])
+    return same_equation(saved, ours) and same_mesh(saved, ours) and same_steps(solve, ours["runs"])
 
 
 def same_mesh(saved: dict[str, Any], ours: dict[str, Any]) -> bool:
-    if saved["cells"] != ours["cells"] or not _close(saved.get("lean", ours["lean"]), ours["lean"], SAME_VERTEX):
+    if saved["cells"] != ours["cells"] or not _close(saved.get("shear", ours["shear"]), ours["shear"], SAME_VERTEX):
         return False
     return all(
         (np.abs(np.subtract(old, new)) <= SAME_VERTEX * (np.abs(new) + np.gradient(new))).all()
@@ -124,10 +108,11 @@ def same_steps(solve: Solve, runs: list[dict[str, Any]]) -> bool:
     if "runs" in saved:
         keys = "early", "size", "theta", "restarts"
         return all(_close([run[key] for run in saved["runs"]], [run[key] for run in runs]) for key in keys)
-    # Release 1.0.0 kept the counts alone, so only its last step can be compared.
-    run = runs[numbers["_run"] - (not numbers["_within"])]
-    time = run["late"] - numbers["_within"] * run["size"] if numbers["_within"] else run["early"]
-    return _close([numbers["time"], *numbers["last"]], [time, run["theta"], run["size"]])
+    # Format 1 kept the counts alone, so only its last step can be compared.
+    last = next(itertools.islice(timegrid.steps([timegrid.Run(**run) for run in runs]), numbers["index"] - 1, None))
+    return _close(
+        [numbers["time"], numbers["scheme"]["theta"], numbers["scheme"]["size"]], [last.early, last.theta, last.size]
+    )
 
 
 def _close(saved: list[float], ours: list[float], tolerance: float = SAME_NUMBER) -> bool:

@@ -10,16 +10,19 @@ import re
 import secrets
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from stockloan_fem.errors import InputError
-from stockloan_fem.io import files
 from stockloan_fem.io.checkpoints.lock import Busy, Lock
 from stockloan_fem.problem import Array
+from stockloan_fem.runtime import files
 
-FORMAT, VERSION = "stockloan-fem checkpoint", 1
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+FORMAT, VERSION = "stockloan-fem checkpoint", 2
 PART = re.compile(r"state-[0-9a-f]{16}\.bin")
 IDS, VALUES = np.dtype("<i8"), np.dtype("<f8")
 
@@ -29,7 +32,7 @@ type Part = dict[str, Any]  # a file's name, its shape (cells, fields, nodes of 
 class Store:
     """Every method is collective."""
 
-    def __init__(self, folder: Path, comm: Any) -> None:
+    def __init__(self, folder: Path, comm: "MPI.Intracomm") -> None:
         self.folder, self._comm = folder, comm
         self._manifest, self._lock = folder / "checkpoint.json", Lock(folder)
 
@@ -92,7 +95,7 @@ class Store:
             found = json.loads(self._manifest.read_bytes())
             if found["format"] == FORMAT and found["version"] > VERSION:
                 raise self.refusal(f"has format version {found['version']}, and this program reads version {VERSION}")
-            if found == _sealed(found["content"]):
+            if found == _sealed(found["content"], found["version"]):
                 return dict(found["content"])
         except InputError:
             raise
@@ -165,6 +168,6 @@ def _parts(content: dict[str, Any]) -> list[Part]:
     return [part for solve in content.get("solves", {}).values() for part in solve["parts"]]
 
 
-def _sealed(content: dict[str, Any]) -> dict[str, Any]:
+def _sealed(content: dict[str, Any], version: int = VERSION) -> dict[str, Any]:
     digest = hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
-    return {"format": FORMAT, "version": VERSION, "sha256": digest, "content": content}
+    return {"format": FORMAT, "version": version, "sha256": digest, "content": content}

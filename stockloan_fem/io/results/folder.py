@@ -14,8 +14,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from stockloan_fem.errors import InputError
-from stockloan_fem.io import files
 from stockloan_fem.io.results.result import SUMMARY, read_summary
+from stockloan_fem.runtime import files
 
 DRAFT, LEDGER = ".stockloan-fem-draft", ".stockloan-fem-ledger"
 #: Every name that a result may use. Nothing else is ever deleted, whatever an edited result.json lists.

@@ -5,24 +5,23 @@ takes a cell's nodes to be evenly spaced, which Gauss–Lobatto nodes are not.
 """
 
 import base64
-import functools
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from stockloan_fem import events, expressions
-from stockloan_fem.discretisation import basis
-from stockloan_fem.discretisation.equation import NEAR_INFINITY
-from stockloan_fem.io import files
+from stockloan_fem.evaluation.snapshot import Snapshot
+from stockloan_fem.operators.projection import before_events, sampled
+from stockloan_fem.pde.equation import NEAR_INFINITY
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime import PETSc
-from stockloan_fem.snapshot import MULTIPLIER, VALUE, Snapshot
+from stockloan_fem.runtime import files
+from stockloan_fem.spaces.element import element
 
 from dolfinx.cpp.io import perm_vtk  # isort: skip
+from dolfinx.mesh import to_type  # isort: skip
 
 COLLECTION, FOLDER = "solution.pvd", "paraview"
-LAGRANGE_CELLS = {1: 68, 2: 70}  # VTK's numbers for its curve and its quadrilateral
+LAGRANGE_CELLS = {1: 68, 2: 70, 3: 72}  # VTK's numbers for its curve, quadrilateral and hexahedron
 TYPES = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
 
 
@@ -62,40 +61,26 @@ def _index(number: int) -> str:
 
 def _nodes(snapshot: Snapshot) -> tuple[Array, Array]:
     """This rank's nodes, evenly spaced in the states, and its cells in VTK's order."""
-    space, element = snapshot.space, snapshot.space.element
-    states = snapshot.equation.to_states(snapshot.time, space.local_nodes)
-    corners = states[:, space.cells[:, : 2**space.dim]]  # Basix numbers the vertices first
-    finite = np.ones(len(space.cells), bool)
+    mine, shape = snapshot.space.cells, snapshot.space.element
+    corners = snapshot.equation.to_states(snapshot.time, mine.nodes)[:, mine.connectivity[:, : shape.vertices]]
+    finite = np.ones(len(mine.connectivity), bool)
     for kind, row in zip(snapshot.equation.coordinates, corners):
         if kind == "bounded":  # its last cell reaches to infinity
             finite &= row.max(axis=1) < NEAR_INFINITY / 2
-    used, cells = np.unique(space.cells[finite], return_inverse=True)
-    cells, x = cells.reshape(-1, space.cells.shape[1]), np.empty((space.dim, len(used)))
-    linear = basis.element(space.dim, 1)
-    x[:, cells] = corners[:, finite] @ linear.tabulate(element.places / element.degree).T
-    return x, cells[:, np.argsort(perm_vtk(space.mesh.topology.cell_type, cells.shape[1]))]
+    used, cells = np.unique(mine.connectivity[finite], return_inverse=True)
+    cells, x = cells.reshape(-1, mine.connectivity.shape[1]), np.empty((shape.dim, len(used)))
+    x[:, cells] = corners[:, finite] @ element(shape.dim, 1).tabulate(shape.places / shape.degree).T
+    return x, cells[:, np.argsort(perm_vtk(to_type(shape.cell), cells.shape[1]))]
 
 
 def _sample(snapshot: Snapshot, x: Array) -> dict[str, Array]:
     """At this rank's own points. On the date of an event the value is that before it, as prices are."""
-    space, equation, problem, t = snapshot.space, snapshot.equation, snapshot.problem, snapshot.time
-
-    def on_mesh(field: int, z: Array) -> Array:
-        source, sampled = space.vector(), np.zeros(z.shape[1])
-        source.array[:] = snapshot.fields[field]
-        sampler = space.sampler(space.clamp(equation.to_mesh(t, z)))
-        sampler.mult(source.vec, PETSc.Vec().createWithArray(sampled, comm=space.comm))
-        return sampled * equation.unit(t)
-
-    value: events.Surface = functools.partial(on_mesh, VALUE)
-    if snapshot.exact:
-        value = functools.partial(expressions.evaluate, problem.payoff, t)
-    elif snapshot.eventful:
-        box = equation.to_states(t, space.box)
-        value = functools.partial(events.continued, value, box, anywhere=space.comm.allreduce)
+    space, equation, t = snapshot.space, snapshot.equation, snapshot.time
     if snapshot.eventful:
-        value = events.before(problem, t, value, just_before=False)
-    return {"value": value(x), "multiplier": on_mesh(MULTIPLIER, x)}
+        value = before_events(equation, space, None if snapshot.at_maturity else snapshot.fields.value, t, False)(x)
+    else:
+        value = sampled(equation, space, snapshot.fields.value, t, x)
+    return {"value": value, "multiplier": sampled(equation, space, snapshot.fields.multiplier, t, x)}
 
 
 def _piece(x: Array, cells: Array, fields: dict[str, Array]) -> bytes:

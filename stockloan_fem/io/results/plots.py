@@ -9,34 +9,44 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stockloan_fem import caches, expressions
-from stockloan_fem.io.results.window import SIDES, window
-from stockloan_fem.problem import Array
+from stockloan_fem.io.results.window import window
+from stockloan_fem.pricing.answer import Answer
+from stockloan_fem.pricing.convergence import Study
+from stockloan_fem.pricing.report import Report
+from stockloan_fem.problem import Array, Bound, expressions
+from stockloan_fem.runtime import caches
 
 if TYPE_CHECKING:
-    from stockloan_fem.convergence import Convergence
-    from stockloan_fem.solution import Solution
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 SAMPLES = 401  # along a curve
 GRID = (121, 81)  # over a surface
 MOST_CURVES = 8
 REGIONS = {"lower": ("exercise", "tab:orange"), "upper": ("called", "tab:red")}
-MARK = {"color": "black", "linestyle": "none", "marker": "o", "markersize": 4, "clip_on": False, "zorder": 5}
+MARK: dict[str, Any] = {
+    "color": "black",
+    "linestyle": "none",
+    "marker": "o",
+    "markersize": 4,
+    "clip_on": False,
+    "zorder": 5,
+}
 
 
-def surface(solution: "Solution", axes: Any = None) -> Any:
+def surface(solution: Answer, axes: "Axes | None" = None) -> "Figure | None":
     """The value, with what exercise pays and the exercise region. For two states: a section, and a map beside it.
 
     Given `axes` get the map alone.
     """
-    ends, names = window(solution), [state.name for state in solution.problem.states]
+    ends, names = window(solution.snapshot), [state.name for state in solution.problem.states]
     line, section = _section(solution, ends)
     if len(names) == 1:
         figures = _read(solution, line)
     else:
         grid = np.array(np.meshgrid(*(np.linspace(row[0], row[1], count) for row, count in zip(ends, GRID))))
         figures, field = _read(solution, line), _read(solution, grid)
-        edges = [solution.exercise_boundary(None, grid[1, ::2, 0], side) for side in SIDES]
+        edges = [solution.exercise_boundary(None, grid[1, ::2, 0], side) for side in REGIONS]
     if not _draws(solution):
         return None
     title = f"Value at t = {solution.time:g}"
@@ -50,9 +60,9 @@ def surface(solution: "Solution", axes: Any = None) -> Any:
     return figure
 
 
-def greeks(solution: "Solution") -> Any:
+def greeks(solution: Answer) -> "Figure | None":
     """Delta, gamma and theta along the first state, through the first point."""
-    ends = window(solution)
+    ends = window(solution.snapshot)
     line, section = _section(solution, ends)
     figures = _read(solution, line)
     if not _draws(solution):
@@ -71,9 +81,9 @@ def greeks(solution: "Solution") -> Any:
     return figure
 
 
-def boundary(solution: "Solution", histories: dict[str, Array]) -> Any:
+def boundary(solution: Answer, histories: dict[str, Array]) -> "Figure | None":
     """The exercise boundary over time. `histories` holds `Solution.exercise_history` for each obstacle."""
-    ends, names = window(solution), [state.name for state in solution.problem.states]
+    ends, names = window(solution.snapshot), [state.name for state in solution.problem.states]
     if not _draws(solution):
         return None
     figure, (panel,) = _figure(None, 1, width=7.5)
@@ -91,7 +101,7 @@ def boundary(solution: "Solution", histories: dict[str, Array]) -> Any:
         places = np.hstack([rows[:, 1] for rows in histories.values()])
         most = max(ends[0, 1] + 2 * np.ptp(ends[0]), 2 * np.median(places))
         panel.set_ylim(top=min(panel.get_ylim()[1], most))
-    if solution.time < solution.problem.maturity < np.inf:
+    if solution.problem.duration(solution.time):
         margin = 0.02 * (solution.problem.maturity - solution.time)
         panel.set_xlim(solution.time - margin, solution.problem.maturity + margin)
     panel.set(title="Exercise boundary", xlabel="time, in years", ylabel=names[0])
@@ -99,7 +109,7 @@ def boundary(solution: "Solution", histories: dict[str, Array]) -> Any:
     return figure
 
 
-def convergence(study: "Convergence", axes: Any = None) -> Any:
+def convergence(study: Study, axes: "Axes | None" = None) -> "Figure":
     """The change from level to level against the steps. A study holds plain arrays, so any rank may draw it."""
     figure, (panel,) = _figure(axes, 1)
     steps, changes = np.array([level["steps"] for level in study.levels])[1:], np.abs(study.differences[1:])
@@ -123,7 +133,7 @@ def convergence(study: "Convergence", axes: Any = None) -> Any:
     return figure
 
 
-def as_png(figure: Any) -> bytes | None:
+def as_png(figure: "Figure | None") -> bytes | None:
     """None where there is no figure, as on every rank but the first."""
     if figure is None:
         return None
@@ -132,15 +142,15 @@ def as_png(figure: Any) -> bytes | None:
     return picture.getvalue()
 
 
-def _draws(solution: "Solution") -> bool:
-    return bool(solution._snapshot.space.comm.rank == 0)
+def _draws(solution: Answer) -> bool:
+    return bool(solution.snapshot.space.comm.rank == 0)
 
 
-def _figure(axes: Any, panels: int, width: float = 5.8) -> tuple[Any, list[Any]]:
+def _figure(axes: "Axes | None", panels: int, width: float = 5.8) -> tuple[Any, list["Axes"]]:
     """Without pyplot, which would want a display and keep every figure alive."""
     if axes is not None:
         return axes.figure, [axes]
-    if "matplotlib" not in sys.modules and not all(map(caches._writable, _matplotlib_homes())):
+    if "matplotlib" not in sys.modules and not all(map(caches.writable, _matplotlib_homes())):
         # Matplotlib would warn, and list the fonts again on every run.
         os.environ.setdefault("MPLCONFIGDIR", str(caches.folder() / "matplotlib"))
     from matplotlib.figure import Figure
@@ -155,36 +165,38 @@ def _matplotlib_homes() -> list[Path]:
     return [Path(os.environ.get(name) or os.path.expanduser(home), "matplotlib") for name, home in homes.items()]
 
 
-def _section(solution: "Solution", ends: Array) -> tuple[Array, str]:
+def _section(solution: Answer, ends: Array) -> tuple[Array, str]:
     """Points along the first state, through the first point asked for, and the words for where that is."""
     along = np.linspace(ends[0, 0], ends[0, 1], SAMPLES)
     if len(ends) == 1:
         return along[None], ""
-    level = np.clip(solution._snapshot.layout.points[1, 0], *ends[1])
+    level = np.clip(solution.snapshot.layout.points[1, 0], *ends[1])
     return np.array([along, np.full_like(along, level)]), f", {solution.problem.states[1].name} = {level:g}"
 
 
-def _read(solution: "Solution", x: Array) -> dict[str, Array]:
+def _read(solution: Answer, x: Array) -> dict[str, Array]:
     """The figures at points of any shape, and where each obstacle is met."""
     flat, problem = x.reshape(len(x), -1), solution.problem
-    points = solution._read(flat)
+    points = Report(solution.parts, flat).points()
     names = ("value", "delta", "gamma", "theta", "exercise")
     found = {name: np.array([getattr(point, name) for point in points]) for name in names}
     called = np.zeros(len(points), bool)
     if problem.upper is not None:
-        called = found["value"] >= expressions.evaluate(problem.upper, solution.time, flat) - 1e-9 * problem.scale
+        called = Bound.UPPER.touched(
+            found["value"], expressions.evaluate(problem.upper, solution.time, flat), problem.scale
+        )
     found |= {"lower": found["exercise"] & ~called, "upper": found["exercise"] & called}
     return {name: values.reshape(x.shape[1:]) for name, values in found.items()}
 
 
-def _draw_curve(panel: Any, solution: "Solution", line: Array, figures: dict[str, Array]) -> None:
+def _draw_curve(panel: "Axes", solution: Answer, line: Array, figures: dict[str, Array]) -> None:
     problem, t = solution.problem, solution.time
     panel.plot(line[0], figures["value"], label="value", zorder=3)
     label = "exercise value"
     pays = expressions.evaluate(-np.inf if problem.lower is None else problem.lower, t, line)
     if not np.isfinite(pays).any():
-        label = "payoff at maturity" if problem.maturity < np.inf else "payoff"
-        pays = expressions.evaluate(problem.payoff, t if problem.maturity == np.inf else problem.maturity, line)
+        label = "payoff" if problem.perpetual else "payoff at maturity"
+        pays = expressions.evaluate(problem.payoff, problem.payoff_date(t), line)
     pays = pays if problem.floor is None else np.maximum(pays, problem.floor)
     panel.plot(line[0], pays, "k--", linewidth=1, label=label)
     _shade(panel, line, figures)
@@ -192,12 +204,12 @@ def _draw_curve(panel: Any, solution: "Solution", line: Array, figures: dict[str
     _legend(panel)
 
 
-def _draw_map(panel: Any, solution: "Solution", grid: Array, field: dict[str, Array], edges: list[Array]) -> None:
+def _draw_map(panel: "Axes", solution: Answer, grid: Array, field: dict[str, Array], edges: list[Array]) -> None:
     from matplotlib.patches import Patch
 
     panel.figure.colorbar(panel.contourf(*grid, field["value"], 20, cmap="viridis"), ax=panel, label="value")
     handles = []
-    for side, edge in zip(SIDES, edges):
+    for side, edge in zip(REGIONS, edges):
         label, colour = REGIONS[side]
         if field[side].any():
             hatch = "//" if side == "lower" else "\\\\"
@@ -211,20 +223,25 @@ def _draw_map(panel: Any, solution: "Solution", grid: Array, field: dict[str, Ar
         panel.legend(handles=handles, loc="upper right")
 
 
-def _shade(panel: Any, line: Array, figures: dict[str, Array]) -> None:
+def _shade(panel: "Axes", line: Array, figures: dict[str, Array]) -> None:
     for side, (label, colour) in REGIONS.items():
         if figures[side].any():
-            style = {"color": colour, "alpha": 0.18, "linewidth": 0, "transform": panel.get_xaxis_transform()}
+            style: dict[str, Any] = {
+                "color": colour,
+                "alpha": 0.18,
+                "linewidth": 0,
+                "transform": panel.get_xaxis_transform(),
+            }
             panel.fill_between(line[0], 0, 1, where=figures[side], label=label, **style)
 
 
-def _mark(panel: Any, solution: "Solution", line: Array, name: str) -> None:
+def _mark(panel: "Axes", solution: Answer, line: Array, name: str) -> None:
     """The points asked for that lie on the line."""
     places = [(np.atleast_1d(point.at), getattr(point, name)) for point in solution.points]
     on_line = [(at[0], figure) for at, figure in places if (at[1:] == line[1:, 0]).all()]
     panel.plot(*np.array(on_line).reshape(-1, 2).T, **MARK)
 
 
-def _legend(panel: Any, **place: Any) -> None:
+def _legend(panel: "Axes", **place: Any) -> None:
     if panel.get_legend_handles_labels()[0]:
         panel.legend(**place)

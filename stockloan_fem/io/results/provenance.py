@@ -12,22 +12,23 @@ import numpy as np
 
 from stockloan_fem import __version__
 from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, Report, as_tables
-from stockloan_fem.runtime import MPI, PETSc
-from stockloan_fem.solution import Solution
+from stockloan_fem.pricing.answer import Answer
+from stockloan_fem.runtime.backend import MPI, PETSc
 
 MESH = "mesh.msh"
 PRICES_AGAIN = "The case as resolved. `stockloan-fem price` reads it as it is."
 RECORD_ONLY = "A record of what a script solved. It names Python code, so only that script can price it again."
 
 
-def case_file(solution: Solution, dates: Sequence[float], fee: float | None) -> str:
+def case_file(solution: Answer, dates: Sequence[float], fee: float | None) -> str:
     """TOML, with every default filled in. A mesh is named as the copy beside it."""
-    case, stats = solution._case, solution.stats
-    contract, market, numerics = case["contract"], case["market"], case["numerics"]
+    assert solution.origin is not None
+    (contract, market, greeks), stats = solution.origin, solution.stats
+    numerics = solution.level.layout.request.numerics
     resolved = {"tolerance": stats["tolerance"], "degree": stats["degree"], "mesh": numerics.mesh and MESH}
     numerics = dataclasses.replace(numerics, **resolved)
     at = [point.at for point in solution.points]
-    report = Report(at=at, time=solution.time, greeks=case["greeks"], fee=fee, dates=dates)
+    report = Report(at=at, time=solution.time, greeks=greeks, fee=fee, dates=dates)
     built_in = type(contract) in CONTRACTS.values() and type(market) in MARKETS.values()
     if built_in and isinstance(numerics.obstacle_solver, str):
         heading, tables = PRICES_AGAIN, as_tables(contract, market, numerics, report)

@@ -6,20 +6,16 @@ import json
 import math
 import os
 import tomllib
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from stockloan_fem import checks, table
+from stockloan_fem import checks
 from stockloan_fem.errors import InputError
-from stockloan_fem.io.results.window import SIDES
-from stockloan_fem.points import Point
+from stockloan_fem.pricing import table
 from stockloan_fem.problem import Array
-
-if TYPE_CHECKING:
-    from stockloan_fem.solution import Solution
+from stockloan_fem.problem.points import Point
 
 FORMAT, VERSION = "stockloan-fem result", 1
 SUMMARY, CASE, PRICES, BOUNDARY = "result.json", "case.toml", "prices.csv", "boundary.csv"
@@ -63,15 +59,6 @@ class Result:
         return table.prices(self.states, self.points, self.stats, self._scale)
 
 
-def save(
-    solution: "Solution", folder: str | os.PathLike[str], dates: Sequence[float] = (), overwrite: bool = False
-) -> None:
-    """Write a solution's files. Collective."""
-    from stockloan_fem.io.results import saving
-
-    saving.save(solution, Path(folder), dates, overwrite)
-
-
 def load(folder: str | os.PathLike[str]) -> Result:
     """Read what `stockloan-fem price --out` or `Solution.save` wrote."""
     folder = Path(folder)
@@ -88,7 +75,8 @@ def load(folder: str | os.PathLike[str]) -> Result:
             fair_loan_rates=[math.nan if rate is None else rate for rate in rates],
             _scale=summary["scale"],
             _boundaries={
-                side: np.array([row[1:] for row in rows if row[0] == side], float).reshape(-1, width) for side in SIDES
+                side: np.array([row[1:] for row in rows if row[0] == side], float).reshape(-1, width)
+                for side in ("lower", "upper")
             },
             **{key: summary[key] for key in ("states", "time", "stats", "missed", "versions", "dates")},
         )

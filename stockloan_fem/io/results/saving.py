@@ -3,42 +3,43 @@
 import csv
 import io
 import json
-import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError, SolveError
-from stockloan_fem.io import files
-from stockloan_fem.io.results import folder, paraview, plots, provenance
+from stockloan_fem.io.results import folder, paraview, plots, provenance, window
 from stockloan_fem.io.results import result as results
-from stockloan_fem.io.results.history import History
-from stockloan_fem.problem import Array
-from stockloan_fem.solution import Solution, Solved, march
-from stockloan_fem.stepper import Stepper
+from stockloan_fem.pricing.answer import Answer
+from stockloan_fem.problem import Array, Problem
+from stockloan_fem.runtime import files
+from stockloan_fem.runtime.backend import MPI
+from stockloan_fem.stepping.history import History
+from stockloan_fem.stepping.marching import Runner, march
+from stockloan_fem.stepping.stepper import Stepper
 
-type March = Callable[[Stepper, Sequence[Callable[[Stepper], Any]]], Solved]
 
-
-def later_dates(dates: Any, time: float, maturity: float) -> list[float]:
+def later_dates(dates: Any, time: float, problem: Problem) -> list[float]:
     """The dates after the valuation date, in order."""
-    found = {checks.date("dates", date, maturity) for date in checks.sequence("dates", dates, "[1.0, 2.0]")} - {time}
+    found = {checks.date("dates", date, problem.maturity) for date in checks.sequence("dates", dates, "[1.0, 2.0]")} - {
+        time
+    }
     if found and min(found) < time:
         raise InputError(f"dates has {min(found)}, before the valuation date: give times from {time}")
-    if found and maturity == math.inf:
+    if found and problem.perpetual:
         raise InputError("dates is given, but a perpetual contract is solved for one date: leave it out")
     return sorted(found)
 
 
-def refuse_taken(comm: Any, place: Path, overwrite: bool, mesh: str | None) -> None:
+def refuse_taken(comm: MPI.Intracomm, place: Path, overwrite: bool, mesh: str | None) -> None:
     try:
         files.on_first_rank(comm, lambda: folder.refuse_taken(place, overwrite, mesh is not None))
     except OSError as error:
         raise InputError(f"{place} cannot be used ({files.reason(error)}): name another folder") from error
 
 
-def written_by(comm: Any, place: Path, run_id: str) -> bool:
+def written_by(comm: MPI.Intracomm, place: Path, run_id: str) -> bool:
     """Whether the folder holds the results of this very run, which was interrupted after it wrote them."""
     try:
         return files.on_first_rank(comm, lambda: results.read_summary(place).get("run") == run_id)
@@ -46,7 +47,7 @@ def written_by(comm: Any, place: Path, run_id: str) -> bool:
         return False
 
 
-def as_dict(solution: Solution, rates: Sequence[float | None]) -> dict[str, Any]:
+def as_dict(solution: Answer, rates: Sequence[float | None]) -> dict[str, Any]:
     """With the fair loan rate at each point, where the case gives a fee."""
     figures = solution.as_dict()
     for point, rate in zip(figures["points"], rates):
@@ -55,59 +56,37 @@ def as_dict(solution: Solution, rates: Sequence[float | None]) -> dict[str, Any]
 
 
 def save(
-    solution: Solution,
+    solution: Answer,
     place: Path,
     dates: Any,
     overwrite: bool,
-    *,
-    run: March = march,
+    run: Runner = march,
     history: History | None = None,
     fee: float | None = None,
     rates: Sequence[float | None] = (),
-    missed: str | None = None,
     run_id: str | None = None,
 ) -> None:
     """Collective. `run` takes the further solves to their end, and `history` spares one if it watched the finest."""
-    if not solution._case:
+    if solution.origin is None:
         raise InputError("only what price returned can be saved: save that, and name later dates in `dates`")
-    comm, level, problem = solution._snapshot.space.comm, solution._parts[-1][1].level, solution.problem
-    later, mesh = later_dates(dates, solution.time, problem.maturity), level.layout.numerics.mesh
+    layout, later = solution.level.layout, later_dates(dates, solution.time, solution.problem)
+    comm, mesh = layout.comm, layout.numerics.mesh
     refuse_taken(comm, place, overwrite, mesh)
-    if history is None or not history.rows:
-        history = History()
-        if solution._snapshot.exact or problem.maturity == math.inf:
-            history.note(solution._snapshot)
-        elif problem.lower is not None or problem.upper is not None or problem.events:
-            run(Stepper(level, solution.time), [history])
-    states = [state.name for state in problem.states]
-    boundaries = history.arrays(len(states))
+    boundaries = (history if history and history.started else _history(solution, run)).arrays(layout.dim)
     figures = {
         "surface.png": plots.surface(solution),
         "greeks.png": plots.greeks(solution),
         "boundary.png": plots.boundary(solution, boundaries),
     }
-    if missed is None and solution.stats["converged"] is False:
-        missed = f"the tolerance {solution.stats['tolerance']:.1e} was not shown to be met"
-    summary = {
-        "format": results.FORMAT,
-        "version": results.VERSION,
-        "states": states,
-        "time": solution.time,
-        "scale": problem.scale,
-        **as_dict(solution, rates),
-        "missed": missed,
-        "dates": [solution.time, *later],
-        "versions": provenance.versions(),
-        "run": run_id,
-    }
+    summary: dict[str, Any] = _summary(solution, rates, later) | {"run": run_id}
     draft = files.on_first_rank(comm, lambda: folder.new_draft(place))
 
     def finish(names: list[str]) -> None:
         contents = {
             results.CASE: provenance.case_file(solution, later, fee).encode(),
             results.PRICES: _prices(summary),
-            results.BOUNDARY: _boundaries(states, boundaries),
-            paraview.COLLECTION: paraview.collection([solution.time, *later]),
+            results.BOUNDARY: _boundaries(summary["states"], boundaries),
+            paraview.COLLECTION: paraview.collection(summary["dates"]),
             **{name: plots.as_png(figure) for name, figure in figures.items()},
             **({provenance.MESH: Path(mesh).read_bytes()} if mesh else {}),
         }
@@ -120,15 +99,38 @@ def save(
 
     try:
         files.on_first_rank(comm, lambda: folder.begin(draft))
-        names = paraview.write_date(solution._snapshot, draft, 0)
+        names = paraview.write_date(solution.snapshot, draft, 0)
         for number, date in enumerate(later, 1):
-            names += paraview.write_date(run(Stepper(level, date), []).snapshot, draft, number)
+            names += paraview.write_date(run(Stepper(solution.level, date), []).snapshot, draft, number)
         files.on_first_rank(comm, lambda: finish(names))
     except OSError as error:
         raise SolveError(f"the results could not be written to {place} ({files.reason(error)})") from error
     finally:
         if comm.rank == 0:
             folder.discard(draft)
+
+
+def _history(solution: Answer, run: Runner) -> History:
+    history, problem = window.history(), solution.problem
+    if not solution.snapshot.last_step:  # at maturity, or in a steady state
+        history.note(solution.snapshot)
+    elif problem.obstacles or problem.events:
+        run(Stepper(solution.level, solution.time), [history])
+    return history
+
+
+def _summary(solution: Answer, rates: Sequence[float | None], later: list[float]) -> dict[str, Any]:
+    return {
+        "format": results.FORMAT,
+        "version": results.VERSION,
+        "states": [state.name for state in solution.problem.states],
+        "time": solution.time,
+        "scale": solution.problem.scale,
+        **as_dict(solution, rates),
+        "missed": solution.missed,
+        "dates": [solution.time, *later],
+        "versions": provenance.versions(),
+    }
 
 
 def _prices(summary: dict[str, Any]) -> bytes:

@@ -1,47 +1,41 @@
 """The part of the domain that is worth showing. An automatic domain is far wider."""
 
-import math
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from stockloan_fem import expressions
-from stockloan_fem.problem import Array
+from stockloan_fem.evaluation import boundary
+from stockloan_fem.evaluation.snapshot import Snapshot
+from stockloan_fem.pde.equation import diagonal
+from stockloan_fem.planning.layout import Layout
+from stockloan_fem.problem import Array, Bound, expressions
+from stockloan_fem.stepping.history import History
 
-if TYPE_CHECKING:
-    from stockloan_fem.discretisation.layout import Layout
-    from stockloan_fem.solution import Solution
-
-SIDES = ("lower", "upper")
 DEVIATIONS = 2.0
 LONGEST = 4.0  # years of spreading that count
 FAR_BOUNDARY = 2.0  # in widths of the window: an exercise boundary beyond this is left out
+DATES, LEVELS = 60, 6  # of the boundary's history; the levels are of the second state, besides the first point's
 
 
-def window(solution: "Solution") -> Array:
+def window(snapshot: Snapshot) -> Array:
     """Ends shaped (states, 2), around the points, the kinks and an exercise boundary near them. Collective."""
-    snapshot = solution._snapshot
-    ends = around_points(snapshot.layout, solution.time, snapshot.space.box)
-    across = None if len(ends) == 1 else np.clip(snapshot.layout.points[1, :1], *ends[1])
-    places = np.hstack([snapshot.boundary(across, side).ravel()[:: len(ends)] for side in SIDES])
+    ends = around_points(snapshot.layout, snapshot.time, snapshot.box)
+    level = np.clip(snapshot.layout.points[1:, :1], ends[1:, :1], ends[1:, 1:])
+    places = np.hstack([boundary.on_levels(snapshot, level, bound)[0] for bound in Bound])
     width = np.ptp(ends[0])
     for place in places[np.abs(places - ends[0].mean()) < FAR_BOUNDARY * width]:
         ends[0] = min(ends[0, 0], place - 0.15 * width), max(ends[0, 1], place + 0.15 * width)
-    box = snapshot.equation.to_states(solution.time, snapshot.space.box)
-    return np.asarray(np.clip(ends, box[:, :1], box[:, 1:]))
+    return np.asarray(np.clip(ends, snapshot.box[:, :1], snapshot.box[:, 1:]))
 
 
-def around_points(layout: "Layout", t: float, mesh_box: Array) -> Array:
-    """The points and the kinks on a date, with a margin for how far the states spread."""
-    problem, box = layout.problem, layout.equation.to_states(t, mesh_box)
-    points = np.clip(layout.points, box[:, :1], box[:, 1:])
+def around_points(layout: Layout, t: float, box: Array) -> Array:
+    """The points and the kinks on a date, with a margin for how far the states spread, within the `box`."""
+    problem, points = layout.problem, np.clip(layout.points, box[:, :1], box[:, 1:])
     years = min(problem.maturity - t, LONGEST)
     middle, later = np.median(points, axis=1)[:, None], t + years / 2
-    variance = np.einsum("iin->i", expressions.covariance(problem, later, middle))
+    variance = diagonal(expressions.covariance(problem, later, middle))[:, 0]
     spread = DEVIATIONS * np.sqrt(variance * years) + np.abs(expressions.drift(problem, later, middle)[:, 0]) * years
     ends = np.empty_like(box)
     for axis, state in enumerate(problem.states):
-        back = math.exp(-state.growth * (problem.maturity - t if problem.maturity < math.inf else -t))
+        back = np.exp(-state.growth * (problem.payoff_date(0.0) - t))
         kinks = [kink(points[1, :1]) if callable(kink) else kink for kink in state.kinks]
         kinks += [state.known.above] if state.known else []
         marks = np.clip(np.hstack([points[axis], *(back * kink for kink in kinks)]), *box[axis])
@@ -51,3 +45,23 @@ def around_points(layout: "Layout", t: float, mesh_box: Array) -> Array:
             margin = max(margin, 0.5 * size)
         ends[axis] = np.clip([marks.min() - margin, marks.max() + margin], *box[axis])
     return ends
+
+
+def history() -> History:
+    """The observer for a result's boundaries."""
+    return History(DATES, _levels)
+
+
+def _levels(snapshot: Snapshot) -> Array | None:
+    """The same levels of the second state on every date, as far as the moving mesh holds them.
+
+    Any further state stays at the first point's level.
+    """
+    layout, box = snapshot.layout, snapshot.box
+    if layout.dim == 1:
+        return None
+    start = layout.equation.start
+    low, high = around_points(layout, start, layout.equation.to_states(start, snapshot.space.box))[1]
+    second = np.unique([*np.linspace(low, high, LEVELS, endpoint=False), layout.points[1, 0]])
+    levels = np.column_stack([second, np.tile(layout.points[2:, 0], (len(second), 1))])
+    return levels[((levels >= box[1:, 0]) & (levels <= box[1:, 1])).all(axis=1)]

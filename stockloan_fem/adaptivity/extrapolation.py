@@ -1,0 +1,141 @@
+"""The answer from the levels solved so far, and how it has changed from one to the next."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stockloan_fem.adaptivity import estimate
+from stockloan_fem.adaptivity.hierarchy import Hierarchy, Recipe
+from stockloan_fem.adaptivity.tracker import Demand
+from stockloan_fem.evaluation import greeks
+from stockloan_fem.planning import tuning
+from stockloan_fem.planning.layout import Layout
+from stockloan_fem.problem import Array
+from stockloan_fem.stepping.marching import Part, Solved
+
+
+@dataclass
+class SolvedLevel:
+    recipe: Recipe
+    solved: Solved
+    values: Array  # at the points and their neighbours, shaped (3, points)
+    demand: Demand | None  # what it asks of the next mesh
+    seconds: float
+
+
+type Combination = list[tuple[float, SolvedLevel]]
+
+
+class Settled(NamedTuple):
+    """An error, in space or in time, that is small enough to be left as it is."""
+
+    error: Array
+    shown_by: tuple[Combination, Combination]
+
+
+def values(combination: Combination) -> Array:
+    return np.asarray(sum(weight * level.values for weight, level in combination))
+
+
+def difference(first: Combination, second: Combination) -> Array:
+    return np.asarray(np.abs(values(first) - values(second)).max(axis=0))
+
+
+def parts(combination: Combination) -> list[Part]:
+    return [(weight, level.solved) for weight, level in combination if weight]
+
+
+class Extrapolation:
+    """The answer is the last level plus Richardson's correction for the error in time, of the scheme's `order`."""
+
+    def __init__(self, layout: Layout, hierarchy: Hierarchy, order: float) -> None:
+        self._layout, self._hierarchy, self._order = layout, hierarchy, order
+        self.correction = float(estimate.richardson(order))
+        #: The last two.
+        self.levels: list[SolvedLevel] = []
+        self.changes: list[Array] = []
+        self.in_space: Settled | None = None
+        self.in_time: Settled | None = None
+        self._earlier: Combination = []
+
+    def of(self, coarse: SolvedLevel, fine: SolvedLevel) -> Combination:
+        return [(-self.correction, coarse), (1 + self.correction, fine)]
+
+    @property
+    def answer(self) -> Combination:
+        """The finest level comes last."""
+        if self.in_time is None:
+            return self.of(*self.levels) if len(self.levels) > 1 else [(1.0, level) for level in self.levels]
+        (_, coarse), (_, fine) = pair = self.in_time.shown_by[0]
+        if fine is self.levels[-1]:
+            return pair
+        return [(-self.correction, coarse), (self.correction, fine), (1.0, self.levels[-1])]
+
+    @property
+    def judged(self) -> bool:
+        """Whether there are enough levels for the estimate to be believed."""
+        return len(self.changes) > 1
+
+    @property
+    def rounding(self) -> Array:
+        return np.asarray(tuning.ROUNDING * self._size)
+
+    @property
+    def _size(self) -> Array:
+        return np.asarray(self._layout.problem.scale + np.abs(values(self.answer)[0]))
+
+    def next_recipe(self) -> Recipe:
+        last = self.levels[-1]
+        in_time = last.recipe.in_time + (0 if self.in_time else 1)
+        if self.in_space:
+            return last.recipe._replace(in_time=in_time)
+        return Recipe(last.recipe.in_space + 1, in_time, last.demand)
+
+    def add(self, level: SolvedLevel) -> None:
+        self._earlier, self.levels = self.answer, [*self.levels[-1:], level]
+        if self._earlier:
+            self.changes.append(difference(self.answer, self._earlier))
+
+    def unsettle(self, half: SolvedLevel) -> None:
+        """Go on refining in space and time alike. `half` is the last mesh with half the steps."""
+        self.in_space, self.in_time, self.levels = None, None, [half, self.levels[-1]]
+
+    def estimates(self) -> Array:
+        """For all but the cut-off."""
+        changes, findings, size = self.changes, self._layout.findings, self._size
+        if not self.judged:
+            return tuning.FIRST_CHANGE * changes[0] + self.rounding if changes else size
+        found = estimate.from_changes(changes, self.rounding, self._fastest_fall())
+        if findings.stray:  # a jump between vertices leaves an error of first order, which may stall for a level
+            found = np.maximum(found, tuning.SAFETY * (changes[-1] + changes[-2]) if len(changes) > 2 else size)
+        found += (max(findings.crowded.values(), default=0.0) + self._inexactness) * size
+        found += sum(settled.error for settled in (self.in_time, self.in_space) if settled)
+        if found.max() <= self._layout.request.tolerance or len(changes) > 2:
+            found += greeks.hidden_error(self.levels[-1].solved.snapshot, self._layout.points)
+        return found
+
+    @property
+    def _inexactness(self) -> float:
+        solved = self.levels[-1].solved
+        return solved.residual if solved.approximate else 0.0
+
+    def _fastest_fall(self) -> float:
+        if not self._hierarchy.adapts or self._order == 1 or self.in_time:
+            return tuning.PLAIN_FALL
+        if self.levels[-1].recipe.demand is None:
+            return tuning.SMOOTH_FALL
+        # The second change still holds the first mesh, which knew nothing of the boundary.
+        return self._hierarchy.pace.fastest_fall[len(self.changes) > 3]
+
+    def evidence(self, estimates: Array, cut_off: Array) -> estimate.Evidence:
+        if not self._earlier:  # one level says nothing of its error
+            return estimate.Evidence(estimates + cut_off, [], estimates + cut_off)
+        pairs = [
+            (self.answer, self._earlier),
+            *(settled.shown_by for settled in (self.in_time, self.in_space) if settled),
+        ]
+        unseen = cut_off + self.rounding + self._inexactness * self._size
+        return estimate.Evidence(
+            estimates + cut_off, [(parts(first), parts(second)) for first, second in pairs], unseen
+        )

@@ -1,0 +1,201 @@
+"""Solve ever finer levels, until the error estimate meets the tolerance."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from stockloan_fem.adaptivity import estimate, extrapolation
+from stockloan_fem.adaptivity.extrapolation import Extrapolation, Settled, SolvedLevel
+from stockloan_fem.adaptivity.hierarchy import Hierarchy, Recipe
+from stockloan_fem.adaptivity.tracker import Tracker
+from stockloan_fem.errors import SolveError
+from stockloan_fem.evaluation import greeks
+from stockloan_fem.planning import memory, tuning
+from stockloan_fem.planning.layout import Layout, plan
+from stockloan_fem.planning.level import Level
+from stockloan_fem.planning.request import Request
+from stockloan_fem.problem import Array
+from stockloan_fem.problem.numerics import MAX_STEPS
+from stockloan_fem.runtime import caches
+from stockloan_fem.runtime.backend import MPI
+from stockloan_fem.spaces.grid import Grid
+from stockloan_fem.stepping import schemes
+from stockloan_fem.stepping.marching import Budget, Observer, OutOfTime, Part, Runner
+from stockloan_fem.stepping.stepper import Stepper
+
+TOO_NARROW = "the cut-off of the domain: widen it"
+TOO_LARGE = "memory or the finest level allowed"
+
+
+@dataclass
+class Outcome:
+    parts: list[Part]  # the levels that make up the answer, the finest last
+    evidence: estimate.Evidence
+    levels: int
+    stop_reason: str | None = None  # what stood in the way of the tolerance
+
+
+def refine(request: Request, run: Runner, budget: Budget) -> Iterator[Outcome]:
+    """The first answer that meets the tolerance, or else the best. On demand, finer ones that meet it too."""
+    in_the_tail = math.sqrt(2 * math.log(max(request.problem.scale / request.tolerance, 1.0)))
+    deviations, outcome = min(max(in_the_tail, tuning.FEWEST_DEVIATIONS), tuning.MOST_DEVIATIONS), None
+    for widening in range(tuning.MAX_WIDENINGS + 1):
+        refinement = Refinement(plan(request, deviations * tuning.WIDENING**widening), run, budget)
+        outcome = refinement.finish(outcome)
+        if outcome.stop_reason != TOO_NARROW or request.numerics.domain is not None:
+            break
+    assert outcome is not None
+    yield outcome
+    if outcome.stop_reason is None and outcome.evidence.comparisons:
+        yield from refinement.further()
+
+
+class Refinement:
+    """On one domain."""
+
+    def __init__(self, layout: Layout, run: Runner, budget: Budget) -> None:
+        self._layout, self._run, self._budget, self._tolerance = layout, run, budget, layout.request.tolerance
+        self._hierarchy, self._order = Hierarchy(layout), schemes.chosen(layout).order
+        self._so_far = Extrapolation(layout, self._hierarchy, self._order)
+        self._places, self._count = estimate.with_neighbours(layout), 0
+        self._cut_off = np.zeros(layout.points.shape[1])
+        self._best: Outcome | None = None  # once there is one, a solve may be broken off
+
+    def finish(self, narrower: Outcome | None) -> Outcome:
+        """`narrower` is the outcome on the domain before, which stands if time runs out before it is bettered."""
+        self._best = narrower
+        try:
+            reason = self._refine()
+        except OutOfTime:
+            reason = f"time_limit = {self._budget.limit:g} s, within a solve: raise it, or the tolerance"
+        if (best := self._best) is None:
+            memory.refuse_too_large(self._hierarchy.level(Recipe(0, 0)).unknowns, self._layout)
+            raise SolveError("no level could be solved within this machine's memory")
+        if reason and narrower and narrower.evidence.estimates.max() < best.evidence.estimates.max():
+            best = narrower
+        best.stop_reason = reason
+        return best
+
+    def further(self) -> Iterator[Outcome]:
+        """Finer answers, in space and in time, for figures that need more than the values do."""
+        so_far = self._so_far
+        if so_far.in_space or so_far.in_time:  # what was fine enough for the values need not be for those
+            so_far.unsettle(self._with_fewer_steps(so_far.levels[-1], 1))
+        while not self._too_slow() and self._add_level():
+            if self._meets_tolerance(finer := self._outcome(so_far.estimates())):
+                yield finer
+
+    def _refine(self) -> str | None:
+        """Returns what stood in the way of the tolerance, if anything did."""
+        measured = False
+        while self._add_level():
+            so_far = self._so_far
+            if not so_far.levels[-1].solved.steps:  # the valuation date is maturity, and the payoff is the answer
+                self._best = self._outcome(0 * self._cut_off)
+                return None
+            estimates = so_far.estimates()
+            self._best = self._outcome(estimates)
+            # A coarse level may have shown only its own error, so a cut-off that seems to matter is measured again.
+            if not measured or self._cut_off_exceeds(tuning.CUT_OFF_CHECKED, estimates):
+                self._cut_off, measured = self._measure_cut_off(), True
+                self._best = self._outcome(estimates)
+            if so_far.judged and self._meets_tolerance(self._best):
+                return None
+            if reason := self._reason_to_stop(estimates):
+                return reason
+            if len(so_far.changes) > 2 and estimates.max() > 2 * self._tolerance:
+                self._settle_space_or_time()
+        return TOO_LARGE
+
+    def _outcome(self, estimates: Array) -> Outcome:
+        so_far = self._so_far
+        return Outcome(extrapolation.parts(so_far.answer), so_far.evidence(estimates, self._cut_off), self._count)
+
+    def _meets_tolerance(self, outcome: Outcome) -> bool:
+        return bool(outcome.evidence.estimates.max() <= self._tolerance)
+
+    def _cut_off_exceeds(self, share: float, estimates: Array) -> bool:
+        others = tuning.CUT_OFF_DOMINATES * estimates.max() if estimates.max() > self._tolerance else 0.0
+        return self._so_far.judged and bool(self._cut_off.max() > max(share * self._tolerance, others))
+
+    def _reason_to_stop(self, estimates: Array) -> str | None:
+        so_far = self._so_far
+        if self._cut_off_exceeds(tuning.CUT_OFF_ALLOWED, estimates):
+            return TOO_NARROW
+        if so_far.judged and (so_far.changes[-1] <= so_far.rounding).all() and so_far.rounding.max() > self._tolerance:
+            return "rounding in double precision: ask for less"
+        for name, size in self._layout.findings.crowded.items():
+            if so_far.judged and size * self._layout.problem.scale > self._tolerance:
+                return f"{name}, which has too many jumps or corners to follow: smooth it"
+        return self._too_slow() if so_far.changes else None
+
+    def _too_slow(self) -> str | None:
+        before, last = (level.seconds for level in self._so_far.levels)
+        needed = float(np.clip(last / before, *tuning.COST_RATIO)) * last
+        if (spent := self._budget.spent()) + needed <= self._budget.limit:
+            return None
+        return (
+            f"time_limit = {self._budget.limit:g} s, into which the next level would not have fitted (about "
+            f"{needed:.2g} s, after {spent:.3g} s): raise it, or the tolerance"
+        )
+
+    def _add_level(self) -> bool:
+        """Solve the next level, unless there is none that fits into memory."""
+        while self._count < tuning.MAX_LEVELS:
+            recipe = self._so_far.next_recipe() if self._so_far.levels else Recipe(self._count, self._count)
+            level = self._hierarchy.level(recipe)
+            if not memory.fits(level.unknowns, self._layout) or level.counts.sum() > MAX_STEPS:
+                break
+            self._count += 1
+            try:
+                self._so_far.add(self._solve(recipe, level, tracked=self._hierarchy.adapts))
+                return True
+            except SolveError:
+                if self._count > tuning.COARSE_LEVELS:
+                    raise
+                self._so_far = Extrapolation(self._layout, self._hierarchy, self._order)
+        return False
+
+    def _solve(self, recipe: Recipe, level: Level | None = None, tracked: bool = False) -> SolvedLevel:
+        layout, began = self._layout, caches.clock()
+        observers: list[Observer] = []
+        if self._best:
+            self._budget()
+            observers.append(self._budget)
+        stepper, tracker = Stepper(level or self._hierarchy.level(recipe)), None
+        if tracked and layout.problem.obstacles and layout.domain.grading and isinstance(stepper.space, Grid):
+            observers.insert(0, tracker := Tracker(layout, layout.domain.grading, stepper.space))
+        solved = self._run(stepper, observers)
+        values, demand = solved.snapshot.surface(self._places).reshape(3, -1), tracker.demand() if tracker else None
+        return SolvedLevel(recipe, solved, values, demand, layout.comm.allreduce(caches.clock() - began, MPI.MAX))
+
+    def _with_fewer_steps(self, level: SolvedLevel, halvings: int) -> SolvedLevel:
+        return self._solve(level.recipe._replace(in_time=level.recipe.in_time - halvings))
+
+    def _settle_space_or_time(self) -> None:
+        """Solve the last mesh with fewer steps, to tell the error in space from that in time. If either is small
+        already, later levels refine only the other, which costs far less."""
+        so_far, allowed = self._so_far, tuning.SETTLED * self._tolerance
+        separable = so_far.correction and self._hierarchy.adapts and not self._layout.findings.stray
+        if so_far.in_time or so_far.in_space or not separable:
+            return
+        before, last = so_far.levels
+        half = self._with_fewer_steps(last, 1)
+        meshes = [(1.0, half)], [(1.0, before)]
+        in_space = tuning.SAFETY * extrapolation.difference(*meshes)
+        if (in_space + greeks.hidden_error(last.solved.snapshot, self._layout.points)).max() <= allowed:
+            so_far.in_space = Settled(in_space, meshes)
+            return
+        steps = so_far.of(half, last), so_far.of(self._with_fewer_steps(last, 2), half)
+        if (in_time := extrapolation.difference(*steps)).max() <= allowed:
+            so_far.in_time = Settled(in_time, steps)
+
+    def _measure_cut_off(self) -> Array:
+        """From what the answer changes by when its levels are solved on a wider domain."""
+        answer = [(weight, level) for weight, level in self._so_far.answer if weight]
+        if not self._layout.domain.is_cut:
+            return self._cut_off
+        wide = [(weight, self._solve(level.recipe._replace(wide=True))) for weight, level in answer]
+        return np.asarray(tuning.SAFETY * np.abs(extrapolation.values(wide) - extrapolation.values(answer))[0])

@@ -1,0 +1,77 @@
+"""The entry points: price a contract, study its convergence, or step through one discretisation by hand."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from stockloan_fem.api.solution import Convergence, Solution
+from stockloan_fem.errors import InputError, ToleranceError
+from stockloan_fem.planning import level
+from stockloan_fem.planning.layout import plan
+from stockloan_fem.pricing import convergence
+from stockloan_fem.pricing.solve import request_for, solve
+from stockloan_fem.runtime.backend import MPI
+from stockloan_fem.stepping.marching import Observer, watched_by
+from stockloan_fem.stepping.stepper import Stepper
+
+
+def price(
+    contract: Any,
+    market: Any = None,
+    *,
+    at: Any = None,
+    time: float = 0.0,
+    greeks: Sequence[str] = (),
+    callback: Observer | None = None,
+    comm: MPI.Intracomm | None = None,
+    **numerics: Any,
+) -> Solution:
+    """Price a contract in a market, or a `Problem`, at the points `at` on the valuation date `time`.
+
+    The keywords in `numerics` are those of a case file's `[numerics]` table. By default the mesh is refined
+    until the error estimate is below `tolerance`; if it cannot be, `ToleranceError` carries the best solution.
+    `greeks` may name "vega" and "rho", which cost further solves. `callback` gets the `Stepper` after every
+    step of every solve. `comm` is the MPI communicator, by default the world.
+    """
+    answer = solve(
+        contract, market, request_for(contract, market, at, time, comm, numerics), greeks, watched_by(callback)
+    )
+    solution = Solution(answer.parts, answer.points, answer.stats, answer.origin, answer.missed)
+    if answer.missed:
+        raise ToleranceError(answer.missed, solution)
+    return solution
+
+
+def converge(
+    contract: Any,
+    market: Any = None,
+    *,
+    at: Any = None,
+    time: float = 0.0,
+    levels: int = 4,
+    callback: Observer | None = None,
+    comm: MPI.Intracomm | None = None,
+    **numerics: Any,
+) -> Convergence:
+    """Solve on so many `levels`, each with twice the cells and steps of the one before.
+
+    The first is the fixed discretisation in `numerics`, or else a coarse one. An explicit scheme takes four
+    times the steps, to stay stable. On a mesh from a file only the steps are doubled.
+    """
+    request = request_for(contract, market, at, time, comm, numerics)
+    return Convergence(**vars(convergence.study(request, levels, watched_by(callback))))
+
+
+def start(
+    contract: Any,
+    market: Any = None,
+    *,
+    at: Any = None,
+    time: float = 0.0,
+    comm: MPI.Intracomm | None = None,
+    **numerics: Any,
+) -> Stepper:
+    """A `Stepper` at maturity for a fixed discretisation. The points `at` guide the domain and the grading."""
+    request = request_for(contract, market, at, time, comm, numerics)
+    if not request.numerics.fixed:
+        raise InputError("stepping by hand needs a fixed discretisation: give cells and steps")
+    return Stepper(level.fixed(plan(request)))

@@ -1,0 +1,38 @@
+"""What `price` and `converge` return: the answers of `pricing`, which can also draw and save themselves."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from stockloan_fem.io.results import plots, saving
+from stockloan_fem.pricing.answer import Answer
+from stockloan_fem.pricing.convergence import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Solution(Answer):
+    __doc__ = Answer.__doc__
+
+    def plot(self, axes: "Axes | None" = None) -> "Figure | None":
+        """Draw the value with its exercise region. Returns the Matplotlib figure on rank 0, else None."""
+        return plots.surface(self, axes)
+
+    def save(self, folder: str | os.PathLike[str], dates: Sequence[float] = (), overwrite: bool = False) -> None:
+        """Write what `stockloan-fem price --out` writes, with ParaView files for later `dates` too."""
+        saving.save(self, Path(folder), dates, overwrite)
+
+    def _repr_png_(self) -> bytes | None:
+        """A notebook shows this picture."""
+        return plots.as_png(self.plot())
+
+
+class Convergence(Study):
+    __doc__ = Study.__doc__
+
+    def plot(self, axes: "Axes | None" = None) -> "Figure":
+        """Draw the differences against the steps, and return the Matplotlib figure."""
+        return plots.convergence(self, axes)

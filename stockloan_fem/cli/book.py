@@ -1,0 +1,167 @@
+"""`stockloan-fem book`: price a CSV of contracts, each row on one rank."""
+
+import argparse
+import collections
+import contextlib
+import dataclasses
+import functools
+import os
+import sys
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from stockloan_fem.api.functions import price
+from stockloan_fem.cli import console
+from stockloan_fem.cli.console import STOPPED, WORLD, complain, on_first_rank
+from stockloan_fem.cli.dealer import Dealer, Part, Work, serve
+from stockloan_fem.cli.fees import fair_rate
+from stockloan_fem.errors import InputError, SolveError, ToleranceError
+from stockloan_fem.io.books.book import BAD, FAILED, MISSED, OK, Book, Result, Row
+from stockloan_fem.io.books.columns import Columns
+from stockloan_fem.io.books.journal import Journal
+from stockloan_fem.io.cases.case import Case
+from stockloan_fem.io.results.result import as_columns
+from stockloan_fem.runtime.backend import MPI
+from stockloan_fem.runtime.signals import Signals
+
+type Job = tuple[int, Row]  # with its place among the book's rows
+
+
+def run(options: argparse.Namespace) -> int:
+    with Signals() as signals, contextlib.closing(_Run(options)) as first:
+        work = functools.partial(_price_row, on_first_rank(first.open))
+        if WORLD.rank:
+            serve(work, lambda: signals.caught)
+        return on_first_rank(lambda: first.complete(work, lambda: signals.caught))
+
+
+def _price_row(columns: Columns, job: Job, attend: Callable[..., None]) -> Result:
+    _, (number, cells) = job
+    try:
+        result = _figures(columns.case(cells), attend)
+    except (InputError, SolveError) as error:
+        result = {"status": BAD if isinstance(error, InputError) else FAILED, "message": str(error)}
+    except Exception as error:  # no other rank is waiting on this solve, so the book can go on
+        if os.environ.get("STOCKLOAN_FEM_DEBUG"):
+            traceback.print_exc()
+        result = {"status": FAILED, "message": f"{type(error).__name__}: {error}"}
+    return result | ({"message": f"row {number}: {result['message']}"} if "message" in result else {})
+
+
+def _figures(case: Case, attend: Callable[..., None]) -> Result:
+    report, result = case.report, dict[str, Any](status=OK)
+    try:
+        solution = price(
+            case.contract,
+            case.market,
+            at=report.at,
+            time=report.time,
+            greeks=report.greeks,
+            callback=attend,
+            comm=MPI.COMM_SELF,
+            **case.numerics,
+        )
+    except ToleranceError as error:
+        solution, result = error.solution, {"status": MISSED, "message": str(error)}
+    try:
+        if report.fee is not None:
+            result["fair_loan_rate"] = fair_rate(case, solution.points[0], attend, MPI.COMM_SELF)
+    except (InputError, SolveError) as error:  # the price stands without it
+        message = ". ".join(filter(None, [result.get("message"), str(error)]))
+        result = {"status": BAD if isinstance(error, InputError) else FAILED, "message": message}
+    figures = as_columns(dataclasses.asdict(solution.points[0]))
+    figures["exercise_now"] = figures.pop("exercise")
+    return result | {name: figure for name, figure in figures.items() if figure is not None}
+
+
+class _Run:
+    """What rank 0 does: it alone touches the book, the journal and the output."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        self._options, self._stack = options, contextlib.ExitStack()
+        self._tally: collections.Counter[str] = collections.Counter()
+
+    def open(self) -> Columns:
+        options = self._options
+        self._part = Part.chosen(options.part)
+        try:
+            mark = {"point": ".", "comma": ","}.get(options.decimal)
+            self._book = book = Book(options.book, mark, options.encoding, options.keep)
+        except InputError as error:
+            raise InputError(f"{options.book}: {error}") from error
+        self._journal = Journal(_output(options.out, options.book), book.digest(), book.size, options.overwrite)
+        self._stack.callback(self._journal.close)
+        if book.own:
+            complain(f"{options.book}: copied as your own columns: {', '.join(book.own)}")
+        return book.columns
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def complete(self, work: Work, stopping: Callable[[], bool]) -> int:
+        try:
+            return self._finish() if self._price_part(work, stopping) else STOPPED
+        except SolveError as error:  # the disk's fault, of which the other ranks learn by the status
+            complain(str(error))
+            return console.FAILED
+
+    def _price_part(self, work: Work, stopping: Callable[[], bool]) -> bool:
+        """Whether the part is now done."""
+        book, journal, done = self._book, self._journal, self._journal.done
+        mine = np.fromiter((index in self._part for index in range(book.size)), bool)
+        total, earlier = int(mine.sum()), np.flatnonzero(mine & done)
+        if earlier.size:
+            complain(f"resuming: {earlier.size} of {total} rows were done already")
+        for index in earlier:
+            self._note(journal.result(int(index)))
+
+        def record(job: Job, result: Result) -> None:
+            journal.add(job[0], result)
+            self._note(result)
+            bar.update()
+
+        jobs = (job for job in enumerate(book.rows()) if mine[job[0]] and not done[job[0]])
+        with tqdm(total=total, initial=earlier.size, unit="row", leave=False, disable=not sys.stderr.isatty()) as bar:
+            Dealer(jobs, record, stopping).run(work)
+        journal.sync()
+        if self._tally.total() < total:
+            complain(f"stopped with {self._tally.total()} of {total} rows done: run the same command again to go on")
+        return self._tally.total() == total
+
+    def _note(self, result: Result) -> None:
+        self._tally[result["status"]] += 1
+        if "message" in result:
+            with tqdm.external_write_mode(sys.stderr, nolock=True):
+                complain(f"{self._options.book}: {result['message']}")
+
+    def _finish(self) -> int:
+        book, journal, part, out, tally = self._book, self._journal, self._part, self._options.out, self._tally
+        journal.scan()
+        if journal.done.all():
+            journal.publish(lambda draft: book.write(draft, journal.result))
+            tally = collections.Counter(journal.result(index)["status"] for index in range(book.size))
+            complain(f"wrote {out}: {', '.join(f'{tally[s]} {s}' for s in (OK, MISSED, FAILED, BAD) if tally[s])}")
+            if part.count == 1:  # an array's other tasks may yet need it
+                journal.remove()
+        elif part.count == 1:
+            raise SolveError(f"another run or a clean-up has changed {journal.folder}: run again, alone")
+        else:
+            left = int((~journal.done).sum())
+            complain(f"part {part.index + 1}/{part.count} is done. {out} appears once the other {left} rows are")
+        return console.BAD_INPUT if tally[BAD] else console.FAILED if tally[FAILED] or tally[MISSED] else 0
+
+
+def _output(out: Path, book: Path) -> Path:
+    """Through any link, so that the link stays."""
+    if os.path.exists(out) and not out.is_file():
+        raise InputError(f"--out {out} is not a plain file: give a name such as prices.csv")
+    if os.path.exists(out) and out.samefile(book):
+        raise InputError(f"--out {out} is the book itself: give another name")
+    if out.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise InputError(f"--out {out} would be a CSV file under a workbook's name: end it with .csv")
+    return Path(os.path.realpath(out)) if os.path.islink(out) else out

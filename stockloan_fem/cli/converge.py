@@ -1,0 +1,41 @@
+"""`stockloan-fem converge`."""
+
+import argparse
+import contextlib
+import json
+
+from stockloan_fem.api.functions import converge
+from stockloan_fem.api.solution import Convergence
+from stockloan_fem.cli.console import Progress, on_first_rank, say
+from stockloan_fem.errors import InputError, SolveError
+from stockloan_fem.io.cases.case import read_case
+
+
+def run(options: argparse.Namespace) -> int:
+    if options.plot and options.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--plot {options.plot}: end the name with .png, .pdf or .svg")
+    try:
+        case = on_first_rank(lambda: read_case(options.case))
+        with contextlib.closing(Progress(options.case.name)) as progress:
+            study = converge(
+                case.contract,
+                case.market,
+                at=case.report.at,
+                time=case.report.time,
+                levels=options.levels,
+                callback=progress,
+                **case.numerics,
+            )
+    except (InputError, SolveError) as error:
+        raise type(error)(f"{options.case}: {error}") from error
+    say(json.dumps(study.as_dict()) if options.json else str(study))
+    if options.plot:
+        on_first_rank(lambda: _draw(study, options))
+    return 0
+
+
+def _draw(study: Convergence, options: argparse.Namespace) -> None:
+    try:
+        study.plot().savefig(options.plot)
+    except OSError as error:
+        raise InputError(f"--plot {options.plot} cannot be written ({error.strerror}): check the path") from error

@@ -1,1 +1,0 @@
-"""From a Problem to matrices and steps: coordinates, meshes, forms, transport and time grids."""

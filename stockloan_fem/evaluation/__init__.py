@@ -1,0 +1,1 @@
+"""Values, Greeks and the exercise boundary, read from the solution on one date."""

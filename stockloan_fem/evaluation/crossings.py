@@ -1,0 +1,154 @@
+"""Where the exercise boundary crosses rows of points along the first state, located between the nodes."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from stockloan_fem.evaluation.snapshot import Snapshot
+from stockloan_fem.problem import Array, Bound, Expression, derivatives, events, expressions
+
+HELD = 6  # nodes beside the boundary that are fitted; the nearest is the least exact, and is left out if it can be
+
+
+class Row(NamedTuple):
+    x: Array
+    touching: Array
+    share: Array  # of the nodes of each point's cell that touch
+    gaps: Array
+    worth: Array  # where stopping could be better than waiting
+
+
+class Series(NamedTuple):
+    """The held nodes beside a first `guess`, and the `limits` within which a better one is believed."""
+
+    guess: float
+    x: Array
+    gaps: Array
+    limits: tuple[float, float]
+
+
+def crossings(snapshot: Snapshot, rows: list[Array], bound: Bound) -> list[Array]:
+    """`rows` are in mesh coordinates, and the places that are returned for each are in the first state."""
+    rows = [snapshot.equation.to_states(snapshot.time, row) for row in rows]
+    if snapshot.eventful:
+        return [_on_a_date(snapshot, x, bound) for x in rows]
+    x, ends = np.hstack(rows), np.cumsum([row.shape[1] for row in rows])[:-1]
+    if bound not in snapshot.problem.obstacles or not (contact := snapshot.contact(x, bound)).enclosed.any():
+        return [np.empty(0) for _ in rows]
+    worth = contact.enclosed.copy()
+    worth[worth] = _waiting_loses(snapshot, snapshot.problem.obstacles[bound], bound, x[:, worth])
+    columns = (np.split(column, ends) for column in (*contact, snapshot.gap(x, bound), worth))
+    found = [_along(snapshot, Row(*row), bound) for row in zip(rows, *columns)]
+    better = iter(
+        _with_curvature(snapshot, bound, [entry for row in found for entry in row if isinstance(entry, Series)])
+    )
+    return [np.array([next(better) if isinstance(entry, Series) else entry for entry in row]) for row in found]
+
+
+def _along(snapshot: Snapshot, row: Row, bound: Bound) -> list[float | Series]:
+    stopped = row.touching.copy() if bound is Bound.UPPER else row.worth.copy()
+    stopped[1:-1] |= row.touching[1:-1] & stopped[:-2] & stopped[2:]  # an obstacle's own corner has no loss
+    if len(stopped) > 2:
+        stopped[-1] = stopped[-2]  # the cut-off has its own rule
+    sure = np.arange(len(stopped))
+    if snapshot.space.dim > 1 and not snapshot.space.axes:
+        # This row runs between the nodes, so in a cell that the boundary cuts, contact flickers and the gap ripples.
+        sure = np.union1d(sure[(row.share == 0) | (row.share == 1)], sure[[0, -1]])
+    pairs = [(sure[i], sure[i + 1]) for i in np.flatnonzero(stopped[sure[1:]] != stopped[sure[:-1]])]
+    return [_between(snapshot, row, bound, *(pair if stopped[pair[0]] else pair[::-1])) for pair in pairs]
+
+
+def _between(snapshot: Snapshot, row: Row, bound: Bound, inner: int, outer: int) -> float | Series:
+    """Between a point at which the contract is stopped and one at which it is held."""
+    x, way, last = row.x, 1 if outer > inner else -1, len(row.gaps) - 1
+    if row.touching[outer]:
+        pays = functools.partial(_waiting_loses, snapshot, snapshot.problem.obstacles[bound], bound)
+        return _bisect(pays, x[:, inner], x[:, outer])
+    if not row.worth[inner]:  # the value meets the obstacle at a corner
+        return float(x[0, inner])
+    held = np.arange(outer, last + 1 if way > 0 else -1, way)[:HELD]
+    held = held[: np.append(row.touching[held], True).argmax()]
+    behind = x[0, min(max(inner - way, 0), last)]
+    limits = min(behind, x[0, outer]), max(behind, x[0, outer])
+    guess = min(max(_by_the_root(x[0, held], row.gaps[held], x[0, inner]), limits[0]), limits[1])
+    only_first_diffuses = len(snapshot.layout.degenerate) == snapshot.space.dim - 1
+    return (
+        Series(guess, x[:, held[1:]], row.gaps[held[1:]], limits)
+        if len(held) == HELD and only_first_diffuses
+        else guess
+    )
+
+
+def _by_the_root(places: Array, gaps: Array, last: float) -> float:
+    """The gap opens as the square of the distance, so its root is nearly straight and can be followed to zero."""
+    fitted = slice(1, 5) if len(places) > 3 else slice(None)
+    roots = np.sqrt(np.maximum(gaps[fitted], 0.0))
+    if len(roots) < 2 or not (np.diff(roots) > 0).all():
+        return float(last + places[0]) / 2
+    powers = np.vander(roots / roots[-1], min(3, len(roots)))
+    return float(last + np.linalg.lstsq(powers, places[fitted] - last)[0][-1])
+
+
+def _with_curvature(snapshot: Snapshot, bound: Bound, series: list[Series]) -> list[float]:
+    """Where only the first state diffuses, the equation gives the gap's curvature at the boundary. That frees
+    a term for the gap's own small error, to which its root is sensitive."""
+    if not series:
+        return []
+    problem, t = snapshot.problem, snapshot.time
+    guesses, x, gaps, limits = (np.array(column) for column in zip(*series))
+    points = np.vstack([guesses, x[:, 1:, 0].T])
+    jet = derivatives.jet_of(problem, problem.obstacles[bound], t, points, snapshot.layout.sizes)
+    distances = x[:, 0] - guesses[:, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        half = derivatives.loss(problem, bound, t, points, jet) / expressions.covariance(problem, t, points)[0, 0]
+        close = np.abs(gaps[:, -1] / (half * distances[:, -1] ** 2) - 1) <= 0.3  # else a short series will not do
+        rest = np.where(close[:, None], gaps - half[:, None] * distances**2, 0.0)
+        powers = (distances / distances[:, -1:])[:, :, None] ** np.array([0, 1, 3])
+        slopes = (np.linalg.pinv(powers)[:, 1] * rest).sum(axis=1) / distances[:, -1]
+        better = guesses - slopes / (2 * half)
+    return list(np.where(close & (limits[:, 0] < better) & (better < limits[:, 1]), better, guesses))
+
+
+def _waiting_loses(snapshot: Snapshot, formula: Expression, bound: Bound, x: Array) -> Array:
+    """Whether stopping could be better than waiting, by the problem's formulas alone."""
+    jet = derivatives.jet_of(snapshot.problem, formula, snapshot.time, x, snapshot.layout.sizes)
+    return derivatives.loss(snapshot.problem, bound, snapshot.time, x, jet) > 0
+
+
+def _on_a_date(snapshot: Snapshot, x: Array, bound: Bound) -> Array:
+    """At maturity or on the date of an event, where the value has a corner on the boundary."""
+    problem, t = snapshot.problem, snapshot.time
+    formula = problem.obstacles.get(bound, problem.payoff if snapshot.at_maturity and bound is Bound.LOWER else None)
+
+    def touches(z: Array) -> Array:
+        if formula is None:
+            return np.zeros(z.shape[1], bool)
+        value, obstacle = snapshot.surface(z), expressions.evaluate(formula, t, z)
+        return Bound.LOWER.touched(value, obstacle, problem.scale) & Bound.UPPER.touched(value, obstacle, problem.scale)
+
+    def stops(z: Array) -> Array:
+        chosen = np.zeros(z.shape[1], bool) if snapshot.at_maturity else snapshot.chosen(z, bound)
+        if formula is None:
+            return chosen
+        if problem.lower is None or not snapshot.at_maturity or events.on_date(problem, t):
+            worth = expressions.evaluate(formula, t, z) > (-np.inf if problem.floor is None else problem.floor)
+        else:
+            worth = _waiting_loses(snapshot, formula, bound, z)
+        return np.asarray(chosen | (touches(z) & worth))
+
+    stopped, touching = stops(x), touches(x)
+    if bound is Bound.UPPER:
+        stopped |= touching
+    stopped[1:-1] |= touching[1:-1] & stopped[:-2] & stopped[2:]  # an obstacle's own corner has no loss
+    ends = [(i, i + 1) if stopped[i] else (i + 1, i) for i in np.flatnonzero(stopped[1:] != stopped[:-1])]
+    return np.array([_bisect(stops, x[:, inner], x[:, outer]) for inner, outer in ends])
+
+
+def _bisect(stopped: Callable[[Array], Array], inside: Array, outside: Array) -> float:
+    for _ in range(8):
+        points = np.linspace(inside, outside, 17).T
+        first = max(int(np.append(stopped(points)[:-1], False).argmin()), 1)
+        inside, outside = points[:, first - 1], points[:, first]
+    return float(inside[0])

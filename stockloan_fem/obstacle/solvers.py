@@ -1,0 +1,19 @@
+"""The obstacle solver that the settings name."""
+
+from stockloan_fem.obstacle.active_set import ActiveSet
+from stockloan_fem.obstacle.penalty import Penalty
+from stockloan_fem.obstacle.psor import ProjectedSOR
+from stockloan_fem.obstacle.system import ObstacleSolver, ObstacleSystem
+from stockloan_fem.problem.numerics import Numerics
+
+
+def chosen(numerics: Numerics, system: ObstacleSystem) -> ObstacleSolver:
+    match numerics.obstacle_solver:
+        case "active-set":
+            return ActiveSet(system)
+        case "penalty":
+            return Penalty(system, numerics.penalty)
+        case "psor":
+            return ProjectedSOR(system, numerics.omega)
+    own: ObstacleSolver = numerics.obstacle_solver
+    return own

@@ -1,0 +1,1 @@
+"""The equation discretised in space: forms, terms, constraints and transport."""

@@ -1,0 +1,108 @@
+"""The coefficients that the weak form takes: A, the drift that characteristics leave, and the discount."""
+
+import numpy as np
+
+from stockloan_fem.errors import SolveError
+from stockloan_fem.operators import fitted, forms
+from stockloan_fem.operators.characteristics import Velocity
+from stockloan_fem.operators.seams import Seams
+from stockloan_fem.pde.sides import Side
+from stockloan_fem.planning.layout import Layout
+from stockloan_fem.problem import Array, Slope
+from stockloan_fem.spaces.element import element
+from stockloan_fem.spaces.space import Cells, Space
+
+
+class Coefficients:
+    def __init__(self, layout: Layout, space: Space, cells: Cells, velocity: Velocity | None) -> None:
+        self._layout, self._equation, self._space, self._cells = layout, layout.equation, space, cells
+        self._velocity, self._fitted = velocity, layout.numerics.scheme == "fitted-volume"
+        self._seams = Seams(layout, space, cells.nodes)
+        #: The states that diffuse or keep some of their drift.
+        self.axes = [axis for axis in range(space.dim) if axis not in layout.advected]
+        #: The sides whose given slope enters the form, by diffusion or by drift.
+        self.neumann_sides = [
+            side
+            for side in layout.sides
+            if isinstance(side.condition, Slope) and (side.diffusive or not velocity or side.axis not in velocity.axes)
+        ]
+        self._last: Array | None = None
+        self._least_diffusion = self._artificial_diffusion()
+
+    def _artificial_diffusion(self) -> Array | None:
+        """The least diffusion for a unit of drift, which only cells far too wide for their drift fall short of.
+
+        Without it an obstacle problem with next to no volatility has no settled active set. It is continuous and
+        zero on the sides, so a straight value stays exact, and it vanishes once the cells resolve the drift.
+        """
+        degree, problem = self._space.degree, self._layout.problem
+        needed = problem.perpetual or (degree > 1 and problem.obstacles)
+        if not needed or len(self.axes) > 1 or (widths := self._space.smooth_widths(self._cells)) is None:
+            return None
+        if problem.perpetual:  # no mesh moves with the drift here, so the smooth rest needs it to fade at second order
+            widths *= np.minimum(2 * widths / (np.abs(self._cells.nodes[0]) + widths + 1e-300), 1.0)
+        return widths / (2 * degree**2)
+
+    def if_changed(self, t: float) -> Array | None:
+        """Shaped (cells, coefficient, node of the cell), or None if they are as last time. Collective."""
+        if self._fitted:
+            return fitted.coefficients(self._equation, self._cells, t)
+        nodal = self.at_nodes(t)
+        if not self._layout.timing.constant:
+            same = self._last is not None and np.array_equal(nodal, self._last)
+            if not self._space.comm.allreduce(not same):  # as when only the advected drift depends on time
+                return None
+            self._last = nodal
+        packed = np.ascontiguousarray(nodal[:, self._cells.connectivity].transpose(1, 0, 2))
+        self._straighten(packed[:, : len(forms.pairs(len(self._cells.axes)))])
+        return packed
+
+    def at_nodes(self, t: float) -> Array:
+        """In the forms' order, at the nodes of the cells. Collective."""
+        space, cells, equation = self._space, self._cells, self._equation
+        diffusion = self._seams.mean(equation.diffusion, t)
+        drift = self._kept_drift(t, cells.nodes, self._seams.mean(equation.drift, t), space.shear(cells.numbering))
+        if self._least_diffusion is not None:
+            diffusion[0, 0] = np.maximum(diffusion[0, 0], np.abs(drift[0]) * self._least_diffusion)
+        for side in self.neumann_sides:
+            on_side = np.flatnonzero(space.on_side(side.axis, side.end, cells.nodes))
+            drift[side.axis, on_side[self._convection_dominated(side, diffusion[..., on_side], drift[:, on_side])]] = (
+                0.0
+            )
+        for axis in self._layout.advected:
+            if space.comm.allreduce(bool(diffusion[axis].any())):
+                name = equation.problem.states[axis].name
+                raise SolveError(f'the state {name} diffuses only in places: set transport = "galerkin"')
+        return forms.pack(diffusion, drift, self._seams.mean(equation.discount, t), cells.axes)
+
+    def on_side(self, side: Side, t: float, y: Array) -> tuple[Array, Array]:
+        """The diffusion and the drift that act on a side's given slope."""
+        diffusion = self._equation.diffusion(t, y)
+        drift = self._kept_drift(t, y, self._equation.drift(t, y), 0.0)
+        acting = np.where(self._convection_dominated(side, diffusion, drift), drift[side.axis], 0.0)
+        return diffusion[side.axis, side.axis], acting
+
+    def _kept_drift(self, t: float, y: Array, drift: Array, shear: Array | float) -> Array:
+        if self._velocity is None:
+            return drift
+        if self._velocity.whole:
+            return drift - self._velocity(t, y)
+        drift[0] -= shear * drift[1]
+        drift[self._velocity.axes] = 0.0
+        return drift
+
+    def _convection_dominated(self, side: Side, diffusion: Array, drift: Array) -> Array:
+        """Where drift outruns diffusion across a side, the flux alone would not impose its slope."""
+        width = self._space.side_width(side.axis, side.end) / self._space.degree**2
+        return (side.normal * drift[side.axis] * width > diffusion[side.axis, side.axis]) & (not self._fitted)
+
+    def _straighten(self, diffusion: Array) -> None:
+        """Make A linear in the cells on a side where it rises steeply from zero.
+
+        A polynomial through such a root ties the side's nodes to the curvature inside, which is unstable.
+        """
+        cells, shape = self._cells, self._cells.element
+        for axis in self._layout.rough:
+            chosen = self._space.on_side(axis, 0, cells.nodes)[cells.connectivity[:, : shape.vertices]].any(axis=1)
+            linear = element(shape.dim, 1).tabulate(shape.nodes[shape.places])
+            diffusion[chosen] = diffusion[chosen, :, : shape.vertices] @ linear.T

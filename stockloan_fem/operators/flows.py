@@ -1,0 +1,64 @@
+"""Follow a velocity field through a time step. SciPy would do it too, but takes longer to import than a solve."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from stockloan_fem.errors import SolveError
+from stockloan_fem.problem import Array
+from stockloan_fem.runtime.backend import MPI
+
+type Field = Callable[[float, Array], Array]
+
+PATH_TOLERANCE = 1e-10
+MAX_SUBSTEPS = 4000
+# Dormand and Prince's pair of orders 5 and 4 (1980).
+_STAGES = (
+    (1 / 5, (1 / 5,)),
+    (3 / 10, (3 / 40, 9 / 40)),
+    (4 / 5, (44 / 45, -56 / 15, 32 / 9)),
+    (8 / 9, (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729)),
+    (1.0, (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656)),
+    (1.0, (35 / 384, 0.0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)),
+)
+_ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+
+
+def integrate(
+    field: Field, y: Array, time: float, size: float, sizes: Array, comm: MPI.Intracomm | None = None
+) -> Array:
+    """The ranks of `comm` take the same substeps, so that the feet do not depend on how many there are."""
+    done, step, first = 0.0, size, field(time, y)
+    for _ in range(MAX_SUBSTEPS):
+        last, step = step >= size - done, min(step, size - done)
+        slopes = [first]
+        with np.errstate(all="ignore"):
+            for part, weights in _STAGES:
+                trial = y + step * sum(w * slope for w, slope in zip(weights, slopes) if w)
+                slopes.append(field(time + done + part * step, trial))
+            miss = step * sum(w * slope for w, slope in zip(_ERROR, slopes) if w)
+            error = float(np.max(np.abs(miss) / (np.abs(y) + sizes), initial=1e-30)) / PATH_TOLERANCE
+        error = error if error < 1e30 else 1e30  # NaN too
+        if comm is not None and comm.size > 1:
+            error = comm.allreduce(error, MPI.MAX)
+        if error <= 1:
+            if last:
+                return np.asarray(trial)
+            done, y, first = done + step, trial, slopes[-1]
+        step *= min(max(0.85 * error**-0.2, 0.02), 5.0)
+    raise SolveError(
+        f"the characteristics could not be followed at t = {time:g}, where the drift is too rough: "
+        'set transport = "galerkin"'
+    )
+
+
+def exponential(matrix: Array, sizes: Array) -> Array:
+    """Of an affine field's matrix, by scaling and squaring after the states' `sizes` are divided out."""
+    sizes = np.append(sizes, 1.0)
+    scaled = matrix * sizes[None, :] / sizes[:, None]
+    halvings = max(0, int(np.ceil(np.log2(np.abs(scaled).sum(axis=1).max() + 1e-300))) + 2)
+    total = term = np.eye(len(matrix))
+    for k in range(1, 14):
+        term = term @ scaled / (k * 2.0**halvings)
+        total = total + term
+    return np.asarray(np.linalg.matrix_power(total, 2**halvings) * sizes[:, None] / sizes[None, :])

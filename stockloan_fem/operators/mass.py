@@ -1,0 +1,76 @@
+"""The mass matrix: diagonal with Gauss–Lobatto quadrature, and consistent with Gauss's."""
+
+import functools
+
+import numpy as np
+
+from stockloan_fem.operators import forms
+from stockloan_fem.operators.assembly import assembler
+from stockloan_fem.pde.sides import Side
+from stockloan_fem.problem import Array
+from stockloan_fem.runtime.backend import PETSc
+from stockloan_fem.spaces.space import Space
+
+
+class Mass:
+    """Arrays hold values at the owned nodes. Every method is collective."""
+
+    def __init__(self, space: Space, quadrature: str) -> None:
+        self._space, self.lumped, self.cells = space, quadrature == "lobatto", space.sections
+        self.assembler = assembler(self.cells.element, quadrature)
+        #: ∫ v for each node: the diagonal, if it is lumped.
+        self.weights = self._added_up(self.assembler.moments(self.cells), slice(None))
+
+    def on_side(self, side: Side) -> Array:
+        """∮ v n on a side, which is ∫ ∂v across it. Zero if the cells do not span that state."""
+        cells = self.cells
+        if side.axis not in cells.axes:
+            return np.zeros_like(self.weights)
+        on_side = self._space.on_side(side.axis, side.end, cells.nodes)
+        chosen = np.flatnonzero(on_side[cells.connectivity[:, : cells.element.vertices]].any(axis=1))
+        return self._added_up(self.assembler.moments(cells, cells.axes.index(side.axis), chosen), chosen)
+
+    def _added_up(self, by_cell: Array, chosen: Array | slice) -> Array:
+        return self._space.scatter(self.cells.numbering[self.cells.connectivity[chosen]].ravel(), by_cell.ravel())
+
+    @functools.cached_property
+    def matrix(self) -> PETSc.Mat:
+        space, cells = self._space, self.cells
+        if self.lumped:
+            rows = np.arange(space.offset, space.offset + space.size)
+            matrix, entries = space.square_matrix(rows, rows), self.weights
+        else:
+            count = len(forms.pairs(space.dim)) + space.dim + 1
+            only_discount = np.zeros((len(cells.connectivity), count, cells.connectivity.shape[1]))
+            only_discount[:, -1] = 1.0
+            matrix, entries = space.square_matrix(*cells.pattern()), self.assembler.matrices(cells, only_discount)
+        matrix.setValuesCOO(entries.ravel())
+        return matrix
+
+    def multiply(self, values: Array) -> Array:
+        return self.weights * values if self.lumped else self._space.apply(self.matrix.mult, values)
+
+    def divide(self, load: Array) -> Array:
+        return load / self.weights if self.lumped else self._space.apply(self._solver.solve, load)
+
+    @functools.cached_property
+    def _solver(self) -> PETSc.KSP:
+        solver = PETSc.KSP().create(self._space.comm)
+        solver.setOptionsPrefix("mass_")
+        solver.setOperators(self.matrix)
+        solver.setType("preonly")
+        solver.getPC().setType("lu")
+        solver.setErrorIfNotConverged(True)
+        solver.setFromOptions()
+        return solver
+
+    @functools.cached_property
+    def gauss_rule(self) -> tuple[Array, PETSc.Mat]:
+        """The Gauss points of this rank's cells, and the matrix whose transpose integrates against the basis."""
+        cells, element = self._space.cells, self._space.element
+        reference, weights = element.rule(element.degree + 1)
+        points, weights = cells.quadrature(reference, weights)
+        nodes = np.repeat(cells.numbering[cells.connectivity[:, element.order]], reference.shape[1], axis=0)
+        return points, self._space.matrix(
+            nodes, np.tile(element.tabulate(reference), (len(weights), 1)), weights.ravel()
+        )

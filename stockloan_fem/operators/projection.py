@@ -1,0 +1,58 @@
+"""Put a function with corners on the mesh, such as a payoff or the value before a dated event."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from stockloan_fem.operators.operator import Operator
+from stockloan_fem.pde.equation import Equation
+from stockloan_fem.problem import Array, events
+from stockloan_fem.spaces.space import Space
+
+PARTS = {1: 48, 2: 5, 3: 2}  # of a cell's side, by the number of states, to integrate across a corner
+MORE_PARTS_FOR_A_JUMP = {1: 1, 2: 4, 3: 2}  # if it slants across the cells
+
+
+def sampled(equation: Equation, space: Space, owned: Array, t: float, x: Array) -> Array:
+    """A function of the mesh, in money, at this rank's own states x. Collective."""
+    return space.sample(owned, equation.to_mesh(t, x)) * equation.unit(t)
+
+
+def before_events(equation: Equation, space: Space, owned: Array | None, t: float, just_before: bool) -> events.Surface:
+    """The value before a date's events, from U after them or else from the payoff. Collective."""
+    after = events.payoff(equation.problem, t)
+    if owned is not None:
+        within, box = functools.partial(sampled, equation, space, owned, t), equation.to_states(t, space.box)
+        after = functools.partial(events.continued, within, box, anywhere=space.comm.allreduce)
+    return events.before(equation.problem, t, after, just_before)
+
+
+def project(operator: Operator, function: Callable[[Array], Array]) -> Array:
+    """Values at the owned nodes. Collective, and so may `function` be.
+
+    Interpolation alone leaves an error that jumps about with a corner's place in its cell. So what it misses
+    is integrated against the basis and added. Degree 1 is the papers' scheme, and only interpolates.
+    """
+    space, element = operator.space, operator.space.element
+    if space.degree == 1:
+        return operator.seams.mean(lambda _, y: function(y), 0.0, by_diffusion=False)
+    cells, owned = space.cells, function(space.nodes)
+    nodes = cells.connectivity[:, element.order]
+    by_cell = space.gather(owned, cells.numbering)[nodes]
+    reference, _ = element.rule(2)
+    fitted = by_cell @ element.tabulate(reference).T
+    missed = function(cells.place(reference)).reshape(fitted.shape) - fitted
+    rough = np.flatnonzero((np.abs(missed) > 1e-11 * (operator.layout.problem.scale + np.abs(fitted))).any(axis=1))
+    if not space.comm.allreduce(len(rough)):
+        return owned
+    slants = {"payoff", "events"} & set(operator.layout.findings.stray)
+    reference, weights = element.rule(3, PARTS[space.dim] * (MORE_PARTS_FOR_A_JUMP[space.dim] if slants else 1))
+    points, weights = cells.quadrature(reference, weights, rough)
+    table = element.tabulate(reference)
+    missed = function(points).reshape(weights.shape) - by_cell[rough] @ table.T
+    load = space.scatter(cells.numbering[nodes[rough]].ravel(), ((missed * weights) @ table).ravel())
+    correction = operator.mass.divide(load)
+    # On a side, the equation may hold without diffusion, and nothing would even out a correction there.
+    correction[space.on_side(0, 0, space.nodes) | space.on_side(0, 1, space.nodes)] = 0.0
+    return np.asarray(owned + correction)

@@ -1,0 +1,105 @@
+"""Lagrange–Galerkin transport: the matrix that takes W to ∫ W(foot of x) v(x) dx, for one step size."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from stockloan_fem.operators.characteristics import Velocity
+from stockloan_fem.operators.operator import Operator
+from stockloan_fem.pde.sides import Side
+from stockloan_fem.problem import Array, Extrapolate, Slope, Value
+from stockloan_fem.runtime.backend import Vector
+
+#: What a side's condition adds for feet beyond it, given the time and the years of the explicit step.
+type Rise = Callable[[float, float], Array]
+
+
+class Transport:
+    """With Gauss–Lobatto quadrature the feet are those of the nodes; with Gauss, of its points in each cell.
+
+    A foot that leaves the domain takes the value on the side, continued by that side's condition:
+    Taylor's formula for a slope, the formula itself for a value, and a straight line otherwise.
+    """
+
+    def __init__(self, operator: Operator, velocity: Velocity, time: float, size: float) -> None:
+        space, mass = operator.space, operator.mass
+        self._space, self._mass, self._equation, self._velocity = space, mass, operator.layout.equation, velocity
+        self._late, self._size = time + size, size
+        self._rises: list[tuple[Array, Rise]] = []
+        origins = space.nodes if mass.lumped else mass.gauss_rule[0]
+        shear = 0.0 if velocity.whole else space.shear(np.arange(space.size))
+        nodes, table = self._weights(velocity.feet(origins, shear, time, size), shear, operator.layout.sides)
+        self._matrix = space.matrix(nodes, table, mass.weights if mass.lumped else None)
+        self._source, self._at_feet = space.vector(), Vector(space.comm, origins.shape[1])
+
+    def apply(self, values: Array, time: float, explicit: float) -> Array:
+        """`values` are those at `time`, after an explicit step of so many years."""
+        self._source.array[:] = values
+        self._matrix.mult(self._source.vec, self._at_feet.vec)
+        at_feet, mass = self._at_feet.array, self._mass
+        for rows, rise in self._rises:
+            at_feet[rows] += rise(time, explicit) * (mass.weights[rows] if mass.lumped else 1.0)
+        if mass.lumped:
+            return at_feet.copy()
+        integrals = self._space.vector()
+        mass.gauss_rule[1].multTranspose(self._at_feet.vec, integrals.vec)
+        return integrals.array
+
+    def _basis(self, points: Array) -> tuple[Array, Array]:
+        if self._velocity.whole:
+            return self._space.basis(points)
+        return self._space.basis_along(self._velocity.axes, points)
+
+    def _weights(self, feet: Array, shear: Array | float, sides: list[Side]) -> tuple[Array, Array]:
+        inside, shears = self._space.clamp(feet), np.broadcast_to(shear, feet.shape[1])
+        if not self._velocity.whole:
+            inside[0] = feet[0] + shear * (inside[1] - feet[1])
+        nodes, table = on_sides = self._basis(inside)
+        reached = inside.copy()  # a foot beyond a corner is continued over one side after the other
+        for side in sides:
+            if side.condition is None or side.axis not in self._velocity.axes:
+                continue
+            rows = np.flatnonzero(side.normal * (feet[side.axis] - inside[side.axis]) > 0)
+            start = reached[:, rows]
+            for axis in (0, 1) if side.axis == 1 and not self._velocity.whole else (side.axis,):
+                reached[axis, rows] = feet[axis, rows]
+            if isinstance(side.condition, Extrapolate):
+                way = np.zeros_like(feet)
+                way[:, rows] = reached[:, rows] - start
+                more_nodes, more = self._straight_line(side, inside, way, *on_sides)
+                nodes, table = np.hstack([nodes, more_nodes]), np.hstack([table, more])
+            elif len(rows) and isinstance(side.condition, Slope):
+                self._rises.append((rows, self._by_slope(side.condition, side.axis, start, reached[:, rows])))
+            elif len(rows) and isinstance(side.condition, Value):
+                self._rises.append((rows, self._by_value(side.condition, start, reached[:, rows], shears[rows])))
+        return nodes, table
+
+    def _straight_line(self, side: Side, inside: Array, way: Array, nodes: Array, table: Array) -> tuple[Array, Array]:
+        """The weights that add the rise along the `way`, from the slope on the way back into the domain."""
+        across = way[side.axis]
+        part = np.minimum(1.0, 0.1 * np.ptp(self._space.box[side.axis]) / np.maximum(np.abs(across), 1e-300))
+        mirror, mirror_table = self._basis(self._space.clamp(inside - part * way))
+        factor = np.where(across != 0, 1 / part, 0.0)[:, None]
+        return np.hstack([nodes, mirror]), np.hstack([factor * table, -factor * mirror_table])
+
+    def _by_slope(self, side: Slope, axis: int, start: Array, end: Array) -> Rise:
+        """Of the explicit step's own terms, only the discount is known to act on the slope."""
+        equation, middle, distance = self._equation, (start + end) / 2, end[axis] - start[axis]
+        rate = equation.discount(self._late - 1e-9 * self._size, start)
+        return lambda t, years: distance * (1 - years * rate) * equation.derivative(side.slope, axis, t, middle)
+
+    def _by_value(self, side: Value, start: Array, end: Array, shear: Array) -> Rise:
+        """The explicit step is the formula's own rate of change along the characteristics."""
+        equation, both, instant = self._equation, np.hstack([start, end]), 1e-3 * self._size
+        velocity = self._velocity(self._late - 1e-9 * self._size, both)
+        if shear.any():
+            velocity[0] += np.tile(shear, 2) * velocity[1]
+        upstream, count = both - instant * velocity, start.shape[1]
+
+        def rise(t: float, years: float) -> Array:
+            value = equation.data(side.value, t, both)
+            if years:
+                value = value + years / instant * (equation.data(side.value, t - instant, upstream) - value)
+            return value[count:] - value[:count]
+
+        return rise

@@ -1,0 +1,154 @@
+"""A problem seen in the coordinates of its mesh.
+
+A state is x = e^{g(t − start)} ψ(y), where y is the mesh coordinate and ψ is the identity, exp or y/(1 − y).
+The unknown is U = V e^{−h(t − start)}. At the valuation date, `start`, both exponentials are 1.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stockloan_fem.problem import Array, Expression, Problem, expressions
+
+NEAR_INFINITY = 1e9  # stands for x = ∞ in the bounded coordinate
+
+
+@dataclass(frozen=True)
+class Frame:
+    """How the mesh moves: g for each state, and h."""
+
+    growth: tuple[float, ...]
+    value_growth: float = 0.0
+    convection_dominated: bool = False  # drift carries the payoff's corner far, and no moving mesh can follow it
+
+
+class Equation:
+    """Arrays of states and of mesh coordinates are shaped (states, points)."""
+
+    def __init__(
+        self, problem: Problem, start: float, frame: Frame | None = None, coordinates: Sequence[str] | None = None
+    ) -> None:
+        self.problem, self.start, self.dim = problem, start, len(problem.states)
+        self.frame = frame or Frame((0.0,) * self.dim)
+        self.coordinates = tuple(coordinates or ["linear"] * self.dim)
+        self.growth, self.value_growth = np.array(self.frame.growth)[:, None], self.frame.value_growth
+        self.moving = any(self.frame.growth)
+        self.curved = set(self.coordinates) != {"linear"}
+        #: The years to maturity, which may be infinite.
+        self.horizon = problem.maturity - start
+        #: The years over which anything changes. A steady state has none.
+        self.duration = problem.duration(start)
+        self._common_growth = self.frame.growth[0] if len(set(self.frame.growth)) == 1 else None
+
+    def linear(self) -> "Equation":
+        """In the same frame, with the states themselves as coordinates."""
+        return Equation(self.problem, self.start, self.frame)
+
+    def during(self, *parts: float) -> list[float]:
+        """The times at these parts of the way to maturity."""
+        return [self.start + part * self.duration for part in parts]
+
+    def from_maturity(self, axis: int) -> float:
+        """The factor that takes a place on the moving mesh from maturity back to the valuation date."""
+        return math.exp(-self.frame.growth[axis] * self.duration)
+
+    def unit(self, t: float) -> float:
+        """V divided by U."""
+        return math.exp(self.value_growth * (t - self.start)) if self.value_growth else 1.0
+
+    def to_states(self, t: float, y: Array) -> Array:
+        if self.curved:
+            y = np.array([_curve(kind, row)[0] for kind, row in zip(self.coordinates, y)])
+        if not self.moving:
+            return y
+        if self._common_growth is not None:  # the usual case, and one that every step meets several times
+            return y * math.exp(self._common_growth * (t - self.start))
+        return y * np.exp(self.growth * (t - self.start))
+
+    def to_mesh(self, t: float, x: Array) -> Array:
+        if self.moving:
+            x = x * np.exp(-self.growth * (t - self.start))
+        if self.curved:
+            x = np.array([straighten(kind, row) for kind, row in zip(self.coordinates, x)])
+        return x
+
+    def metric(self, t: float, y: Array) -> tuple[Array, Array]:
+        """dx/dy, and d²x/dy² divided by it."""
+        factor = np.exp(self.growth * (t - self.start))
+        if not self.curved:
+            return factor, np.zeros_like(factor)
+        _, first, curvature = zip(*(_curve(kind, row) for kind, row in zip(self.coordinates, y)))
+        return factor * np.array(first), np.array(curvature)
+
+    def data(self, expression: Expression, t: float, y: Array) -> Array:
+        """An amount of money, as the unknown measures it."""
+        value = expressions.evaluate(expression, t, self.to_states(t, y) if callable(expression) else y)
+        return value * (1 / self.unit(t)) if self.value_growth else value
+
+    def derivative(self, expression: Expression, axis: int, t: float, y: Array) -> Array:
+        """A given derivative in one state, as one in the mesh's coordinate."""
+        value = self.data(expression, t, y)
+        if self.curved:
+            return value * self.metric(t, y)[0][axis]
+        return value * math.exp(self.frame.growth[axis] * (t - self.start)) if self.moving else value
+
+    def diffusion(self, t: float, y: Array) -> Array:
+        """A = C/2, shaped (states, states, points)."""
+        half = 0.5 * expressions.covariance(self.problem, t, self.to_states(t, y))
+        if not (self.moving or self.curved):
+            return half
+        first = self.metric(t, y)[0]
+        return half / (first[:, None] * first[None, :])
+
+    def drift(self, t: float, y: Array) -> Array:
+        x = self.to_states(t, y)
+        drift = expressions.drift(self.problem, t, x)
+        if not (self.moving or self.curved):
+            return drift
+        first, curvature = self.metric(t, y)
+        drift = (drift - self.growth * x) / first
+        return drift - curvature * diagonal(self.diffusion(t, y)) if self.curved else drift  # Itô's term
+
+    def discount(self, t: float, y: Array) -> Array:
+        return expressions.evaluate(self.problem.discount, t, self.to_states(t, y)) - self.value_growth
+
+    def divergence(self, t: float, y: Array, step: Array) -> Array:
+        """div A, from differences towards larger states. They are exact where A is cubic."""
+        total = np.zeros_like(y)
+        for axis in range(self.dim):
+            for count, weight in enumerate((-11 / 6, 3.0, -1.5, 1 / 3)):
+                moved = y.copy()
+                moved[axis] += count * step[axis]
+                total += weight / step[axis] * self.diffusion(t, moved)[:, axis]
+        return total
+
+
+def diagonal(matrices: Array) -> Array:
+    """Of matrices shaped (states, states, points)."""
+    return np.asarray(np.einsum("iin->in", matrices))
+
+
+def lattice(rows: Sequence[Array]) -> Array:
+    """Every combination of the places along each state, as points."""
+    return np.array(np.meshgrid(*rows)).reshape(len(rows), -1)
+
+
+def _curve(kind: str, y: Array) -> tuple[Array, Array, Array]:
+    """ψ, ψ′ and ψ″/ψ′."""
+    if kind == "log":
+        return np.exp(y), np.exp(y), np.ones_like(y)
+    if kind == "bounded":
+        return y / (1 - y), (1 - y) ** -2.0, 2 / (1 - y)
+    return y, np.ones_like(y), np.zeros_like(y)
+
+
+def straighten(kind: str, x: Array) -> Array:
+    """The inverse of ψ."""
+    if kind == "log":
+        return np.log(np.maximum(x, 1e-300))
+    if kind == "bounded":
+        x = np.minimum(x, NEAR_INFINITY)
+        return x / (1 + x)
+    return x

@@ -1,0 +1,165 @@
+"""Which sides of the domain need a condition, by Fichera's rule, and which condition each one gets.
+
+A side needs a condition if the state diffuses across it or drifts out through it. If neither, but Fichera's
+function (b − div A)·n points outwards, the state can touch the side: then a condition is allowed, and without one
+the equation itself holds there. On any other side a condition is needless.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stockloan_fem.errors import InputError
+from stockloan_fem.pde.equation import Equation, lattice
+from stockloan_fem.problem import Array, Condition, Extrapolate, State, Value
+
+STEEPEST_DECAY = 1e3  # a power beyond which the value is simply zero
+
+
+@dataclass(frozen=True)
+class Decay:
+    """A lower cut-off at which the value goes as the state to this power."""
+
+    power: float
+
+
+@dataclass(frozen=True)
+class Side:
+    axis: int
+    end: int  # 0 for the lower side and 1 for the upper
+    condition: Condition | Decay | None
+    diffusive: bool  # the state diffuses across it
+    outflow: bool  # the drift leaves through it
+    attainable: bool  # Fichera's function points outwards
+
+    @property
+    def normal(self) -> float:
+        return 2.0 * self.end - 1
+
+
+def classify(
+    equation: Equation, ends: Array, samples: Sequence[Array], known: Sequence[bool], times: Sequence[float]
+) -> list[Side]:
+    """Every side. `ends` are in the states, and `samples` along each mesh coordinate.
+
+    Where a state is `known`, its upper side is the edge of the region in which the problem states the value.
+    """
+    sides = []
+    for axis, state in enumerate(equation.problem.states):
+        for end in (0, 1):
+            diffusive, outflow, attainable = np.any(
+                [_behaviour(equation, samples, axis, end, t) for t in times], axis=0
+            )
+            side = Side(axis, end, None, bool(diffusive), bool(outflow), bool(attainable))
+            if end == 1 and known[axis] and state.known:
+                condition: Condition | Decay | None = Value(state.known.value)
+            else:
+                condition = _condition(equation, side, ends[axis, end])
+            sides.append(Side(axis, end, condition, side.diffusive, side.outflow, side.attainable))
+    return sides
+
+
+def _condition(equation: Equation, side: Side, place: float) -> Condition | Decay | None:
+    state = equation.problem.states[side.axis]
+    key, own_end, given = (
+        ("at_upper", state.upper, state.at_upper) if side.end else ("at_lower", state.lower, state.at_lower)
+    )
+    cut_off = place != own_end or math.isinf(own_end)
+    where = f"the side {state.name} = {place:g}" + (" (a cut-off)" if cut_off else "")
+    if given is not None:
+        if side.diffusive or side.outflow or side.attainable:
+            return given
+        if cut_off:
+            return None
+        raise InputError(
+            f"{where} needs no condition, because {state.name} cannot reach it and the equation itself holds "
+            f"there: remove {key}"
+        )
+    if side.end == 0 and cut_off and (found := decay(equation, place * 1e8)):
+        return found if found.power < STEEPEST_DECAY else Value(0.0)
+    if not (side.diffusive or side.outflow):
+        return None
+    if cut_off and math.isfinite(own_end):
+        return Extrapolate()  # the user cut off a side that needed nothing
+    why = "diffuses across" if side.diffusive else "drifts out through"
+    message = f"{where} needs a condition, because {state.name} {why} it: "
+    message += f"give its State {key}=Value(f), Slope(f) or Extrapolate()"
+    if side.diffusive and side.end == 0 and own_end == 0:
+        message += f". If it is a price, its volatility lacks the factor {state.name}: write σ * {state.name}"
+    raise InputError(message)
+
+
+def _behaviour(equation: Equation, samples: Sequence[Array], axis: int, end: int, t: float) -> tuple[bool, bool, bool]:
+    place, inner = samples[axis][[0, 1] if end == 0 else [-1, -2]]
+    step = 1e-6 * (inner - place)
+    face = lattice([row[:1] if other == axis else row for other, row in enumerate(samples)])
+    y = np.tile(face, 3)
+    y[axis] = np.repeat([place, place + step, inner], face.shape[1])
+    at, beside, inside = equation.diffusion(t, y)[axis, axis].reshape(3, -1)
+    outwards, _, further_in = (2 * end - 1) * equation.drift(t, y)[axis].reshape(3, -1)
+    noise = 1e-12 * (np.abs(further_in) + abs(place))
+    fichera = outwards + (beside - at) / abs(step)
+    return (
+        (at > 1e-14 * inside).any(),
+        (outwards > noise).any(),
+        (fichera > 1e-5 * inside / abs(inner - place) + noise).any(),
+    )
+
+
+def vanishing_power(equation: Equation, axis: int, point: Array, size: float) -> float:
+    """α where the diffusion goes as distance^α near a state's lower end, level with `point`. Else zero."""
+    side, y = equation.problem.states[axis].lower, np.repeat(point, 2, axis=1)
+    if side == -math.inf:
+        return 0.0
+    y[axis] = side + size * np.array([1e-6, 1e-5])
+    near, far = equation.diffusion(equation.start, y)[axis, axis]
+    power = math.log10(far / near) if near > 0 and far > 0 else 0.0
+    return power if power > 1e-3 else 0.0
+
+
+def decay(equation: Equation, size: float) -> Decay | None:
+    """The condition near zero for a steady state that is not discounted, where zero is never reached.
+
+    Two powers of the state solve the equation there, and both stay bounded. The value of a claim is the least
+    solution, so it is the larger power. No mesh that reaches zero can tell them apart.
+    """
+    problem = equation.problem
+    if not problem.perpetual or equation.dim > 1 or problem.states[0].lower != 0:
+        return None
+    linear, t, y = equation.linear(), equation.start, size * np.array([[1e-9, 1e-8]])
+    a, b, c = linear.diffusion(t, y)[0, 0] / y[0] ** 2, linear.drift(t, y)[0] / y[0], linear.discount(t, y)
+    worthless = not linear.data(problem.payoff, t, y).any() and not linear.data(problem.cash_flow, t, y).any()
+    if c[0] > 1e-14 or not worthless or not np.allclose([a[0], b[0]], [a[1], b[1]], rtol=1e-5, atol=1e-14):
+        return None
+    root = math.sqrt(max((b[0] - a[0]) ** 2 + 4 * a[0] * c[0], 0.0))
+    return Decay((a[0] - b[0] + root) / (2 * a[0]) if a[0] else math.inf)
+
+
+def refuse_short(state: State, ends: Array, across: Array, years: float) -> None:
+    """A cut-off's condition describes the value beyond every corner of the payoff, and is false before one.
+
+    `across` holds the second state's ends, and the corners move for so many `years`.
+    """
+    slanting = [float(place) for kink in state.slanting_kinks for place in np.ravel(kink(across))]
+    at_start = math.exp(min(-state.growth * years, 700.0))
+
+    def passed(places: Sequence[float]) -> list[float]:
+        return [x * factor for x in places if state.lower < x < state.upper for factor in (1.0, at_start)]
+
+    low, high = ends
+    if high < state.upper and not isinstance(state.at_upper, Value):
+        corner = max(passed([*state.fixed_kinks, *slanting]), default=-math.inf)
+        known = max(passed([state.known.above] if state.known else []), default=-math.inf)
+        if high <= corner or high < known - 1e-9 * abs(known):
+            raise InputError(
+                f"ends at {state.name} = {high:g}, but the condition on that side is wrong below {state.name} = "
+                f"{max(corner, known):.6g}, where the value changes its form: extend it beyond that"
+            )
+    corner = min(passed(state.fixed_kinks), default=math.inf)
+    if low > state.lower and not isinstance(state.at_lower, Value) and low >= corner:
+        raise InputError(
+            f"begins at {state.name} = {low:g}, but the condition on that side is wrong above {state.name} = "
+            f"{corner:.6g}, where the value changes its form: extend it below that"
+        )

@@ -1,0 +1,1 @@
+"""From a problem and the points asked for to a domain, its grading and a time grid."""

@@ -1,0 +1,238 @@
+"""Choose each state's ends, and the places along it that need small cells."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stockloan_fem.pde.equation import Equation
+from stockloan_fem.pde.sides import vanishing_power
+from stockloan_fem.planning import tuning
+from stockloan_fem.planning.axis import Axis, Feature, Stretch
+from stockloan_fem.planning.reach import reach
+from stockloan_fem.problem import Array, Value
+
+
+class Ends(NamedTuple):
+    """None stands for one that is ours to choose. An `exact` upper end is no cut-off."""
+
+    low: float | None
+    high: float | None
+    exact: bool = False
+
+
+@dataclass(frozen=True)
+class Shear:
+    """Columns that follow a slanting kink: a fan from the first state's lower end, upright again at its upper."""
+
+    slope: float  # dx/dy of the kink
+    kink: float  # where it crosses the bottom row
+    low: float
+    rows: tuple[float, float]
+
+    def __call__(self, x: Array, high: float) -> Array:
+        """dx/dy of the columns that start at x."""
+        fan, far = (x - self.low) / (self.kink - self.low), (high - self.low) / (self.kink - self.low)
+        fading = fan / (1 + (fan - 1) ** 2) - far / (1 + (far - 1) ** 2) * (fan - 1) / (far - 1)
+        return self.slope * np.where(fan <= 1, fan, np.where(x < high, fading, 0.0))
+
+
+class Grading:
+    """One `Axis` for each state, in the states at the valuation date. `equation` has linear coordinates."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        points: Array,
+        given: Sequence[Ends],
+        deviations: float,
+        may_shear: bool,
+        barriers: Mapping[int, Sequence[float]],
+    ) -> None:
+        self.equation, self._barriers, self._deviations = equation, barriers, deviations
+        limits = np.array(
+            [[own if end is None else end for own, end in zip(*pair)] for pair in zip(equation.problem.ends, given)]
+        )
+        self._points = np.clip(points, limits[:, :1], limits[:, 1:])
+        self._middle = np.median(self._points, axis=1)
+        self.shear = self._find_shear(limits) if may_shear else None
+        self._kinks = [self._kinks_within(axis, *limits[axis]) for axis in range(equation.dim)]
+        self._hull = np.array([self._hull_of(axis, limits[axis, 0]) for axis in range(equation.dim)])
+        self._reach = reach(equation, self._hull, limits, deviations)
+        self.axes = [
+            self._sheared_rows(self.shear) if axis == 1 and self.shear else self._axis(axis, ends)
+            for axis, ends in enumerate(given)
+        ]
+        first = self.axes[0]
+        #: The points, and a standard deviation by maturity, in the first state's stretched coordinate.
+        self.places = first.stretch(self._columns_of_points(first.stretch, first.ends))
+        self.spread = max(self._spread(0, first.stretch), tuning.NARROWEST_KINK)
+        #: That deviation, but no more than the distance over which a value can be smooth.
+        self.smooth_width = min(self.spread, tuning.WIDEST_FEATURE)
+
+    def _slanting(self, kink: object, levels: Array) -> Array:
+        """Where a kink that is a function of the second state crosses some of its levels."""
+        assert callable(kink)
+        with np.errstate(invalid="ignore"):
+            places = kink(levels / self.equation.from_maturity(1)) * self.equation.from_maturity(0)
+        return np.broadcast_to(places, len(levels))
+
+    def _find_shear(self, limits: Array) -> Shear | None:
+        """The columns follow the first kink, if it slants and stays within the domain."""
+        state = self.equation.problem.states[0]
+        if not (state.kinks and callable(state.kinks[0])):
+            return None
+        bottom, top = self._slanting(state.kinks[0], limits[1])
+        if not limits[0, 0] - 1e-9 * abs(bottom) <= top < bottom < limits[0, 1]:
+            return None
+        slope = (1 - tuning.COLLAPSE) * (top - bottom) / (limits[1, 1] - limits[1, 0])
+        return Shear(float(slope), float(bottom), state.lower, (limits[1, 0], limits[1, 1]))
+
+    def _kinks_within(self, axis: int, low: float, high: float) -> list[float]:
+        places = [
+            self._slanting(kink, self._middle[1:2])[0] if callable(kink) else kink * self.equation.from_maturity(axis)
+            for kink in self.equation.problem.states[axis].kinks
+        ]
+        if axis == 0 and self.shear:
+            places[0] = self.shear.kink
+        return [float(place) for place in places if low < place < high]
+
+    def _hull_of(self, axis: int, low: float) -> tuple[float, float]:
+        """Of the points and kinks. One on the lower side says nothing of the state's size."""
+        marks = np.concatenate([self._points[axis], self._kinks[axis]])
+        marks = marks[marks > low] if (marks > low).any() else marks
+        return marks.min(), marks.max()
+
+    def _axis(self, axis: int, given: Ends) -> Axis:
+        state, hull, (least, most) = self.equation.problem.states[axis], self._hull[axis], self._reach[axis]
+        origin = state.lower if state.lower > -math.inf else float(hull.mean())
+        size = float(np.abs(hull - origin).max()) or most - origin or abs(origin) or 1.0
+        small = hull[0] - origin or size
+        power = vanishing_power(self.equation, axis, self._along(axis, hull[:1]), size)
+        low, high = given.low, given.high
+        if high is None:
+            high = min(max(most, origin + tuning.LEAST_ROOM * size), origin + tuning.FARTHEST * size, state.upper)
+        if low is None and state.lower > -math.inf:
+            low = max(min(least, small / tuning.LEAST_ROOM), 1e-9 * small)
+        elif low is None:
+            low = min(least, origin - size)
+        lowest = origin + max(min(low, least) - origin, 1e-2 * (low - origin)) / 10
+        if state.lower == -math.inf or state.upper < math.inf:
+            stretch = Stretch(origin, max(min(most, high) - least, size))
+        else:
+            linear_below = self._linear_range(axis, origin, small, power)
+            stretch = Stretch(origin, min(linear_below, lowest - origin or math.inf))
+        below, above = self._wider(axis, stretch, low, high)
+        wide = (below if state.lower == -math.inf else lowest), (high if given.exact else min(above, state.upper))
+        features = self._features(axis, stretch, (low, high), wide, power)
+        kinks = [kink for kink in self._kinks[axis] if low < kink < high]
+        return Axis(stretch, [float(wide[0]), *kinks, float(wide[1])], (low, high), features)
+
+    def _linear_range(self, axis: int, origin: float, small: float, power: float) -> float:
+        """A state that cannot reach its lower end looks the same at every size, down to where it can get."""
+        (least, most), largest = self._reach[axis] - origin, self._hull[axis, 1] - origin
+        floor = 1e-7 * small if power >= tuning.NEVER_REACHED else small / 20
+        if 0 < power < tuning.NEVER_REACHED:
+            floor = max(min(most / 20, largest), most / 200) or floor
+        return float(max(least / 2, floor))
+
+    def _wider(self, axis: int, stretch: Stretch, low: float, high: float) -> Array:
+        """The ends of the domain on which the cut-off's effect is measured."""
+        ends, hull, reached = stretch(np.array([(low, high), self._hull[axis], self._reach[axis]]))
+        wider = ends + tuning.WIDER_BY * (ends - hull)
+        return stretch.inverse(np.array([min(wider[0], reached[0] - 0.1), max(wider[1], reached[1] + 0.1)]))
+
+    def _along(self, axis: int, places: Array) -> Array:
+        """Places along one state, with the others at the middle of the points."""
+        y = np.repeat(self._middle[:, None], len(places), axis=1)
+        if self.shear:
+            y[1] = self.shear.rows[0]
+        y[axis] = places
+        return y
+
+    def _spread(self, axis: int, stretch: Stretch) -> float:
+        return abs(float(stretch(self._reach[axis, 1]) - stretch(self._hull[axis, 1]))) / self._deviations
+
+    def _features(
+        self, axis: int, stretch: Stretch, ends: tuple[float, float], wide: tuple[float, float], power: float
+    ) -> list[Feature]:
+        state, (low, high) = self.equation.problem.states[axis], ends
+        widest = min(tuning.WIDEST_FEATURE, float(stretch(high) - stretch(low)) / 2)
+        features = self._at_kinks(axis, stretch, widest) + self._at_points(axis, stretch, ends, widest)
+        if self.equation.problem.perpetual:
+            places = stretch.inverse(np.arange(float(stretch(wide[0])), float(stretch(wide[1])), tuning.STEADY_SPACING))
+            features += [(place, tuning.WIDEST_FEATURE) for place in places]
+        if low == state.lower and 0 < power < tuning.ROUGH:
+            features.append((low, tuning.SINGULAR_SIDE))
+        elif low == state.lower and 0 < power < tuning.NEVER_REACHED and self.equation.dim > 1:
+            features.append((low, tuning.CALM_SIDE))
+        sides = (low, state.lower, state.at_lower), (high, state.upper, state.at_upper)
+        barriers = [end for end, own_end, condition in sides if end == own_end and isinstance(condition, Value)]
+        found = self._barriers.get(axis, ())[: tuning.MOST_KINK_FEATURES]
+        barriers += [place * self.equation.from_maturity(axis) for place in found]
+        narrowest = min(width for _, width in features)
+        return features + [(place, tuning.BARRIER_WIDTH * narrowest) for place in barriers]
+
+    def _at_kinks(self, axis: int, stretch: Stretch, widest: float) -> list[Feature]:
+        equation, spread, features = self.equation, self._spread(axis, stretch), []
+        if not self._kinks[axis]:
+            return []
+        y = self._along(axis, np.array(self._kinks[axis]))
+        drift, diffusions = equation.drift(equation.start, y), equation.diffusion(equation.start, y)[axis, axis]
+        speeds = np.abs(drift[axis] - (self.shear.slope * drift[1] if self.shear and axis == 0 else 0.0))
+        for kink, diffusion, speed in zip(self._kinks[axis], diffusions, speeds):
+            width = math.sqrt(2 * diffusion * min(equation.horizon, 1e6))
+            if equation.problem.lower is not None and speed * width > 2 * diffusion:
+                width = 2 * diffusion / speed  # the layer beside a corner that exercise holds in place
+            width = width / stretch.length(kink) if diffusion or axis == 0 else spread / 3
+            if axis == 0 and equation.dim > 1 and not self.shear:
+                width = max(width, min(spread, widest) / 8)  # it may be wider at other levels of the other states
+            features.append((kink, tuning.KINK_WIDTH * min(max(width, tuning.NARROWEST_KINK), widest)))
+        return _thinned(features, stretch)
+
+    def _at_points(self, axis: int, stretch: Stretch, ends: tuple[float, float], widest: float) -> list[Feature]:
+        z = np.unique(stretch(self._columns_of_points(stretch, ends) if axis == 0 else self._points[axis]))
+        width = max(self._spread(axis, stretch), tuning.NARROWEST_POINT)
+        if len(z) > tuning.MOST_POINT_FEATURES:
+            width = max(width, np.ptp(z) / (2 * tuning.MOST_POINT_FEATURES))
+        # An event may bring a corner anywhere.
+        kinks = stretch(np.array(self._kinks[axis])) if not self.equation.problem.events else np.empty(0)
+        features, last = [], -math.inf
+        for place in z.tolist():
+            if place - last > min(width, widest) / 2:
+                away = np.abs(kinks - place).min() if len(kinks) else 0.0
+                features.append((float(stretch.inverse(place)), min(max(width, tuning.FADING * away), widest)))
+                last = place
+        return features
+
+    def _columns_of_points(self, stretch: Stretch, ends: tuple[float, float]) -> Array:
+        """Where the column through each point meets the bottom row."""
+        if not self.shear:
+            return np.asarray(self._points[0])
+        table = stretch.inverse(np.linspace(stretch(ends[0]), stretch(ends[1]), 200))
+        slopes, bottom = self.shear(table, ends[1]), self.shear.rows[0]
+        return np.array([np.interp(x, table + slopes * (y - bottom), table) for x, y in self._points[:2, :200].T])
+
+    def _sheared_rows(self, shear: Shear) -> Axis:
+        """Rows close up with the distance between the kink and the side, down to that of the nearest point."""
+        (bottom, top), equation = shear.rows, self.equation
+        levels = np.unique(self._points[1, self._points[1] < top])
+        levels = levels if len(levels) else np.array([bottom])
+        stretch = Stretch(top, max(0.5 * (top - levels[-1]), 1e-4 * (top - bottom)))
+        travel = np.abs(equation.drift(equation.start, self._points)[1]).max() * equation.horizon
+        levels = levels[:: math.ceil(len(levels) / tuning.MOST_POINT_FEATURES)]
+        features = [(y, float(np.clip(travel / stretch.length(y), *tuning.SHEARED_ROWS))) for y in levels.tolist()]
+        return Axis(stretch, [], (bottom, top), features)
+
+
+def _thinned(features: list[Feature], stretch: Stretch) -> list[Feature]:
+    """Of many corners, as in a table, those within a feature's width of the last one need none of their own."""
+    if len(features) <= tuning.MOST_KINK_FEATURES:
+        return features
+    kept = [min(features)]
+    for place, width in sorted(features):
+        if stretch(place) - stretch(kept[-1][0]) > width:
+            kept.append((place, width))
+    return kept[:: math.ceil(len(kept) / (4 * tuning.MOST_KINK_FEATURES))]

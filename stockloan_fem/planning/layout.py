@@ -1,0 +1,145 @@
+"""Everything about a discretisation that stays the same as it is refined."""
+
+import copy
+import dataclasses
+
+import numpy as np
+
+from stockloan_fem.errors import InputError
+from stockloan_fem.pde import sides, timing
+from stockloan_fem.pde.equation import Equation, diagonal, lattice
+from stockloan_fem.planning import timegrid, tuning
+from stockloan_fem.planning.domain import Domain
+from stockloan_fem.planning.findings import Findings
+from stockloan_fem.planning.request import Request
+from stockloan_fem.planning.survey import Survey
+from stockloan_fem.problem import Extrapolate, Problem, validation
+from stockloan_fem.runtime.backend import user_chose_solver
+from stockloan_fem.spaces.unstructured import read_mesh
+
+
+def plan(request: Request, deviations: float = tuning.FIXED_DEVIATIONS) -> "Layout":
+    """The domain reaches so many standard deviations, unless the user has given it."""
+    problem, numerics = request.problem, request.numerics
+    validation.verify(problem, request.time, request.points)
+    mesh = None if numerics.mesh is None else read_mesh(request.comm, numerics.mesh, problem, request.degree)
+    domain = Domain(request, Findings(), deviations, mesh)
+    if problem.scan:
+        domain = _surveyed(request, domain, deviations)
+    cure = "use a linear coordinate" if domain.automatic else "widen the domain or mesh"
+    domain.refuse_outside(request.time, request.points, cure)
+    if numerics.domain is not None and numerics.fixed:
+        domain.refuse_short()
+    return Layout(request, domain)
+
+
+def _surveyed(request: Request, domain: Domain, deviations: float) -> Domain:
+    """Plan again with what the hints left out. Dates may widen the domain, and kinks may show more dates."""
+    survey = Survey(request.problem, request.points, request.time, domain.axes, request.numerics.steps)
+
+    def replanned() -> Domain:
+        findings = survey.findings.within_reach_of(request)
+        return domain if findings == domain.findings else Domain(request, findings, deviations, domain.mesh)
+
+    survey.scan_time()
+    domain = replanned()
+    survey.axes = domain.axes
+    if domain.mesh is None:
+        survey.scan_states()
+    if survey.findings.anchored:
+        survey.scan_time()
+    return replanned()
+
+
+class Layout:
+    """The domain with its sides' conditions, the kind of transport, and the rule for the time grid."""
+
+    def __init__(self, request: Request, domain: Domain) -> None:
+        self.request, self.domain, self.findings = request, domain, domain.findings
+        self.points, self.comm, self.numerics, self.degree = (
+            request.points,
+            request.comm,
+            request.numerics,
+            request.degree,
+        )
+        self.dim, self.sizes = domain.equation.dim, domain.sizes
+        if self.numerics.damping is None and self.numerics.grading == "graded" and self.findings.obstacle_jumps:
+            self.numerics = dataclasses.replace(self.numerics, damping=tuning.DAMPING_AT_BARRIERS)
+        self._probes = lattice(domain.samples)
+        self._pose(domain.equation)
+        #: The states whose diffusion vanishes steeply on their lower side.
+        self.rough = [axis for axis in range(self.dim) if self._is_rough(axis)]
+        diffuses = np.any(
+            [diagonal(self.equation.diffusion(t, self._probes)) for t in self.timing.samples], axis=(0, 2)
+        )
+        #: The states after the first that do not diffuse.
+        self.degenerate = tuple(axis for axis in range(1, self.dim) if not diffuses[axis])
+        self.transport = self._transport(bool(diffuses.all()))
+        #: Those that are left to the characteristics altogether.
+        self.advected = () if self.transport == "galerkin" else self.degenerate
+        #: Whether the drift blows up at the valuation date, as that of an average does where it begins.
+        self.singular_start = self._starts_singular()
+        self.time_grid = timegrid.chosen(self.problem, request.time, self.numerics, self.singular_start)
+
+    def _pose(self, equation: Equation) -> None:
+        #: `problem` has the survey's findings among its hints, unlike the request's.
+        self.equation, self.problem = equation, equation.problem
+        self.timing = timing.Timing(equation, self._probes, self.findings.unsteady)
+        data = [self.problem.cash_flow, *self.problem.obstacles.values()]
+        if self.problem.perpetual and not (
+            self.timing.constant and timing.data_are_steady(equation, data, self._probes)
+        ):
+            raise InputError(
+                "a perpetual problem must not change with time, but for the states' growth: give a maturity"
+            )
+        domain = self.domain
+        self.sides = sides.classify(equation, domain.ends, domain.samples, domain.ends_known, self.timing.samples)
+
+    def _is_rough(self, axis: int) -> bool:
+        if self.domain.ends[axis, 0] != self.problem.states[axis].lower:
+            return False
+        return (
+            0 < sides.vanishing_power(self.equation.linear(), axis, self.points[:, :1], self.sizes[axis]) < tuning.ROUGH
+        )
+
+    def _starts_singular(self) -> bool:
+        if not self.timing.varies:
+            return False
+        now, soon = (np.abs(self.equation.drift(t, self._probes)).max() for t in self.equation.during(0.0, 0.02))
+        return bool(now > tuning.SINGULAR_DRIFT * soon)
+
+    def _transport(self, all_diffuse: bool) -> str:
+        numerics, grading = self.numerics, self.domain.grading
+        may_split = self.degenerate and numerics.quadrature == "lobatto" and grading is not None
+        if numerics.transport == "split" and not may_split:
+            raise InputError(
+                'transport = "split" needs a second state without diffusion, Lobatto quadrature and no mesh '
+                'file: use "characteristics"'
+            )
+        if numerics.transport is not None:
+            return numerics.transport
+        if numerics.scheme == "fitted-volume" or self.problem.perpetual:
+            return "galerkin"
+        if may_split and grading and (not numerics.fixed or grading.shear or self.dim - len(self.degenerate) > 1):
+            return "split"
+        convection_dominated = self.equation.frame.convection_dominated or (self.dim > 1 and not all_diffuse)
+        return "characteristics" if convection_dominated else "galerkin"
+
+    @property
+    def sliced_along(self) -> tuple[int, ...]:
+        """The states along which the matrix has no entries."""
+        return self.advected if self.numerics.quadrature == "lobatto" and self.domain.mesh is None else ()
+
+    @property
+    def in_blocks(self) -> bool:
+        """Whether a step is only banded solves, which cost far less than a sparse factorisation."""
+        coupled = any(isinstance(side.condition, Extrapolate) for side in self.sides)
+        in_lines = self.domain.mesh is None and self.dim - len(self.sliced_along) == 1
+        return in_lines and not coupled and not user_chose_solver()
+
+    def with_problem(self, problem: Problem) -> "Layout":
+        """The same layout for a problem that differs slightly, so that the two errors cancel in a difference."""
+        other, equation = copy.copy(self), self.equation
+        other.request = dataclasses.replace(self.request, problem=problem)
+        other._pose(Equation(self.findings.added_to(problem), equation.start, equation.frame, equation.coordinates))
+        return other

@@ -1,0 +1,40 @@
+"""What a solve is asked for."""
+
+from dataclasses import dataclass
+
+from stockloan_fem.errors import InputError
+from stockloan_fem.planning import tuning
+from stockloan_fem.problem import Array, Problem
+from stockloan_fem.problem.numerics import Numerics
+from stockloan_fem.runtime.backend import MPI
+
+
+@dataclass(frozen=True)
+class Request:
+    problem: Problem
+    points: Array
+    time: float  # the valuation date
+    numerics: Numerics
+    comm: MPI.Intracomm
+
+    def __post_init__(self) -> None:
+        numerics, states = self.numerics, self.problem.states
+        for key in ("cells", "domain"):
+            if (given := getattr(numerics, key)) is not None and len(given) != len(states):
+                names = ", ".join(state.name for state in states)
+                raise InputError(f"{key} has {len(given)} entries: give one for each state ({names})")
+        if len(states) > 1 and numerics.scheme == "fitted-volume":
+            raise InputError('scheme = "fitted-volume" is for one state only: use "finite-element"')
+        if numerics.coordinate not in (None, "linear") and states[0].lower < 0:
+            raise InputError(f"coordinate = {numerics.coordinate!r} needs a state that is never negative")
+        if self.problem.perpetual and (numerics.theta != 0.5 or numerics.transport not in (None, "galerkin")):
+            raise InputError("a perpetual contract is a steady state, which takes no theta or transport: drop them")
+
+    @property
+    def tolerance(self) -> float:
+        return self.numerics.tolerance or tuning.USUAL_TOLERANCE * self.problem.scale
+
+    @property
+    def degree(self) -> int:
+        numerics = self.numerics
+        return numerics.degree or (1 if numerics.scheme == "fitted-volume" else 2 if numerics.fixed else 4)

@@ -1,0 +1,164 @@
+"""Time grids that hit every date, with few distinct step sizes so that few matrices are built."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from stockloan_fem.errors import InputError
+from stockloan_fem.planning import tuning
+from stockloan_fem.planning.axis import apportion
+from stockloan_fem.problem import Array, Problem, events
+from stockloan_fem.problem.numerics import Numerics
+
+FINISH_STEPS = 4  # a graded grid's last step is split into ½, ¼, ⅛ and ⅛, of which the last two are implicit
+PSEUDO_STEPS, LONGEST_PSEUDO_STEP = 12, 1e12  # years, towards a steady state
+
+
+class Step(NamedTuple):
+    """From `late` back to `early`."""
+
+    late: float
+    early: float
+    size: float
+    theta: float  # the weight of its implicit part: 1 where it is meant to damp
+    restarts: bool  # it is the first after maturity or a date, so that no earlier step may be drawn on
+    time: float  # when data are read for its end: `early`, or an instant later if that is a date
+
+    @property
+    def just_before_late(self) -> float:
+        return events.inside(self.late, self.early)
+
+
+@dataclass(frozen=True)
+class Run:
+    """Equal steps, backwards from `late` to `early`."""
+
+    late: float
+    early: float
+    count: int
+    size: float
+    theta: float
+    restarts: bool = False
+
+
+def steps(runs: Sequence[Run]) -> Iterator[Step]:
+    for run in runs:
+        late = run.late
+        for k in range(1, run.count + 1):
+            early = run.early if k == run.count else run.late - k * run.size
+            time = events.inside(early, late) if k == run.count else early
+            yield Step(late, early, run.size, run.theta, run.restarts and k == 1, time)
+            late = early
+
+
+class TimeGrid(Protocol):
+    """A level's steps are given as `counts`, one for each period between dates."""
+
+    def first_counts(self, steps: int) -> Array:
+        """For the coarsest level of a run to a tolerance, which would take so many if there were no dates."""
+
+    def fixed_counts(self, steps: int) -> Array:
+        """That make exactly so many steps."""
+
+    def runs(self, counts: Array, stop: float) -> list[Run]:
+        """From maturity back to `stop`."""
+
+
+def chosen(problem: Problem, start: float, numerics: Numerics, singular_start: bool) -> TimeGrid:
+    return PseudoTime(numerics) if problem.perpetual else Calendar(problem, start, numerics, singular_start)
+
+
+class PseudoTime:
+    """Implicit steps that grow until the steady state is all that is left. Time stands still."""
+
+    def __init__(self, numerics: Numerics) -> None:
+        self._fixed = numerics.fixed
+
+    def first_counts(self, steps: int) -> Array:
+        return np.array([1])
+
+    def fixed_counts(self, steps: int) -> Array:
+        return np.array([steps])
+
+    def runs(self, counts: Array, stop: float) -> list[Run]:
+        sizes = math.pi * np.geomspace(LONGEST_PSEUDO_STEP, 1, int(counts[0]) if self._fixed else PSEUDO_STEPS)[::-1]
+        return [Run(stop, stop, 1, size, 1.0, restarts=k == 0) for k, size in enumerate(sizes.tolist())]
+
+
+class Calendar:
+    """A graded grid follows τ ∝ n² after each date, the pace of the exercise boundary.
+
+    With a `singular_start`, its steps shrink towards the valuation date too.
+    """
+
+    def __init__(self, problem: Problem, start: float, numerics: Numerics, singular_start: bool) -> None:
+        self._problem, self._start, self._numerics, self._singular = problem, start, numerics, singular_start
+        self._graded = numerics.grading == "graded" and numerics.theta >= 0.5
+        self._lengths = -np.diff(events.dates(problem, start))
+        # A moving exercise boundary stirs up ripples that Crank–Nicolson keeps and gamma shows.
+        self._finishes = self._graded and numerics.damped_steps > 0 and numerics.theta < 1
+        if numerics.steps is not None and numerics.steps < 4 * len(self._lengths) + FINISH_STEPS:
+            self._finishes = False
+
+    def first_counts(self, steps: int) -> Array:
+        if self._lengths.sum() <= events.SAME_DATE:
+            return np.array([1])
+        shares = np.round(steps * np.sqrt(self._lengths / self._lengths.sum()))
+        counts = np.maximum(shares, tuning.FEWEST_A_PERIOD).astype(int)
+        if self._singular:  # the last period is shared between two halves
+            counts[-1] += counts[-1] % 2
+        return np.asarray(counts)
+
+    def fixed_counts(self, steps: int) -> Array:
+        if not self._lengths.sum() > 0:
+            return np.array([1])
+        if steps < len(self._lengths):
+            raise InputError(f"steps = {steps} cannot hit every date: give at least {len(self._lengths)}")
+        shares = self._lengths if self._numerics.grading == "uniform" else np.sqrt(self._lengths)
+        return apportion(steps - (FINISH_STEPS - 1 if self._finishes else 0), shares)
+
+    def runs(self, counts: Array, stop: float) -> list[Run]:
+        ends = events.dates(self._problem, stop)
+        if ends[0] - stop <= events.SAME_DATE:
+            return []
+        periods = [(late, early, int(count)) for (late, early), count in zip(itertools.pairwise(ends), counts)]
+        runs = [run for period in periods[:-1] for run in self._period(*period)]
+        closes_in = self._singular and self._graded and stop == self._start and periods[-1][2] > 3
+        runs += self._closing_in(*periods[-1]) if closes_in else self._period(*periods[-1])
+        return runs[:-1] + _finish(runs[-1]) if self._finishes else runs
+
+    def _period(self, late: float, early: float, count: int) -> list[Run]:
+        """On a graded grid the size changes when the number of steps taken has doubled."""
+        damped, graded = min(self._numerics.damped_steps, count), self._graded
+        knots = sorted({0, *(count >> k for k in range(count.bit_length()))} if graded else {0, count})
+        runs: list[Run] = []
+        for first, last in itertools.pairwise(knots):
+            passed = (late - early) * (first / count) ** 2
+            size = (late - early) * ((first + last) / count**2 if graded else 1 / count)
+            for low, high in itertools.pairwise(sorted({first, min(max(damped, first), last), last})):
+                stop = early if high == count else late - passed - (high - first) * size
+                theta = 1.0 if low < damped else self._numerics.theta
+                runs.append(Run(runs[-1].early if runs else late, stop, high - low, size, theta, restarts=not runs))
+        return runs
+
+    def _closing_in(self, late: float, early: float, count: int) -> list[Run]:
+        """A period's second half mirrors its first."""
+        middle = (late + early) / 2
+        runs = self._period(late, middle, count // 2)
+        for run in reversed(self._period(middle, early, count - count // 2)):
+            runs.append(Run(runs[-1].early, early + (middle - run.late), run.count, run.size, self._numerics.theta))
+        return runs
+
+
+def _finish(last: Run) -> list[Run]:
+    """The same run, with its last step split up and damped."""
+    late = last.early + last.size if last.count > 1 else last.late
+    runs = [replace(last, early=late, count=last.count - 1)] if last.count > 1 else []
+    for part in (0.5, 0.25):
+        runs.append(Run(late, late - part * last.size, 1, part * last.size, last.theta, last.restarts and not runs))
+        late = runs[-1].early
+    return [*runs, Run(late, last.early, 2, 0.125 * last.size, 1.0)]

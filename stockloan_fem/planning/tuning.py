@@ -1,0 +1,92 @@
+"""The constants behind the grading and the error estimate, each with its reason.
+
+They were chosen on the tuning seeds of `benchmarks.accuracy`. After changing one, run the study on the others.
+Widths are in a state's stretched coordinate, in which a factor of e in a price is a distance of 1.
+"""
+
+from dataclasses import dataclass
+
+# The domain
+
+FEWEST_DEVIATIONS, MOST_DEVIATIONS = 4.0, 8.0  # to the cut-off: where a normal tail is below 1e-4, and below rounding
+FIXED_DEVIATIONS = 5.0  # for a fixed discretisation, which has no tolerance to go by
+WIDENING, MAX_WIDENINGS = 1.6, 2  # of the deviations, when the cut-off is found to matter
+LEAST_ROOM = 3.0  # times the largest point or corner, so that plots and later dates have room however calm the market
+FARTHEST = 1e20  # times the same: squares of the states must not overflow
+WIDER_BY = 0.5  # of the distance from the points to a cut-off: how far past it the check of the cut-off goes
+
+# Features: the places that need small cells
+
+WIDEST_FEATURE = 0.7  # by a factor of two a value always bends
+NARROWEST_KINK, NARROWEST_POINT = 1e-4, 1e-3  # without volatility there is no width to go by
+KINK_WIDTH = 0.5  # in standard deviations at the valuation date: the corner is sharper on the way there
+BARRIER_WIDTH = 0.25  # of the narrowest feature: the value has a corner on a barrier at all times
+SINGULAR_SIDE, CALM_SIDE = 0.05, 0.3  # where a diffusion vanishes steeply, and where another state's corner stays sharp
+ROUGH = 0.99  # a diffusion that vanishes with a lower power than this has no bounded divergence
+NEVER_REACHED = 1.5  # and one with a higher power keeps the state from the side for all practical purposes
+FADING = 0.2  # a point's width grows by this part of its distance from every corner, as the value straightens
+STEADY_SPACING = 1.5  # between a steady state's features, since it bends as much at one size as at another
+MOST_POINT_FEATURES, MOST_KINK_FEATURES = 12, 24  # beyond these, neighbours share one
+SHEARED_ROWS = 0.3, 0.45  # the least and most width around a point, across rows that have little else to resolve
+COLLAPSE = 1e-6  # what is left of a sheared row's cells where the kink meets the side
+
+# Cells
+
+CELL_GROWTH = 0.6  # how much larger than its neighbour a cell may be, around added cells
+WIDEST_CELL = 2.5  # far from every feature cells stop growing, as a polynomial over many decades is unstable
+FINEST_CELL = 3e-7  # added cells stop here, well above rounding
+PROBE_DENSITY = 0.7  # of the coarse mesh on which the coefficients are examined
+
+# Implicit steps after each date where an obstacle jumps. Crank–Nicolson's ripples would lift the value off it.
+DAMPING_AT_BARRIERS = 4
+SINGULAR_DRIFT = 100.0  # times its later size: a drift that starts so, as an average's does, needs small steps there
+
+# The hierarchy of levels
+
+USUAL_TOLERANCE = 1e-5  # of the problem's scale: the default, for which the first levels below are sized
+STRICTNESS = 0.1, 1e3  # the range of that over the tolerance, within which the first level follows it
+FIRST_STEPS, FEWEST_STEPS, FEWEST_A_PERIOD = 6, 4, 3  # so that most runs end on their third or fourth level
+SMOOTH_ORDER, ROUGH_ORDER = 8, 3  # the first level's cells grow as these roots of it: away from a boundary, and on one
+UNIFORM_CELLS = 32, 8  # on the first level, for one state and along each of several
+
+
+@dataclass(frozen=True)
+class Pace:
+    """The first level's cells along the first state and along each other, and the factors from level to level."""
+
+    density: tuple[float, float]  # within a feature's width
+    ratio: float
+    on_boundary: tuple[float, float]  # where an exercise boundary has crossed one standard deviation
+    ratio_elsewhere: float  # away from it, where a smooth value needs fewer new cells
+    fastest_fall: tuple[float, float]  # of the change between levels, on the fourth and later; faster is taken for luck
+
+
+INTERVAL = Pace((1.2, 0.0), 2.0, (5.0, 0.0), 1.6, (32, 16))
+# With several states, a level with twice the cells and steps would cost eight times as much or more.
+UPRIGHT = Pace((1.2, 1.2), 1.5, (2.5, 2.5), 1.4, (3, 3))
+SHEARED = Pace((1.4, 0.5), 1.5, (5.0, 1.0), 1.3, (32, 16))  # the columns follow the kink, so the rows have little to do
+
+# Cells along the exercise boundary
+
+FAR_BOUNDARY = 0.02  # the weight of one that cannot affect the points, which users will still look at
+MOST_SHARE = 2.0  # of new cells; a boundary that crosses one standard deviation asks for about 1
+SPREADING = 0.15, 0.2, 0.3, 0.2, 0.15  # over neighbouring nodes, as a coarse level places the boundary only roughly
+LONGEST_PATH = 30.0  # years of a point's drift that count
+
+# The error estimate
+
+MAX_LEVELS = 16
+COARSE_LEVELS = 3  # one of these may be too coarse to be solved at all, and is then passed over
+ROUNDING = 2e-12  # of the scale plus the value: what many steps leave in double precision
+NEIGHBOUR = 0.15  # of a standard deviation: an error may cross zero at a point, but not that far to each side too
+FIRST_CHANGE = 3.0  # times the only change so far, which says nothing of how fast they fall
+PLAIN_FALL, SMOOTH_FALL = 4.0, 16.0  # the fastest credible fall of the change: at second order, and after extrapolation
+SLOW_MARGIN, SLOWEST = 1.3, 3.0  # on the sum of the changes to come, were they to fall as the last did; and its limit
+SAFETY = 2.0  # on what a single comparison shows
+SETTLED = 0.4  # of the tolerance: an error in space or in time that is left as it is, while the other is refined
+CUT_OFF_CHECKED, CUT_OFF_ALLOWED = (
+    0.1,
+    0.5,
+)  # of the tolerance: above these it is measured again, and the domain widened
+CUT_OFF_DOMINATES = 5.0  # times the other errors, for that to be done before they are small
+COST_RATIO = 3.0, 10.0  # the range within which the next level's time is guessed, from that of the last two

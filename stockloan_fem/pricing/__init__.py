@@ -1,0 +1,1 @@
+"""Whole answers: prices with their Greeks, convergence studies and root searches."""

@@ -1,0 +1,105 @@
+"""Price a contract: on the discretisation that the settings fix, or to a tolerance."""
+
+import dataclasses
+import math
+import time as clock
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from stockloan_fem import checks
+from stockloan_fem.adaptivity.refinement import Outcome, refine
+from stockloan_fem.contracts.contract import Contract
+from stockloan_fem.errors import InputError, SolveError
+from stockloan_fem.planning import level
+from stockloan_fem.planning.layout import plan
+from stockloan_fem.planning.request import Request
+from stockloan_fem.pricing.answer import Answer, Origin
+from stockloan_fem.pricing.report import Report
+from stockloan_fem.pricing.sensitivities import Sensitivities
+from stockloan_fem.problem import Problem
+from stockloan_fem.problem.numerics import settings
+from stockloan_fem.problem.points import Point, as_points
+from stockloan_fem.runtime.backend import MPI, lasting
+from stockloan_fem.stepping.marching import Budget, Runner, Solved
+from stockloan_fem.stepping.stepper import Stepper
+
+
+def request_for(
+    contract: Any, market: Any, at: Any, time: float, comm: MPI.Intracomm | None, keys: dict[str, Any]
+) -> Request:
+    if isinstance(contract, Problem):
+        if market is not None:
+            raise InputError("a Problem holds its own dynamics: leave out the market")
+        problem = contract
+    elif not hasattr(contract, "problem"):
+        raise InputError(f"{checks.show(contract)} is not a contract: give one such as StockLoan, or a Problem")
+    elif market is None:
+        raise InputError("market is missing: give one such as BlackScholes(rate=0.05, volatility=0.4)")
+    else:
+        problem = contract.problem(market)
+    if at is None:
+        raise InputError("at is missing: give the points at which to report the value")
+    date = checks.date("time", time, problem.maturity)
+    return Request(problem, as_points(problem, at), date, settings(keys), lasting(comm))
+
+
+def solve(contract: Any, market: Any, request: Request, greeks: Sequence[str], run: Runner) -> Answer:
+    """`run` takes each stepper to its end. An answer that misses its tolerance says so in `missed`."""
+    began = clock.perf_counter()
+    sensitivities = Sensitivities(contract, market, request.problem, greeks)
+    try:
+        outcome: Outcome | None = None
+        if request.numerics.fixed:
+            report = Report([(1.0, run(Stepper(level.fixed(plan(request))), []))], request.points)
+            sensitivities.add_to(report, run)
+        else:
+            budget = Budget(request.numerics.time_limit, request.comm)
+            outcome, report = sensitivities.refine(refine(request, run, budget), request.points, run, budget)
+        points = _with_figures(report.points(), contract, market, request)
+    except OverflowError as error:
+        raise SolveError("a value is too large for double precision: check the rates and the maturity") from error
+    if not all(math.isfinite(point.value) for point in points):
+        raise SolveError("the value is not finite: check the problem's formulas")
+    stats = _statistics(report.parts[-1][1], len(report.parts) > 1, outcome) | {"seconds": clock.perf_counter() - began}
+    return Answer(report.parts, points, stats, Origin(contract, market, sensitivities.names), _missed(request, outcome))
+
+
+def _with_figures(points: list[Point], contract: Any, market: Any, request: Request) -> list[Point]:
+    """Those that the contract reports besides."""
+    if isinstance(contract, Contract):
+        values = np.array([point.value for point in points])
+        for name, figures in contract.figures(market, request.time, request.points, values).items():
+            points = [dataclasses.replace(point, **{name: x}) for point, x in zip(points, figures.tolist())]
+    return points
+
+
+def _missed(request: Request, outcome: Outcome | None) -> str | None:
+    if outcome is None or outcome.stop_reason is None:
+        return None
+    return (
+        f"the error estimate is {outcome.evidence.estimates.max():.1e}, and the tolerance {request.tolerance:.1e} "
+        f"was not shown to be met. Refinement was stopped by {outcome.stop_reason}"
+    )
+
+
+def _statistics(finest: Solved, extrapolated: bool, outcome: Outcome | None) -> dict[str, Any]:
+    layout = finest.level.layout
+    return {
+        "unknowns": finest.level.unknowns,
+        "steps": finest.steps,
+        "obstacle_iterations": finest.iterations,
+        "ranks": layout.comm.size,
+        "cells": finest.level.cells,
+        "degree": layout.degree,
+        "domain": layout.domain.ends.tolist(),
+        "coordinates": list(layout.equation.coordinates),
+        "mesh_growth": [float(rate) for rate in layout.equation.frame.growth],
+        "transport": layout.transport,
+        "levels": outcome.levels if outcome else 1,
+        "extrapolated": extrapolated,
+        "residual": finest.residual,
+        "tolerance": layout.request.tolerance if outcome else None,
+        "converged": outcome.stop_reason is None if outcome else None,
+    }

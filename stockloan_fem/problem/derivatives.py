@@ -1,0 +1,88 @@
+"""Derivatives of a problem's own formulas, by differences, and the equation applied to them."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from stockloan_fem.problem import expressions
+from stockloan_fem.problem.description import Array, Bound, Expression, Problem
+
+STEP = 1e-4  # relative: it balances rounding and truncation in a second difference
+
+
+@dataclass
+class Jet:
+    """A function at some points, with its gradient (states, points) and Hessian in the states."""
+
+    value: Array
+    gradient: Array
+    hessian: Array
+    theta: Array
+
+    def greeks(self) -> Array:
+        """Rows of gamma, theta and the gradient."""
+        return np.array([self.hessian[0, 0], self.theta, *self.gradient])
+
+    def replace(self, where: Array, other: "Jet") -> None:
+        for name in ("value", "gradient", "hessian", "theta"):
+            setattr(self, name, np.where(where, getattr(other, name), getattr(self, name)))
+
+
+def steps_at(x: Array, sizes: Array) -> Array:
+    return STEP * np.maximum(np.abs(x), 1e-2 * sizes[:, None])
+
+
+def differences(function: Callable[[Array], Array], x: Array, step: Array, ends: Array) -> Jet:
+    """Central differences, moved inside `ends` where they must be. Theta is left at zero."""
+    dim, count = x.shape
+    centre = np.minimum(np.maximum(x, ends[:, :1] + step), ends[:, 1:] - step)
+    pairs, unit = list(itertools.combinations(range(dim), 2)), np.eye(dim)
+    ways = np.array([*unit, *(unit[i] + unit[j] for i, j in pairs)]).T[:, :, None] * step[:, None]
+    stencil = [(centre[:, None] + sign * ways).reshape(dim, -1) for sign in (1, -1)]
+    values = function(np.hstack([x, centre, *stencil])).reshape(-1, count)
+    value, middle, (ahead, behind) = values[0], values[1], values[2:].reshape(2, -1, count)
+    with np.errstate(invalid="ignore"):
+        second = ahead + behind - 2 * middle
+        rounding = np.maximum(1e-11 * np.abs(ahead - behind).max(axis=0), 2e-15 * np.abs(middle))
+        second[np.abs(second) < rounding] = 0.0  # so that a straight line is one
+        hessian = unit[:, :, None] * second[:dim] / step**2
+        for both, (i, j) in zip(second[dim:], pairs):
+            hessian[i, j] = hessian[j, i] = (both - second[i] - second[j]) / (2 * step[i] * step[j])
+        gradient = (ahead - behind)[:dim] / (2 * step) + np.einsum("ijn,jn->in", hessian, x - centre)
+    return Jet(value, gradient, hessian, np.zeros(count))
+
+
+def jet_of(problem: Problem, obstacle: Expression, t: float, x: Array, sizes: Array) -> Jet:
+    """Of an obstacle, or of any other formula for a value."""
+    jet = differences(lambda z: expressions.evaluate(obstacle, t, z), x, steps_at(x, sizes), problem.ends)
+    # An obstacle may jump in time, so of the two one-sided slopes the milder is taken.
+    slopes = []
+    with np.errstate(invalid="ignore"):
+        for dt in (1e-5, -1e-5):
+            if 0 <= t + 2 * dt <= problem.maturity:
+                near, far = (expressions.evaluate(obstacle, t + k * dt, x) for k in (1, 2))
+                slopes.append(np.nan_to_num((4 * (near - jet.value) - (far - jet.value)) / (2 * dt), nan=np.inf))
+    if slopes:
+        jet.theta = np.where(np.abs(slopes[0]) <= np.abs(slopes[-1]), slopes[0], slopes[-1])
+    return jet
+
+
+def residual(problem: Problem, t: float, x: Array, jet: Jet) -> Array:
+    """V_t + ½ C : ∇²V + b·∇V − c V + f, which is zero for the value where it is held."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray(
+            jet.theta
+            + 0.5 * (expressions.covariance(problem, t, x) * jet.hessian).sum(axis=(0, 1))
+            + (expressions.drift(problem, t, x) * jet.gradient).sum(axis=0)
+            - expressions.evaluate(problem.discount, t, x) * jet.value
+            + expressions.evaluate(problem.cash_flow, t, x)
+        )
+
+
+def loss(problem: Problem, bound: Bound, t: float, x: Array, obstacle: Jet) -> Array:
+    """What waiting on an obstacle costs a year. Zero where it is free, or a tie."""
+    cost = -bound.sign * residual(problem, t, x, obstacle)
+    size = problem.scale + np.abs(obstacle.value)
+    return np.where(np.isfinite(cost) & (cost > 1e-9 * size), cost, 0.0)

@@ -1,0 +1,118 @@
+"""The value just before a date, from the value just after it."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from stockloan_fem.problem import expressions
+from stockloan_fem.problem.description import Array, Event, Problem
+
+SAME_DATE = 1e-12  # in years: dates that differ only by rounding
+INSTANT = 4e-12  # further from a date than that, and than any rounding in a formula such as floor(12 t)
+type Surface = Callable[[Array], Array]
+
+
+def on_date(problem: Problem, t: float) -> list[Event]:
+    return [event for event in problem.events if abs(event.time - t) <= SAME_DATE]
+
+
+def dates(problem: Problem, start: float) -> list[float]:
+    """The ends of the periods between events, from maturity down to the valuation date."""
+    found = [problem.payoff_date(start)]
+    for time in sorted({event.time for event in problem.events if event.time > start}, reverse=True):
+        if min(found[-1] - time, time - start) > SAME_DATE:
+            found.append(time)
+    return [*found, start]
+
+
+def payoff(problem: Problem, t: float) -> Surface:
+    return lambda x: expressions.evaluate(problem.payoff, t, x)
+
+
+def within_obstacles(problem: Problem, t: float, x: Array, value: Array) -> Array:
+    if problem.lower is not None:
+        value = np.maximum(value, expressions.evaluate(problem.lower, t, x))
+    if problem.upper is not None:
+        value = np.minimum(value, expressions.evaluate(problem.upper, t, x))
+    return value
+
+
+def inside(t: float, towards: float) -> float:
+    """An instant from a date. Data that jump on the date are read there, so that `<` and `<=` come to the same."""
+    return t + math.copysign(min(INSTANT, abs(towards - t) / 2), towards - t)
+
+
+def reported_at(problem: Problem, t: float) -> float:
+    """When the obstacles are read for the value on a date, which is the value before its events."""
+    return inside(t, 0.0) if any(event.before for event in on_date(problem, t)) else t
+
+
+def before(problem: Problem, t: float, after: Surface, just_before: bool) -> Surface:
+    """Undo the date's events, the last one first. The obstacles hold before and after each of them.
+
+    With `just_before`, the final obstacles are those of an instant earlier, which matters where they jump.
+    """
+    rules = [event.before for event in reversed(on_date(problem, t)) if event.before is not None]
+    surface = after
+    if problem.events and t < problem.maturity:
+        surface = _on_the_date(problem, t, _bounded(problem, inside(t, problem.maturity), after))
+    for count, rule in enumerate(rules):
+        surface = undone(rule, t, _between_events(problem, t, surface) if count else surface)
+    return _bounded(problem, inside(t, 0.0) if just_before else reported_at(problem, t), surface)
+
+
+def _bounded(problem: Problem, t: float, surface: Surface) -> Surface:
+    return lambda x: within_obstacles(problem, t, x, surface(x))
+
+
+def _limits(problem: Problem, t: float, x: Array) -> Iterator[tuple[float, Array, Array, Array]]:
+    """For each obstacle its sign and, times that, its values just before a date, on it and just after."""
+    for bound, obstacle in problem.obstacles.items():
+        times = inside(t, 0.0), t, inside(t, problem.maturity)
+        earlier, now, later = (bound.sign * expressions.evaluate(obstacle, time, x) for time in times)
+        yield bound.sign, earlier, now, later
+
+
+def _on_the_date(problem: Problem, t: float, surface: Surface) -> Surface:
+    """An obstacle may be stricter on the date alone than on either side of it."""
+
+    def bounded(x: Array) -> Array:
+        value = surface(x)
+        for sign, earlier, now, later in _limits(problem, t, x):
+            alone = now > np.maximum(earlier, later) + 1e-9 * problem.scale
+            value = np.where(alone, sign * np.maximum(sign * value, now), value)
+        return value
+
+    return bounded
+
+
+def _between_events(problem: Problem, t: float, surface: Surface) -> Surface:
+    """Which event makes an obstacle jump is not known, so only what holds on both sides of the date binds."""
+
+    def bounded(x: Array) -> Array:
+        value = surface(x)
+        for sign, earlier, _, later in _limits(problem, t, x):
+            value = sign * np.maximum(sign * value, np.minimum(earlier, later))
+        return value
+
+    return bounded
+
+
+def undone(rule: Callable[..., Any], t: float, surface: Surface) -> Surface:
+    def after(*states: Any) -> Array:
+        return surface(np.array(np.broadcast_arrays(*map(np.atleast_1d, states)), dtype=float))
+
+    return lambda x: expressions.evaluate(lambda *arguments: rule(after, *arguments), t, x)
+
+
+def continued(within: Surface, box: Array, x: Array, anywhere: Callable[[bool], bool]) -> Array:
+    """A surface known within `box`, continued in a straight line beyond. `anywhere` asks all ranks."""
+    nearest = np.clip(x, box[:, :1], box[:, 1:])
+    value, beyond = within(nearest), x - nearest
+    if not anywhere(bool(beyond.any())):
+        return value
+    room = 1e-4 * np.minimum(np.ptp(box, axis=1)[:, None], np.where(nearest != 0, np.abs(nearest), np.inf))
+    reach = np.maximum((np.abs(beyond) / room).max(axis=0), 1.0)
+    return np.asarray(value + reach * (value - within(nearest - beyond / reach)))

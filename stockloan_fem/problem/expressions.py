@@ -1,0 +1,98 @@
+"""Evaluate a problem's expressions on arrays of states, shaped (states, points)."""
+
+import dis
+import functools
+import itertools
+import types
+from typing import Any
+
+import numpy as np
+
+from stockloan_fem.problem.description import Array, Condition, Expression, Problem, Slope, Value
+
+#: The ways to an argument that do not name it.
+INTROSPECTION = {"locals", "vars", "eval", "exec", "evaluate", "_getframe", "currentframe", "f_locals", "stack"}
+
+
+def evaluate(expression: Any, t: Any, x: Array) -> Array:
+    """A scalar expression. The result may be one of the user's arrays: do not write to it."""
+    return _spread(_called(expression, t, x), x.shape[1])
+
+
+def _called(expression: Any, t: Any, x: Array) -> Any:
+    return expression(t, *x.copy()) if callable(expression) else expression  # it may write into its arguments
+
+
+def _spread(value: Any, count: int) -> Array:
+    if type(value) is np.ndarray and value.shape == (count,) and value.dtype == np.float64:
+        return value
+    spread = np.empty(count)
+    spread[:] = float(value) if np.isscalar(value) else np.asarray(value, dtype=float)  # type: ignore[arg-type]
+    return spread
+
+
+def vector(expression: Any, t: Any, x: Array) -> Array:
+    """One entry a state. It may be one function that returns all entries, or a list of expressions."""
+    value = _called(expression, t, x)
+    if len(x) == 1 and not isinstance(value, list | tuple):
+        value = [value]
+    if len(value) != len(x):
+        raise ValueError(f"it has {len(value)} entries for {len(x)} states")
+    return np.array([evaluate(entry, t, x) for entry in value])
+
+
+def covariance(problem: Problem, t: Any, x: Array) -> Array:
+    if problem.covariance is None:
+        volatility = vector(problem.volatility, t, x)
+        product = volatility[:, None] * volatility[None, :]
+        for i, j in itertools.combinations(range(len(x)), 2):
+            product[i, j] = product[j, i] = product[i, j] * evaluate(problem.correlation, t, x)
+        return product
+    value = _called(problem.covariance, t, x)
+    rows = [value] if len(x) == 1 and not isinstance(value, list | tuple) else value
+    if len(rows) != len(x):
+        raise ValueError(f"it has {len(rows)} rows for {len(x)} states")
+    return np.array([vector(row, t, x) for row in rows])
+
+
+def drift(problem: Problem, t: Any, x: Array) -> Array:
+    """The drift under the pricing measure."""
+    value = np.zeros_like(x) if problem.drift is None else vector(problem.drift, t, x)
+    if problem.risk_price is None:
+        return value
+    if problem.volatility is not None:
+        volatility = vector(problem.volatility, t, x)
+    else:
+        volatility = np.sqrt(np.einsum("iin->in", covariance(problem, t, x)))
+    return value - vector(problem.risk_price, t, x) * volatility
+
+
+def of_side(side: Condition | None) -> Expression | None:
+    return side.value if isinstance(side, Value) else side.slope if isinstance(side, Slope) else None
+
+
+def parts(expression: Any) -> list[Any]:
+    """The numbers and functions in an expression, or in a nest of lists of them."""
+    if isinstance(expression, list | tuple):
+        return [part for entry in expression for part in parts(entry)]
+    return [expression]
+
+
+def uses_time(expression: Any) -> bool:
+    """False only where the code shows that no function ever reads its first argument.
+
+    Running it with a stand-in for the time would prove nothing, as it may catch exceptions or test types.
+    """
+    return any(
+        callable(part) and (type(part) is not types.FunctionType or _reads_first_argument(part.__code__))
+        for part in parts(expression)
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def _reads_first_argument(code: types.CodeType) -> bool:
+    if not code.co_argcount or INTROSPECTION & set(code.co_names):
+        return True
+    name = code.co_varnames[0]
+    used = (step.argval for step in dis.get_instructions(code) if "FAST" in step.opname)
+    return name in code.co_cellvars or any(name in (names if isinstance(names, tuple) else [names]) for names in used)

@@ -1,0 +1,174 @@
+"""Try a problem's functions before any solve, so that a faulty one is refused by name and with its cure."""
+
+import functools
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from stockloan_fem.errors import InputError
+from stockloan_fem.problem import events, expressions
+from stockloan_fem.problem.description import Array, Problem
+
+type Function = Callable[[float, Array], Array]
+
+TIME_NAMES = ("t", "time")
+FACTORS = np.array([1.0, 0.6, 1.5, 0.9, 0.25, 3.0, 1.1, 0.05])  # by which the points are moved, to try more states
+#: What Python says when one of its own functions is given an array, and what to write instead.
+CURES = {
+    "truth value of an array": "use np.maximum, np.minimum and np.where in place of max, min and if",
+    "converted to Python scalar": "use NumPy's functions, such as np.exp, in place of those of math",
+    "as an integer": "use np.maximum and np.minimum, which compare entry by entry, in place of np.max and np.min",
+    "scalar index": "use np.maximum and np.minimum, which compare entry by entry, in place of np.max and np.min",
+}
+
+
+def verify(problem: Problem, t: float, points: Array) -> None:
+    x = np.tile(points, 2)  # one point alone would pass for a number
+    _refuse_wrong_order(problem)
+    for key, function, time in _functions(problem, t):
+        if not _is_finite(key, _tried(problem, key, function, time, x)):
+            raise InputError(f"{key} is not finite at t = {time:g} near the points asked for: check its formula")
+    _refuse_indefinite(expressions.covariance(problem, t, x))
+    if _cross(problem, t, x):
+        raise InputError("lower is above upper near the points asked for: the obstacles must not cross")
+    if problem.scan:
+        around = _around(problem, points)
+        for key, function, time in _functions(problem, t):
+            _refuse_unless_elementwise(problem, key, function, time, around)
+        _compare_with_payoff(problem, around)
+
+
+def diagnose(problem: Problem, t: float, x: Array) -> str | None:
+    """Why a step to the time t may have given no finite value at the states x."""
+    with np.errstate(all="ignore"):
+        for key, function, time in _functions(problem, t):
+            if ":" not in key and not _is_finite(key, values := function(time, x)):
+                first = next(i for i in range(x.shape[1]) if not _is_finite(key, values[..., i]))
+                place = ", ".join(f"{state.name} = {at:g}" for state, at in zip(problem.states, x[:, first]))
+                return f"{key} is not finite at t = {time:g}, {place}: its formula must hold on the whole domain"
+        if _cross(problem, t, x):
+            return f"lower is above upper at t = {t:g}: the obstacles must not cross anywhere in the domain"
+    return None
+
+
+def _given(problem: Problem) -> dict[str, Any]:
+    keys = ("drift", "volatility", "risk_price", "correlation", "covariance", "discount", "cash_flow")
+    given = {key: getattr(problem, key) for key in (*keys, "payoff", "lower", "upper")}
+    for state in problem.states:
+        given[f"{state.name}: at_lower"] = expressions.of_side(state.at_lower)
+        given[f"{state.name}: at_upper"] = expressions.of_side(state.at_upper)
+        given[f"{state.name}: known"] = state.known and state.known.value
+    return {key: expression for key, expression in given.items() if expression is not None}
+
+
+def _functions(problem: Problem, t: float) -> Iterator[tuple[str, Function, float]]:
+    """Each one's key, and a time at which it applies."""
+    for key, expression in _given(problem).items():
+        function = functools.partial(expressions.evaluate, expression)
+        if key in ("drift", "volatility", "risk_price"):
+            function = functools.partial(expressions.vector, expression)
+        elif key == "covariance":
+            function = functools.partial(expressions.covariance, problem)
+        yield key, function, problem.payoff_date(t) if key == "payoff" else t
+    for event in problem.events if problem.scan else ():
+        if event.before is not None:
+            yield "events: before", functools.partial(_before, problem, event.before), event.time
+
+
+def _before(problem: Problem, rule: Callable[..., Any], t: float, x: Array) -> Array:
+    return events.undone(rule, t, lambda z: np.full(z.shape[1], problem.scale))(x)
+
+
+def _tried(problem: Problem, key: str, function: Function, t: float, x: Array) -> Array:
+    try:
+        with np.errstate(all="ignore"):
+            return function(t, x)
+    except (TypeError, ValueError, IndexError, AttributeError, NotImplementedError) as error:
+        arguments = ", ".join(_arguments(problem, key))
+        general = f"give {'' if key.startswith('events') else 'a number, or '}a function of ({arguments})"
+        cure = next((cure for words, cure in CURES.items() if words in str(error)), None)
+        raise InputError(
+            f"{key} cannot be evaluated ({error}): {general} that works on NumPy arrays" + (f": {cure}" if cure else "")
+        ) from error
+
+
+def _arguments(problem: Problem, key: str) -> list[str]:
+    return [*(["after"] if key.startswith("events") else []), "t", *(state.name for state in problem.states)]
+
+
+def _is_finite(key: str, values: Array) -> bool:
+    absent = {"lower": -np.inf, "upper": np.inf}.get(key, 0.0)
+    return bool((np.isfinite(values) | (values == absent)).all())
+
+
+def _cross(problem: Problem, t: float, x: Array) -> bool:
+    if problem.lower is None or problem.upper is None:
+        return False
+    return bool((expressions.evaluate(problem.lower, t, x) > expressions.evaluate(problem.upper, t, x)).any())
+
+
+def _refuse_indefinite(covariance: Array) -> None:
+    matrices = covariance.transpose(2, 0, 1)
+    size = np.abs(matrices).max(axis=(1, 2))
+    lopsided = np.abs(matrices - matrices.transpose(0, 2, 1)).max(axis=(1, 2))
+    if (np.linalg.eigvalsh(matrices)[:, 0] < -1e-10 * size).any() or (lopsided > 1e-10 * size).any():
+        raise InputError("covariance is not symmetric and positive semi-definite: check it and the correlation")
+
+
+def _refuse_wrong_order(problem: Problem) -> None:
+    """Arguments go by position, so one that bears another position's name is a slip."""
+    if not problem.scan:
+        return
+    named = [(key, function) for key, given in _given(problem).items() for function in expressions.parts(given)]
+    named += [("events: before", event.before) for event in problem.events]
+    for key, function in named:
+        try:
+            parameters = list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError):  # a number, or a function that does not say
+            continue
+        right = _arguments(problem, key)
+        names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][: len(right)]
+        meant = ["t" if name in TIME_NAMES and name not in right else name for name in names]
+        if any(name in right and name != wanted for name, wanted in zip(meant, right)):
+            raise InputError(f"{key} takes ({', '.join(names)}): write its arguments as ({', '.join(right)})")
+
+
+def _around(problem: Problem, points: Array) -> Array:
+    """States on both sides of the first point, and of the kinks."""
+    rows = []
+    for axis, (state, x) in enumerate(zip(problem.states, points[:, 0])):
+        kinks = state.fixed_kinks
+        size = abs(x) or max(map(abs, kinks), default=0.0) or 1.0
+        origin = state.lower if state.lower > -math.inf else x - 2 * size
+        places = origin + ((x - origin) or size) * np.roll(FACTORS, axis)
+        places[-2:] += [0.03 * size, 0.0] if not kinks else np.array([0.97, 1.03]) * kinks[0] - places[-2:]
+        rows.append(np.clip(places, state.lower, state.upper))
+    return np.array(rows)
+
+
+def _refuse_unless_elementwise(problem: Problem, key: str, function: Function, t: float, x: Array) -> None:
+    together = _tried(problem, key, function, t, x)
+    pairs = [_tried(problem, key, function, t, x[:, [i, i]])[..., 0] for i in range(x.shape[1])]
+    size = np.abs(together[np.isfinite(together)]).max(initial=0.0)
+    if not np.allclose(together, np.stack(pairs, axis=-1), rtol=1e-6, atol=1e-6 * size, equal_nan=True):
+        raise InputError(
+            f"{key} is not elementwise: its value at one state depends on the others in the array. Use np.maximum, "
+            "np.minimum and np.where, not np.max, np.min, np.any, a sum or an index"
+        )
+
+
+def _compare_with_payoff(problem: Problem, x: Array) -> None:
+    if problem.upper is None or problem.lower is not None:
+        return
+    t = problem.payoff_date(0.0)
+    with np.errstate(all="ignore"):
+        payoff, upper = (expressions.evaluate(given, t, x) for given in (problem.payoff, problem.upper))
+    words = "upper is below the payoff at maturity: upper caps the value, and the holder's right to exercise is lower"
+    if (upper < 0).any() and (payoff >= 0).all():
+        raise InputError(f"{words}. Here it would force a negative value, so write lower=")
+    if (upper < payoff - 1e-9 * problem.scale).any() and (upper <= payoff).all() and (upper == payoff).any():
+        warnings.warn(words, stacklevel=2)

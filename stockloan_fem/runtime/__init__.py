@@ -1,0 +1,1 @@
+"""MPI, PETSc, compiled code, signals and safe files. Only `backend` starts anything."""

@@ -1,0 +1,91 @@
+"""Start MPI, PETSc and the compiler of hot loops. Every numerical module imports them from here."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from stockloan_fem.errors import InputError
+from stockloan_fem.problem import Array
+from stockloan_fem.runtime import kernels, startup
+from stockloan_fem.runtime.options import split_petsc_options
+
+startup.start(split_petsc_options(sys.argv[1:])[1], together=False)
+
+from mpi4py import MPI  # noqa: E402
+from petsc4py import PETSc  # noqa: E402
+
+__all__ = ["MPI", "PETSc", "Vector", "compiled", "inlined", "lasting", "stage", "user_chose_solver"]
+
+_lasting: list[MPI.Intracomm] = []
+
+
+def lasting(comm: MPI.Intracomm | None) -> MPI.Intracomm:
+    """The package's own communicator for these ranks in this order, by default the world's. Collective.
+
+    PETSc keeps discarded parallel objects on their communicator until `garbage_cleanup` is called on that very
+    one. So all solves on the same ranks share one, which also outlives the caller's.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise InputError("comm is not a communicator that holds this rank: give one of mpi4py's, such as MPI.COMM_SELF")
+    for kept in _lasting:
+        if comm.Compare(kept) in (MPI.IDENT, MPI.CONGRUENT):
+            return kept
+    _lasting.append(comm.Dup())
+    return _lasting[-1]
+
+
+def user_chose_solver() -> bool:
+    """Whether PETSc's options name a linear solver, which then replaces ours."""
+    options = PETSc.Options()
+    return any(options.hasName(name) for name in ("ksp_type", "pc_type", "pc_factor_mat_solver_type"))
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile a hot loop. It keeps IEEE's NaN and infinity, on which the checks and the open bounds rely."""
+    return kernels.kernel(function, error_model="numpy", fastmath={"contract"})
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """As `compiled`, for a part of a hot loop that allocates nothing. Counting references would cost more than it."""
+    hints = kernels.known_options(forceinline=True, _nrt=False)
+    return kernels.kernel(function, error_model="numpy", fastmath={"contract"}, **hints)
+
+
+class Vector:
+    """A PETSc vector and the NumPy array that holds its part on this rank."""
+
+    def __init__(self, comm: MPI.Intracomm, size: int, total: int | None = None, fill: float = 0.0) -> None:
+        self.array: Array = np.full(size, fill)
+        self.vec = PETSc.Vec().createWithArray(self.array, size=(size, total), comm=comm)
+
+
+@functools.cache
+def _stage(name: str) -> PETSc.LogStage:
+    return PETSc.Log.Stage(name)
+
+
+@contextlib.contextmanager
+def stage(name: str) -> Iterator[None]:
+    """A named stage in PETSc's `-log_view`."""
+    _stage(name).push()
+    try:
+        yield
+    finally:
+        _stage(name).pop()
+
+
+def _end_all_ranks(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+    """An exception on one rank would leave the others waiting in their next collective call."""
+    _earlier_hook(kind, error, trace)
+    sys.stdout.flush()
+    sys.stderr.flush()
+    MPI.COMM_WORLD.Abort(1)
+
+
+if MPI.COMM_WORLD.size > 1:
+    _earlier_hook, sys.excepthook = sys.excepthook, _end_all_ranks

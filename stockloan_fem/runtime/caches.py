@@ -1,0 +1,156 @@
+"""Keep compiled code between runs, in a place that any number of jobs can share.
+
+There are no locks, which a killed or suspended job would hold and which many cluster file systems keep
+to one node. A job compiles in private, then publishes each result as one file, by renaming, under a name
+that says all that went into it. A file that is missing, damaged or cannot be written costs only a compilation.
+So does one that another user could have written, since it would be run.
+"""
+
+import atexit
+import contextlib
+import functools
+import hashlib
+import os
+import shutil
+import tempfile
+import time
+import uuid
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+from numba.core import event
+
+from stockloan_fem.runtime import trust
+
+_DIGEST = hashlib.sha256().digest_size
+_NO_COMPILER = (
+    "the weak forms could not be compiled. That needs a C compiler and Python's headers: run `apt-get install gcc "
+    "python3-dev`, name a compiler in CC, or run the case once on a machine that has them and shares this cache"
+)
+
+_COMPILING = event.TimingListener()
+event.register("numba:compiler_lock", _COMPILING)
+event.register("stockloan-fem:forms", _COMPILING)
+
+
+def clock() -> float:
+    """Seconds on a clock that stands still during compilation, which says nothing of what the next solve will cost."""
+    return time.perf_counter() - (float(_COMPILING.duration) if _COMPILING.done else 0.0)
+
+
+def _make(folder: Path, mode: int = 0o755) -> None:
+    """As `mkdir -p`, but no umask opens the new folders to others."""
+    if not folder.is_dir():
+        _make(folder.parent)
+        folder.mkdir(mode, exist_ok=True)
+
+
+def writable(folder: Path) -> bool:
+    try:
+        _make(folder, 0o700)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _is_safe(place: Path) -> bool:
+    return all(trust.is_safe(place, shelf) for shelf in ("forms", "kernels"))
+
+
+def _scratch_folders() -> Iterator[Path]:
+    """The temporary folders in which nobody else can replace a folder of ours."""
+    for name in (tempfile.gettempdir(), "/tmp", "/var/tmp"):
+        if os.access(name, os.W_OK) and trust.is_safe(Path(name, uuid.uuid4().hex).absolute()):
+            yield Path(name).absolute()
+
+
+def _candidates() -> Iterator[Path]:
+    if chosen := os.environ.get("STOCKLOAN_FEM_CACHE"):
+        place = Path(os.path.expanduser(chosen)).absolute()
+        if not _is_safe(place):
+            warnings.warn(f"STOCKLOAN_FEM_CACHE is not used: {place} is no folder safe from other users", stacklevel=1)
+        yield place
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    if os.path.isabs(home):  # it is not, for a user with no home
+        yield Path(home, "stockloan-fem")
+    if scratch := next(_scratch_folders(), None):
+        yield scratch / f"stockloan-fem-{os.getuid()}"
+
+
+@functools.cache
+def _places() -> list[Path]:
+    """Where to look: the user's choice, their cache folder and a temporary one, up to the first that can be written."""
+    places = []
+    for place in filter(_is_safe, _candidates()):
+        places.append(place)
+        if writable(place) and _is_safe(place):  # another user may just have made it
+            return places
+    if (scratch := next(_scratch_folders(), None)) is None:
+        raise RuntimeError("other users can change every folder for compiled code: set TMPDIR to one of your own")
+    private = tempfile.mkdtemp(prefix="stockloan-fem-", dir=scratch)
+    atexit.register(shutil.rmtree, private, ignore_errors=True)
+    return [*places, Path(private)]
+
+
+def folder() -> Path:
+    """Where compiled code is written."""
+    return _places()[-1]
+
+
+def read(name: str) -> bytes | None:
+    for place in _places():
+        with contextlib.suppress(OSError):
+            # In this order, because what is safe only by being absent may appear at any moment.
+            if (place / name).is_file() and trust.is_safe(place, name):
+                stored = (place / name).read_bytes()
+                if hashlib.sha256(stored[_DIGEST:]).digest() == stored[:_DIGEST]:
+                    return stored[_DIGEST:]
+    return None
+
+
+def publish(name: str, content: bytes) -> None:
+    target = folder() / name
+    draft = target.with_name(f"{uuid.uuid4().hex}.draft")
+    try:
+        _make(target.parent)
+        draft.touch(0o644, exist_ok=False)
+        draft.write_bytes(hashlib.sha256(content).digest() + content)
+        draft.replace(target)
+    except OSError:  # such as a full quota
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def _workshop() -> tempfile.TemporaryDirectory[str]:
+    """A private folder from which a library can be loaded. Hardened systems forbid that in /tmp."""
+    usable = (path for path in _scratch_folders() if not os.statvfs(path).f_flag & getattr(os, "ST_NOEXEC", 0))
+    parent = next(usable, None) or folder()
+    return tempfile.TemporaryDirectory(prefix="stockloan-fem-", dir=parent, ignore_cleanup_errors=True)
+
+
+@contextlib.contextmanager
+def forms_folder(name: str) -> Iterator[Path]:
+    """A private cache folder for FFCx, filled with what earlier jobs have compiled for this set of forms."""
+    import cffi  # it comes with DOLFINx, whose absence is reported elsewhere
+
+    shelf = f"forms/{name}"
+    published, found = set[str](), set[str]()
+    for place in _places():
+        with contextlib.suppress(OSError):
+            published.update(path.name for path in (place / shelf).glob("*.so"))
+    with event.trigger_event("stockloan-fem:forms"), _workshop() as private:
+        for library in published:
+            if content := read(f"{shelf}/{library}"):
+                Path(private, library).write_bytes(content)
+                for mark in ("c", "c.cached"):  # by these FFCx knows a finished module
+                    Path(private, f"{library.partition('.')[0]}.{mark}").touch()
+                found.add(library)
+        try:
+            yield Path(private)
+        except cffi.VerificationError as error:  # perhaps on this rank's node alone, so not a SolveError
+            raise RuntimeError(f"{_NO_COMPILER} ({error})") from error
+        for path in Path(private).glob("*.so"):
+            if path.name not in found:
+                publish(f"{shelf}/{path.name}", path.read_bytes())

@@ -1,0 +1,1 @@
+"""Elements; tensor meshes and the user's meshes; point location."""

@@ -1,0 +1,257 @@
+"""Tensor meshes of intervals, quadrilaterals or hexahedra, whose columns may be sheared along the second state.
+
+Nodes are numbered along the first state, then along the others that diffuse, and last along those that are only
+advected. Ranks own whole layers across the last of these. So where some state is only advected, the matrix falls
+into lines or planes, each on one rank.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from stockloan_fem.problem import Array
+from stockloan_fem.runtime.backend import MPI, PETSc, compiled
+from stockloan_fem.spaces.element import element, lagrange, tensor_indices
+from stockloan_fem.spaces.space import Blocks, Cells, Space
+
+import dolfinx  # isort: skip
+import ufl  # isort: skip
+
+# Exercised lines cost less than held ones, so each rank takes several strips from across the domain.
+STRIPS_A_RANK = 8
+LEAST_STRIP = 2  # layers of cells
+
+
+class Grid(Space):
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        axes: Sequence[Array],
+        degree: int,
+        shear: Array | None = None,
+        advected: Sequence[int] = (),
+        shared: bool = True,
+    ) -> None:
+        """`axes` are the vertices along each state. Column i moves by shear[i] for a unit of the second state.
+
+        The matrix has no entries along the `advected` states. Unless it is `shared`, the first rank owns it all.
+        """
+        self.comm, self.axes, self.element = comm, axes, element(len(axes), degree)
+        self.box = np.array([[axis[0], axis[-1]] for axis in axes])
+        self.cell_count = math.prod(len(axis) - 1 for axis in axes)
+        #: The nodes along each state, before any shear.
+        self.places = [self._with_nodes(axis) for axis in axes]
+        self._shear, self._advected, self._shared = shear, tuple(advected), shared and len(axes) > 1
+        self._spanned = tuple(axis for axis in range(self.dim) if axis not in advected)
+        self._order = self._spanned + self._advected
+        self._cell_owners = self._deal_layers(len(axes[self._order[-1]]) - 1)
+        owners = np.append(np.repeat(self._cell_owners, degree), self._cell_owners[-1])
+        counts = [len(self.places[axis]) for axis in self._order]
+        layer = math.prod(counts[:-1])
+        self.total, self.offset = layer * len(owners), layer * int((owners < comm.rank).sum())
+        # A node's global index is the sum of one of these for each state.
+        self._strides = {axis: math.prod(counts[:k]) * np.arange(counts[k]) for k, axis in enumerate(self._order)}
+        self._strides[self._order[-1]] = layer * np.argsort(np.argsort(owners, kind="stable"))
+        self._strides = {axis: strides.astype(PETSc.IntType) for axis, strides in self._strides.items()}
+        self._layers = np.flatnonzero(owners == comm.rank)
+        self.nodes = self._coordinates(self.indices())
+
+    def _deal_layers(self, layers: int) -> Array:
+        ranks = self.comm.size if self._shared else 1
+        strips = min(STRIPS_A_RANK * ranks, layers // LEAST_STRIP) if self._advected else ranks
+        strips = min(max(ranks, strips), layers)
+        if strips > ranks:
+            strips -= strips % ranks
+        return np.asarray((np.arange(layers) * strips // layers) % ranks)
+
+    def _with_nodes(self, vertices: Array) -> Array:
+        inside = vertices[:-1, None] + np.diff(vertices)[:, None] * self.element.nodes[:-1]
+        return np.append(inside, vertices[-1])
+
+    def indices(self, layers: Array | None = None) -> Array:
+        """Each owned node's place along each state, or that of each node in some `layers`."""
+        layers = self._layers if layers is None else layers
+        indices = tensor_indices([*(len(self.places[axis]) for axis in self._order[:-1]), len(layers)])
+        indices[-1] = layers[indices[-1]]
+        return np.asarray(indices[np.argsort(self._order)])
+
+    def _coordinates(self, indices: Array) -> Array:
+        points = np.array([places[row] for places, row in zip(self.places, indices)])
+        if self._shear is not None:
+            points[0] += self._node_shear[indices[0]] * (points[1] - self.box[1, 0])
+        return points
+
+    def _numbers(self, indices: Array) -> Array:
+        return np.asarray(sum(self._strides[axis][row] for axis, row in enumerate(indices)))
+
+    @functools.cached_property
+    def _node_shear(self) -> Array:
+        return np.zeros_like(self.places[0]) if self._shear is None else self._with_nodes(self._shear)
+
+    def _connectivity(self, axes: Sequence[int], layers: Array) -> Array:
+        """Of the cells that span these axes and begin on these layers of nodes, numbered in the order of `_order`."""
+        shape, ranked = element(len(axes), self.degree), [axis for axis in self._order if axis in axes]
+        strides = np.cumprod([1, *(len(self.places[axis]) for axis in ranked[:-1])], dtype=np.int32)
+        firsts = self.degree * tensor_indices([*(len(self.axes[axis]) - 1 for axis in ranked[:-1]), len(layers)])
+        firsts[-1] = layers[firsts[-1] // self.degree]
+        within = strides @ shape.places[[axes.index(axis) for axis in ranked]]
+        return np.asarray((strides @ firsts)[:, None] + within.astype(np.int32))
+
+    @functools.cached_property
+    def _my_cell_layers(self) -> Array:
+        return np.flatnonzero(self._cell_owners == self.comm.rank)
+
+    @functools.cached_property
+    def cells(self) -> Cells:
+        firsts, axes = self.degree * self._my_cell_layers, tuple(range(self.dim))
+        layers = np.unique(firsts[:, None] + np.arange(self.degree + 1))
+        connectivity = self._connectivity(axes, np.searchsorted(layers, firsts))
+        if np.array_equal(layers, self._layers):
+            return Cells(self.element, axes, self.nodes, self._owned_numbers(), connectivity)
+        indices = self.indices(layers)
+        return Cells(self.element, axes, self._coordinates(indices), self._numbers(indices), connectivity)
+
+    def _owned_numbers(self) -> Array:
+        return np.arange(self.offset, self.offset + self.size, dtype=PETSc.IntType)
+
+    @property
+    def cell_ids(self) -> Array:
+        layer = math.prod(len(self.axes[axis]) - 1 for axis in self._order[:-1])
+        return np.asarray((layer * self._my_cell_layers[:, None] + np.arange(layer)).ravel())
+
+    @property
+    def blocks(self) -> Blocks | None:
+        if self._shared and not self._advected and self.comm.size > 1:
+            return None
+        return Blocks(tuple(len(self.places[axis]) for axis in self._spanned), self.degree)
+
+    @property
+    def sections(self) -> Cells:
+        if not self._advected:
+            return self.cells
+        one = self._connectivity(self._spanned, self.degree * np.arange(len(self.axes[self._spanned[-1]]) - 1))
+        firsts = np.arange(0, self.size, one.max() + 1, dtype=np.int32)
+        connectivity = (firsts[:, None, None] + one).reshape(-1, one.shape[1])
+        across = tensor_indices([*(len(self.places[axis]) for axis in self._advected[:-1]), len(self._layers)])
+        across[-1] = self._layers[across[-1]]
+        thickness = np.prod([self._lumped_widths(axis)[row] for axis, row in zip(self._advected, across)], axis=0)
+        shape = element(len(self._spanned), self.degree)
+        return Cells(shape, self._spanned, self.nodes, self._owned_numbers(), connectivity, thickness.repeat(len(one)))
+
+    def _lumped_widths(self, axis: int) -> Array:
+        widths = np.diff(self.axes[axis])[:, None] * self.element.weights
+        nodes = self.degree * np.arange(len(widths))[:, None] + np.arange(self.degree + 1)
+        return np.bincount(nodes.ravel(), widths.ravel())
+
+    def locate(self, points: Array) -> tuple[Array, Array]:
+        return self._locate(points, range(self.dim), np.zeros((points.shape[1], 1), PETSc.IntType))
+
+    def basis_along(self, axes: Sequence[int], points: Array) -> tuple[Array, Array]:
+        indices = self.indices()
+        staying = sum(self._strides[axis][indices[axis]] for axis in range(self.dim) if axis not in axes)
+        nodes, reference = self._locate(points, axes, np.asarray(staying)[:, None])
+        return nodes, self.element.tabulate(reference)
+
+    def _locate(self, points: Array, axes: Sequence[int], nodes: Array) -> tuple[Array, Array]:
+        reference = np.empty((len(axes), points.shape[1]))
+        for axis, row in zip(axes, reference):
+            x, vertices = np.ascontiguousarray(points[axis]), self.axes[axis]
+            sheared = axis == 0 and self._shear is not None
+            shear, heights = (self._shear, points[1] - self.box[1, 0]) if sheared else (vertices, x[:0])
+            nodes = _locate_along(x, vertices, shear, heights, self._strides[axis], nodes, row)
+        return nodes, reference
+
+    def interpolate(self, owned: Array, points: Array) -> Array:
+        """Straight pieces on an interval are read as finite differences are, by a cubic through four nodes.
+        Their own error would hide the scheme's order."""
+        if self.dim > 1 or self.degree > 1 or self.total < 4:
+            return super().interpolate(owned, points)
+        nodes = np.clip(self.locate(points)[0][:, :1] - 1, 0, self.total - 4) + np.arange(4)
+        return np.asarray((self.pick(owned, nodes).T * lagrange(self.places[0][nodes].T, points)).sum(axis=0))
+
+    def widths(self, points: Array) -> Array:
+        widths = np.empty_like(points)
+        for axis, vertices in enumerate(self.axes):
+            cells = np.searchsorted(vertices[1:-1], points[axis], side="right")
+            if axis == 0 and self._shear is not None:
+                cells = self.locate(points)[0][:, 0] % len(self.places[0]) // self.degree
+                widths[0] = np.diff(vertices)[cells] + np.diff(self._shear)[cells] * (points[1] - self.box[1, 0])
+            else:
+                widths[axis] = vertices[cells + 1] - vertices[cells]
+        return widths
+
+    def side_width(self, axis: int, end: int) -> float:
+        return float(np.diff(self.axes[axis][-2:] if end else self.axes[axis][:2])[0])
+
+    def row(self, level: Array) -> Array:
+        first = self.places[0] + self._node_shear * (level[0] - self.box[1, 0]) if len(level) else self.places[0]
+        return np.vstack([first, np.repeat(level[:, None], len(first), axis=1)])
+
+    def levels_near(self, axis: int, level: float) -> Array:
+        places = self.places[axis]
+        return np.asarray(places[np.sort(np.argsort(np.abs(places - level), kind="stable")[:4])])
+
+    def shear(self, columns: Array) -> Array | float:
+        return 0.0 if self._shear is None else self._node_shear[columns % len(self.places[0])]
+
+    def smooth_widths(self, cells: Cells) -> Array:
+        def blended(vertices: Array) -> Array:
+            return self._with_nodes(np.pad(np.gradient(vertices)[1:-1], 1))[cells.numbering % len(self.places[0])]
+
+        if self._shear is None:
+            return blended(self.axes[0])
+        return np.asarray(blended(self.axes[0]) + blended(self._shear) * (cells.nodes[1] - self.box[1, 0]))
+
+    def mapped(self, axes: list[Array]) -> "Grid":
+        factors = [np.ptp(new) / np.ptp(old) for new, old in zip(axes, self.axes)]
+        shear = None if self._shear is None else self._shear * factors[0] / factors[1]
+        return Grid(self.comm, axes, self.degree, shear, self._advected, self._shared)
+
+    def dolfinx_space(self) -> tuple[dolfinx.fem.FunctionSpace, Array]:
+        comm, mine = self.comm, self.cells
+        counts = [len(vertices) for vertices in self.axes]
+        vertices = np.array_split(tensor_indices(counts), comm.size, axis=1)[comm.rank]
+        touched = np.unique(self.degree * self._my_cell_layers[:, None] + np.arange(self.degree + 1))
+        vertex_of_node = np.cumprod([1, *counts[:-1]]) @ (self.indices(touched) // self.degree)
+
+        def stay(*_: object) -> object:
+            return dolfinx.cpp.graph.AdjacencyList_int32(np.full((len(mine.connectivity), 1), comm.rank, np.int32))
+
+        corners = vertex_of_node[mine.connectivity[:, : self.element.vertices]]
+        geometry = np.ascontiguousarray(self._coordinates(self.degree * vertices).T)
+        mesh = dolfinx.mesh.create_mesh(
+            comm, corners, ufl.Mesh(self.element.geometry), geometry, stay if comm.size > 1 else None
+        )
+        function_space = dolfinx.fem.functionspace(mesh, self.element.ufl)
+        ours = mesh.topology.original_cell_index - (comm.exscan(len(corners)) or 0)
+        numbering = np.zeros(len(mine.numbering), PETSc.IntType)
+        numbering[function_space.dofmap.list] = mine.numbering[mine.connectivity[ours]]
+        return function_space, numbering
+
+
+@compiled
+def _locate_along(
+    x: Array, vertices: Array, shear: Array, heights: Array, strides: Array, nodes: Array, reference: Array
+) -> Array:
+    """Each row of `nodes` spread over the point's cell along one more state. Without `heights` there is no shear."""
+    degree, width, cell = (len(strides) - 1) // (len(vertices) - 1), nodes.shape[1], 0
+    spread = np.empty((len(x), (degree + 1) * width), nodes.dtype)
+    for n in range(len(x)):
+        height = heights[n] if len(heights) else 0.0
+        # Neighbouring points mostly share a cell.
+        if not vertices[cell] + shear[cell] * height <= x[n] < vertices[cell + 1] + shear[cell + 1] * height:
+            cell, beyond = 0, len(vertices) - 1
+            while beyond - cell > 1:
+                middle = (cell + beyond) // 2
+                if vertices[middle] + shear[middle] * height <= x[n]:
+                    cell = middle
+                else:
+                    beyond = middle
+        left, right = vertices[cell] + shear[cell] * height, vertices[cell + 1] + shear[cell + 1] * height
+        reference[n] = (x[n] - left) / (right - left)
+        for b in range(degree + 1):
+            for a in range(width):
+                spread[n, b * width + a] = nodes[n, a] + strides[cell * degree + b]
+    return spread

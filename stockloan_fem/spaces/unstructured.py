@@ -1,0 +1,116 @@
+"""A mesh from a gmsh file: quadrilaterals in any arrangement for two states, or lines for one.
+
+The solution and the matrices are shared out among the ranks. Every rank keeps the cells' corners and node
+numbers, which are small beside them, and so can locate any point without asking another rank.
+"""
+
+import numpy as np
+
+from stockloan_fem.errors import InputError, SolveError
+from stockloan_fem.problem import Array, Problem
+from stockloan_fem.runtime.backend import MPI, PETSc
+from stockloan_fem.spaces import msh
+from stockloan_fem.spaces.element import element
+from stockloan_fem.spaces.locator import Locator
+from stockloan_fem.spaces.space import Cells, Space
+from stockloan_fem.spaces.tiling import Tiling, areas, fit
+
+import dolfinx  # isort: skip
+import ufl  # isort: skip
+
+
+def read_mesh(comm: MPI.Intracomm, path: str, problem: Problem, degree: int) -> Space:
+    """Only rank 0 opens the file. Collective."""
+    found: msh.Drawing | str | None = None
+    if comm.rank == 0:
+        try:
+            found = msh.read(path, len(problem.states))
+        except InputError as error:
+            found = str(error)
+    drawing = comm.bcast(found)
+    try:
+        if isinstance(drawing, str):
+            raise InputError(drawing)
+        tiling = fit(drawing, problem)
+    except InputError as error:
+        raise InputError(f"mesh = {path!r} {error}") from None
+    return Unstructured(comm, tiling, degree)
+
+
+class Unstructured(Space):
+    def __init__(self, comm: MPI.Intracomm, tiling: Tiling, degree: int) -> None:
+        """Every rank passes the whole tiling."""
+        self._tiling, self._locator, self.box = tiling, Locator(tiling), tiling.box
+        self.comm, self.element, self.cell_count = comm, element(len(self.box), degree), len(tiling.cells)
+        corners, vertices = (np.array_split(rows, comm.size)[comm.rank] for rows in (tiling.cells, tiling.vertices.T))
+        mesh = dolfinx.mesh.create_mesh(comm, corners, ufl.Mesh(self.element.geometry), vertices)
+        self._function_space = dolfinx.fem.functionspace(mesh, self.element.ufl)
+        count, index = mesh.topology.index_map(self.dim).size_local, self._function_space.dofmap.index_map
+        self._ids, connectivity = (
+            np.array(mesh.topology.original_cell_index[:count]),
+            self._function_space.dofmap.list[:count],
+        )
+        self.offset, self.total = index.local_range[0], index.size_global
+        numbering = np.concatenate([np.arange(*index.local_range), index.ghosts]).astype(PETSc.IntType)
+        nodes = np.empty((self.dim, len(numbering)))
+        nodes[:, connectivity] = self._cell_nodes(self._ids)
+        self.nodes = nodes[:, : index.size_local].copy()
+        self._cells = Cells(self.element, tuple(range(self.dim)), nodes, numbering, connectivity)
+        self._numbers = np.empty((len(tiling.cells), len(self.element.order)), PETSc.IntType)
+        for ids, numbers in comm.allgather((self._ids, numbering[connectivity[:, self.element.order]])):
+            self._numbers[ids] = numbers
+
+    @property
+    def cells(self) -> Cells:
+        return self._cells
+
+    @property
+    def cell_ids(self) -> Array:
+        return self._ids
+
+    def dolfinx_space(self) -> tuple[dolfinx.fem.FunctionSpace, Array]:
+        return self._function_space, self._cells.numbering
+
+    def _cell_nodes(self, cells: Array) -> Array:
+        """Shaped (states, cells, node). Along an edge on which a state is constant, it keeps that value exactly."""
+        corners = self._tiling.vertices[:, self._tiling.cells[cells], None]
+        for along in self.element.nodes[self.element.places]:
+            low, high = corners[:, :, ::2], corners[:, :, 1::2]
+            corners = np.where(along < 0.5, low + (high - low) * along, high - (high - low) * (1 - along))
+        return np.asarray(corners[:, :, 0])
+
+    def locate(self, points: Array) -> tuple[Array, Array]:
+        inside = self.clamp(points)
+        cells, reference = self._locator(inside)
+        slack = 1e-12 * np.abs(self.box).max(axis=1, keepdims=True)
+        lost = (cells < 0) | ~(np.abs(points - inside) <= slack).all(axis=0)
+        if count := self.comm.allreduce(int(lost.sum())):
+            raise SolveError(f"{count} points are outside the mesh or not finite: check the problem's formulas")
+        return self._numbers[cells], reference
+
+    def side_width(self, axis: int, end: int) -> float:
+        # The widest, because an extrapolation whose points all lie in one cell may say nothing.
+        return float(self._tiling.side_widths(axis, end).max())
+
+    def row(self, level: Array) -> Array:
+        tiling = self._tiling
+        if self.dim == 1:
+            return np.unique(self._cell_nodes(np.arange(len(tiling.cells))))[None]
+        level = level[0]
+        heights = tiling.vertices[1, tiling.cells]
+        low, high = heights.min(axis=1), heights.max(axis=1)
+        crossed = (low <= level) & (level < high) if level < self.box[1, 1] else high == level
+        corners = tiling.vertices[:, tiling.cells[crossed]]
+        (x, y), (next_x, next_y) = corners, corners[:, :, [1, 3, 0, 2]]
+        meets = (np.minimum(y, next_y) <= level) & (level <= np.maximum(y, next_y)) & (y != next_y)
+        places = x + (next_x - x) * (level - y) / np.where(meets, next_y - y, 1.0)
+        left = np.where(meets, places, np.inf).min(axis=1)
+        chord = np.where(meets, places, -np.inf).max(axis=1) - left
+        # A cell counts by the part of its mean width that the row crosses, so a clipped corner adds few points.
+        share, order = chord * (high - low)[crossed] / areas(corners), np.lexsort((chord, left))
+        passed = np.append(0.0, np.cumsum(share[order]))
+        count = max(round(passed[-1]), 1)
+        wanted = np.append(np.arange(count)[:, None] + self.element.nodes[:-1], count) * passed[-1] / count
+        row = np.interp(wanted, passed, np.append(left[order], self.box[0, 1]))
+        row[[0, -1]] = self.box[0]
+        return np.array([row, np.full_like(row, level)])

@@ -1,0 +1,141 @@
+"""The one time loop, backwards from maturity."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from stockloan_fem.errors import InputError
+from stockloan_fem.evaluation import boundary
+from stockloan_fem.evaluation.snapshot import Fields, Snapshot
+from stockloan_fem.planning import timegrid
+from stockloan_fem.planning.level import Level
+from stockloan_fem.problem import Array, Bound, events
+from stockloan_fem.problem.points import as_points
+from stockloan_fem.runtime.backend import MPI, PETSc, stage
+from stockloan_fem.stepping import schemes, stability
+from stockloan_fem.stepping.semidiscrete import SemiDiscrete
+
+from dolfinx import fem  # isort: skip
+
+
+@dataclasses.dataclass
+class Totals:
+    iterations: int = 0
+    residual: float = 0.0  # the largest of any step
+
+
+class Stepper:
+    """One discretisation, stepped from maturity to the valuation date. Every method is collective.
+
+    `time` is the date reached, after `index` of `steps` steps. `iterations` and `residual` are the obstacle
+    solver's count and the complementarity residual in the last step.
+    """
+
+    def __init__(self, level: Level, stop: float | None = None) -> None:
+        self.level, layout = level, level.layout
+        stop = layout.equation.start if stop is None else stop
+        self.runs = level.runs(stop)
+        self.steps, self.index = sum(run.count for run in self.runs), 0
+        self.time = self.runs[0].late if self.runs else stop
+        self.iterations, self.residual, self.totals = 0, 0.0, Totals()
+        #: The step that was taken last.
+        self.last: timegrid.Step | None = None
+        with stage("Mesh"):
+            PETSc.garbage_cleanup(layout.comm)
+            self.space = level.space()
+        with stage("Assembly"):
+            self.equation = SemiDiscrete(layout, self.space, events.inside(self.time, stop))
+        self._scheme, self._state = schemes.chosen(layout), schemes.StepState()
+        self._to_come = timegrid.steps(self.runs)
+        self._previous: Array | None = None  # the value before the final step, for theta
+        if layout.numerics.theta < 0.5 and self.runs:
+            stability.refuse_unstable(self.equation.operator, self.runs, layout.numerics.theta)
+
+    @property
+    def finished(self) -> bool:
+        return self.index == self.steps
+
+    def __iter__(self) -> Iterator["Stepper"]:
+        """Take the remaining steps, and yield the stepper after each."""
+        while not self.finished:
+            self.step()
+            yield self
+
+    def step(self) -> None:
+        """Take one step backwards in time."""
+        if self.finished:
+            raise InputError("the stepper has reached the valuation date: test `finished` before a step")
+        step, equation = next(self._to_come), self.equation
+        if step.restarts:
+            with stage("Payoff and events"):
+                equation.restart(step.late, from_payoff=self.index == 0)
+        if self.index + 1 == self.steps:
+            self._previous = equation.value.copy()
+        self._scheme.step(equation, step, self._state)
+        self.index, self.time, self.last = self.index + 1, step.early, step
+        self.iterations, self.residual = equation.iterations, equation.residual
+        self.totals.iterations += self.iterations
+        self.totals.residual = max(self.totals.residual, self.residual)
+
+    def snapshot(self) -> Snapshot:
+        layout, system = self.level.layout, self.equation.system
+        zeros, last_step = np.zeros(self.space.size), self.last.late - self.last.early if self.last else 0.0
+        if self.last is None:
+            value, multiplier = layout.equation.data(layout.problem.payoff, self.time, self.space.nodes).copy(), zeros
+        else:
+            value, multiplier = self.equation.value.copy(), system.multiplier()
+        rate = (self._previous - value) / last_step if self._previous is not None and last_step else zeros
+        contact = {bound: system.contact(value, bound) for bound in Bound}
+        fields = Fields(value, rate, multiplier, contact)
+        return Snapshot(layout, self.space, self.time, fields, at_maturity=self.last is None, last_step=last_step)
+
+    def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """All that a restart needs, by name: numbers, and fields at the owned nodes."""
+        system = self.equation.system
+        numbers = {
+            "index": self.index,
+            "iterations": self.iterations,
+            "residual": self.residual,
+            "total_iterations": self.space.comm.allreduce(self.totals.iterations, MPI.MAX),
+            "worst_residual": self.totals.residual,
+            "multiplier_years": system.years,
+            "scheme": self._state.numbers,
+        }
+        fields = {"value": self.equation.value, "active": system.active, "reaction": system.arrays.residual}
+        fields |= {f"scheme.{name}": field for name, field in self._state.fields.items()}
+        return numbers, fields if self._previous is None else fields | {"previous": self._previous}
+
+    def restore(self, numbers: dict[str, Any], fields: dict[str, Array]) -> None:
+        """The inverse of `save`, after at least one step."""
+        system = self.equation.system
+        self.index, self.iterations, self.residual = numbers["index"], numbers["iterations"], numbers["residual"]
+        self.totals = Totals(numbers["total_iterations"], numbers["worst_residual"])
+        self.last = next(itertools.islice(self._to_come, self.index - 1, None))
+        self.time, system.years = self.last.early, numbers["multiplier_years"]
+        self.equation.value[:], system.active[:] = fields["value"], fields["active"]
+        system.arrays.residual[:] = fields["reaction"]
+        self._previous = fields["previous"] if self.finished else None
+        own = {name.removeprefix("scheme."): field for name, field in fields.items() if name.startswith("scheme.")}
+        self._state = schemes.StepState(own, dict(numbers["scheme"]))
+        self.equation.set_obstacles(self.last.time)
+
+    def value(self, at: Any) -> Array:
+        """The value at points, on the date reached."""
+        return self.snapshot().values(as_points(self.level.layout.problem, at))
+
+    def exercise_boundary(self, across: Any = None, obstacle: str = "lower") -> Array:
+        """As `Solution.exercise_boundary`, on the date reached."""
+        return boundary.locate(self.snapshot(), across, Bound.named(obstacle))
+
+    @property
+    def function(self) -> fem.Function:
+        """The value on the date reached, as a new `dolfinx.fem.Function`."""
+        return self.snapshot().functions[0]
+
+    @property
+    def multiplier(self) -> fem.Function:
+        """What holding would lose in a year where an obstacle binds, as a new `dolfinx.fem.Function`."""
+        return self.snapshot().functions[1]
