@@ -74,6 +74,10 @@ def _edits(first: str, second: str) -> int:
     return rows[-1][-1]
 
 
+def normal_key(key: str) -> str:
+    return re.sub(r"[\s-]+", "_", key.strip().lower())
+
+
 def number(key: str, value: Any, least: float = -LARGEST, most: float = LARGEST) -> float:
     if isinstance(value, bool) or not issubclass(type(value), numbers.Real):
         cure = ", with no quotes or units" if isinstance(value, str) else ""
@@ -146,12 +150,14 @@ class Kind:
     """What a key holds. `name` is for the manual, and `check` takes the key and its value.
 
     A book reads a cell by the `shape`, and refuses 5% for a kind without `percent`: nobody means 0.05 dollars by it.
+    A kind with `times` may hold calendar dates.
     """
 
     name: str
     check: Callable[[str, Any], Any] = lambda key, value: value
-    shape: Literal["single", "list", "pairs"] = "single"
+    shape: Literal["single", "list", "pairs", "any"] = "single"
     percent: bool = True
+    times: bool = False
 
 
 def key(kind: Kind, meaning: str, *, default: Any = dataclasses.MISSING) -> Any:

@@ -1,9 +1,12 @@
 """The kinds of value that a key may hold."""
 
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from stockloan_fem import checks
+from stockloan_fem import calendars, checks
+from stockloan_fem.calendars import Time
 from stockloan_fem.checks import Kind
 from stockloan_fem.errors import InputError
 
@@ -16,24 +19,48 @@ def one_of(*words: str) -> Kind:
     return Kind(", ".join(f'`"{word}"`' for word in words), partial(checks.choice, known=words))
 
 
-def pairs(key: str, entries: Any, second: str) -> list[tuple[float, Any]]:
+def is_list(value: Any) -> bool:
+    return (
+        isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping) and getattr(value, "ndim", 1) > 0
+    )
+
+
+def rising(key: str, values: Sequence[float]) -> Sequence[float]:
+    for earlier, later in itertools.pairwise(values):
+        if later <= earlier:
+            raise InputError(f"{key} has {later:g} after {earlier:g}: put them in rising order, and give each once")
+    return values
+
+
+def pairs(key: str, entries: Any, second: str) -> list[tuple[Time, Any]]:
     """A list of [time, something], with the times checked."""
     example = f"[[time, {second}], [time, {second}]]"
     found = [checks.sequence(key, entry, example) for entry in checks.sequence(key, entries, example)]
     if any(len(pair) != 2 for pair in found):
         raise InputError(f"{key} has an entry that is not a pair: write it as {example}")
-    return [(checks.number(f"{key}: time", t, -checks.MAX_YEARS, checks.MAX_YEARS), x) for t, x in found]
+    limits = -checks.MAX_YEARS, checks.MAX_YEARS
+    return [(calendars.as_date(key, t) or checks.number(f"{key}: time", t, *limits), x) for t, x in found]
 
 
-def _times(key: str, value: Any) -> tuple[float, ...]:
-    return tuple(checks.years(key, time) for time in checks.sequence(key, value, "[0.5, 1.0]"))
+def _time(key: str, value: Any) -> Time:
+    return calendars.as_date(key, value) or checks.years(key, value)
 
 
-def _payments(key: str, entries: Any) -> tuple[tuple[float, float], ...]:
+def _times(key: str, value: Any) -> tuple[Time, ...]:
+    return tuple(_time(key, time) for time in checks.sequence(key, value, "[0.5, 1.0]"))
+
+
+def _date(key: str, value: Any) -> Time:
+    if (day := calendars.as_date(key, value)) is None:
+        raise InputError(f"{key} = {checks.show(value)} is not a date: write it as 2028-03-17")
+    return day
+
+
+def _payments(key: str, entries: Any) -> tuple[tuple[Time, float], ...]:
     return tuple((time, checks.number(f"{key}: size", size, 0.0)) for time, size in pairs(key, entries, "size"))
 
 
-def _fractions(key: str, entries: Any) -> tuple[tuple[float, float], ...]:
+def _fractions(key: str, entries: Any) -> tuple[tuple[Time, float], ...]:
     found = _payments(key, entries)
     for _, fraction in found:
         if fraction >= 1:
@@ -51,7 +78,9 @@ RATE = Kind("Rate", checks.rate)
 VOLATILITY = Kind("Volatility", checks.volatility)
 SPEED = between(0.0, 100.0)
 CORRELATION = between(-1.0, 1.0)
-TIME = Kind("Time", checks.years, percent=False)
-TIMES = Kind("List of times", _times, shape="list", percent=False)
-PAYMENTS = Kind("List of [time, amount]", _payments, shape="pairs", percent=False)
-FRACTIONS = Kind("List of [time, fraction]", _fractions, shape="pairs")
+PART = between(0.0, 1.0)
+DATE = Kind("Date", _date, percent=False, times=True)
+TIME = Kind("Time", _time, percent=False, times=True)
+TIMES = Kind("List of times", _times, shape="list", percent=False, times=True)
+PAYMENTS = Kind("List of [time, amount]", _payments, shape="pairs", percent=False, times=True)
+FRACTIONS = Kind("List of [time, fraction]", _fractions, shape="pairs", times=True)

@@ -11,7 +11,19 @@ import stockloan_fem
 PACKAGE = Path(stockloan_fem.__file__).parent
 #: Each imports only from those before it.
 LAYERS = [
-    *("errors", "checks", "kinds", "problem", "markets", "contracts", "runtime", "pde", "spaces", "planning"),
+    *(
+        "errors",
+        "checks",
+        "calendars",
+        "kinds",
+        "problem",
+        "markets",
+        "contracts",
+        "runtime",
+        "pde",
+        "spaces",
+        "planning",
+    ),
     *("operators", "obstacle", "evaluation", "stepping", "adaptivity", "pricing", "io", "api", "cli", "__main__"),
 ]
 NUMERICS = LAYERS[LAYERS.index("runtime") : LAYERS.index("pricing")]

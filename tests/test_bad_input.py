@@ -39,7 +39,7 @@ def never(stepper):
         ("market.rate", 5, "if you mean 5%, write 0.05"),
         ("market.rate", 1, "if you mean 1%, write 0.01"),
         ("market.dividend_yield", 3.0, "dividend_yield.*write 0.03"),
-        ("market.cash_dividends", [[1, 0.1]], "cash_dividends do not fit"),
+        ("market.cash_dividends", [[1, -0.1]], "cash_dividends: size = -0.1 is too small"),
         ("contract.type", GONE, "type is missing"),
         ("contract.principal", 0, "principal = 0 is not positive"),
         ("contract.principal", 10**400, "principal.*too large"),

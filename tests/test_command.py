@@ -79,7 +79,7 @@ def test_a_fee_uses_the_cases_numerics_and_one_with_no_fair_rate_keeps_the_price
 @pytest.mark.parametrize(
     "typed, key",
     [
-        ("put_price", None), ("call_from", None), ("coupon_rate", None), ("conversion_price", None), ("loan", None),
+        ("put_price", None), ("call_after", None), ("coupon_rate", None), ("conversion_price", None), ("loan", None),
         ("loan_date", None), ("call_date", None), ("date", "dates"), ("cap_price", None), ("stop", None), ("", None),
         ("call_prise", "call_price"), ("callprice", "call_price"), ("cuopon", "coupon"), ("Strike", "strike"),
         ("div_yield", "dividend_yield"), ("principle", "principal"), ("rte", "rate"), ("corr", "correlation"),

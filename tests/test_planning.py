@@ -13,7 +13,7 @@ from stockloan_fem.adaptivity.hierarchy import Hierarchy, Recipe
 from stockloan_fem.planning import level, timegrid
 from stockloan_fem.planning.axis import Axis, Stretch, apportion
 from stockloan_fem.planning.layout import plan
-from stockloan_fem.pricing.solve import request_for
+from stockloan_fem.pricing.solve import order_for
 
 PUT = sl.Option(right="put", strike=100.0, maturity=4.0, exercise="american")
 MARKET = sl.BlackScholes(rate=0.05, volatility=0.3)
@@ -21,7 +21,7 @@ LOAN = sl.StockLoan(principal=0.7, loan_rate=0.09, maturity=3.0)
 
 
 def planned(contract, market, at, deviations=5.0, **keys):
-    return plan(request_for(contract, market, at, 0.0, None, keys), deviations)
+    return plan(order_for(contract, market, at, 0.0, None, keys).request, deviations)
 
 
 def stock(**changes):

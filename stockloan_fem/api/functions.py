@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from stockloan_fem.api.solution import Convergence, Solution
+from stockloan_fem.calendars import Time
 from stockloan_fem.errors import InputError, ToleranceError
 from stockloan_fem.planning import level
 from stockloan_fem.planning.layout import plan
 from stockloan_fem.pricing import convergence
-from stockloan_fem.pricing.solve import request_for, solve
+from stockloan_fem.pricing.solve import order_for, solve
 from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.stepping.marching import Observer, watched_by
 from stockloan_fem.stepping.stepper import Stepper
@@ -19,7 +20,7 @@ def price(
     market: Any = None,
     *,
     at: Any = None,
-    time: float = 0.0,
+    time: Time = 0.0,
     greeks: Sequence[str] = (),
     callback: Observer | None = None,
     comm: MPI.Intracomm | None = None,
@@ -32,10 +33,8 @@ def price(
     `greeks` may name "vega" and "rho", which cost further solves. `callback` gets the `Stepper` after every
     step of every solve. `comm` is the MPI communicator, by default the world.
     """
-    answer = solve(
-        contract, market, request_for(contract, market, at, time, comm, numerics), greeks, watched_by(callback)
-    )
-    solution = Solution(answer.parts, answer.points, answer.stats, answer.origin, answer.missed)
+    answer = solve(order_for(contract, market, at, time, comm, numerics), greeks, watched_by(callback))
+    solution = Solution(answer.parts, answer.points, answer.stats, answer.origin, answer.missed, answer.calendar)
     if answer.missed:
         raise ToleranceError(answer.missed, solution)
     return solution
@@ -46,7 +45,7 @@ def converge(
     market: Any = None,
     *,
     at: Any = None,
-    time: float = 0.0,
+    time: Time = 0.0,
     levels: int = 4,
     callback: Observer | None = None,
     comm: MPI.Intracomm | None = None,
@@ -57,7 +56,7 @@ def converge(
     The first is the fixed discretisation in `numerics`, or else a coarse one. An explicit scheme takes four
     times the steps, to stay stable. On a mesh from a file only the steps are doubled.
     """
-    request = request_for(contract, market, at, time, comm, numerics)
+    request = order_for(contract, market, at, time, comm, numerics).request
     return Convergence(**vars(convergence.study(request, levels, watched_by(callback))))
 
 
@@ -66,12 +65,12 @@ def start(
     market: Any = None,
     *,
     at: Any = None,
-    time: float = 0.0,
+    time: Time = 0.0,
     comm: MPI.Intracomm | None = None,
     **numerics: Any,
 ) -> Stepper:
     """A `Stepper` at maturity for a fixed discretisation. The points `at` guide the domain and the grading."""
-    request = request_for(contract, market, at, time, comm, numerics)
+    request = order_for(contract, market, at, time, comm, numerics).request
     if not request.numerics.fixed:
         raise InputError("stepping by hand needs a fixed discretisation: give cells and steps")
     return Stepper(level.fixed(plan(request)))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from stockloan_fem.calendars import Time
 from stockloan_fem.io.results import plots, saving
 from stockloan_fem.pricing.answer import Answer
 from stockloan_fem.pricing.convergence import Study
@@ -21,7 +22,7 @@ class Solution(Answer):
         """Draw the value with its exercise region. Returns the Matplotlib figure on rank 0, else None."""
         return plots.surface(self, axes)
 
-    def save(self, folder: str | os.PathLike[str], dates: Sequence[float] = (), overwrite: bool = False) -> None:
+    def save(self, folder: str | os.PathLike[str], dates: Sequence[Time] = (), overwrite: bool = False) -> None:
         """Write what `stockloan-fem price --out` writes, with ParaView files for later `dates` too."""
         saving.save(self, Path(folder), dates, overwrite)
 

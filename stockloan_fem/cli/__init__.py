@@ -43,6 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     book.add_argument("--resume", action="store_true", help="go on from the journal, if there is one (the default)")
     book.add_argument("--part", metavar="K/N", help="price the K-th of N parts (default: a Slurm array task's share)")
     book.add_argument("--decimal", choices=["point", "comma"], help="the decimal mark, where 1.234 or 1,234 is unclear")
+    book.add_argument("--dates", choices=["day-first", "month-first"], help="how to read a date such as 01/02/2027")
     book.add_argument("--encoding", metavar="NAME", help="of a file without a byte-order mark, such as cp1251")
     book.add_argument("--keep", action="append", default=[], metavar="COLUMN", help="your own column, not a case key")
 

@@ -91,7 +91,7 @@ class _Run:
         self._part = Part.chosen(options.part)
         try:
             mark = {"point": ".", "comma": ","}.get(options.decimal)
-            self._book = book = Book(options.book, mark, options.encoding, options.keep)
+            self._book = book = Book(options.book, mark, options.encoding, options.keep, options.dates)
         except InputError as error:
             raise InputError(f"{options.book}: {error}") from error
         self._journal = Journal(_output(options.out, options.book), book.digest(), book.size, options.overwrite)

@@ -18,7 +18,7 @@ from stockloan_fem.io.checkpoints.checkpoint import Checkpoints
 from stockloan_fem.io.checkpoints.store import Store
 from stockloan_fem.io.results import saving, window
 from stockloan_fem.pricing.answer import Answer
-from stockloan_fem.pricing.solve import request_for, solve
+from stockloan_fem.pricing.solve import order_for, solve
 from stockloan_fem.runtime.signals import Signals, Stopped
 from stockloan_fem.stepping.marching import Observer, Solved, march
 from stockloan_fem.stepping.stepper import Stepper
@@ -117,8 +117,8 @@ def _price(
             first.clear()
             return (checkpoints.march if checkpoints else march)(stepper, observers)
 
-        request = request_for(case.contract, case.market, report.at, report.time, None, case.numerics)
-        solution = solve(case.contract, case.market, request, report.greeks, step)
+        order = order_for(case.contract, case.market, report.at, report.time, None, case.numerics)
+        solution = solve(order, report.greeks, step)
         if checkpoints and (out or report.fee is not None):
             checkpoints.write()  # what follows is not all counted in steps
         rates, faults = _fair_rates(case, solution, checkpoints)

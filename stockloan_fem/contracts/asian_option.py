@@ -34,11 +34,14 @@ class AsianOption(Right, Contract[StockMarket], name="asian-option"):
             mean = np.divide(np.expm1(carry), carry, out=np.ones_like(carry), where=carry != 0)
             return bond * mean * (T - t) / T if T else 1.0
 
+        # Once the stock is worthless, the average at maturity is settled.
+        settled = maximum(self.intrinsic(A * TIME / T), 0.0) * market.bond(T) if T else 0.0
         return Terms(
             maturity=T,
             payoff=maximum(intrinsic, 0.0),
             lower=intrinsic if self.exercise == "american" else None,
             carried=Carried(name="A", drift=(S - A) / (TIME + HEAD_START), far_slope=float(call), kinks=[self.strike]),
+            at_zero=settled if self.exercise == "european" else None,
             far_slope=Formula(call_slope, TIME, market.bond(T)) if call else 0.0,
             kinks=[self.strike],
             scale=self.strike,

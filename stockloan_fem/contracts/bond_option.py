@@ -3,6 +3,7 @@
 import math
 
 from stockloan_fem import checks, kinds
+from stockloan_fem.calendars import Time
 from stockloan_fem.checks import key
 from stockloan_fem.contracts.contract import Contract
 from stockloan_fem.contracts.rights import Right
@@ -20,9 +21,9 @@ class BondOption(Right, Contract[RateMarket], name="bond-option"):
     underlying = RateMarket.underlying
 
     face: float = key(kinds.PRICE, "What the bond pays")
-    bond_maturity: float = key(kinds.TIME, "When it pays")
+    bond_maturity: Time = key(kinds.TIME, "When it pays")
 
-    def __post_init__(self) -> None:
+    def check(self) -> None:
         if self.bond_maturity < self.maturity:
             raise InputError(
                 f"bond_maturity = {self.bond_maturity} is before the option's maturity: give at least {self.maturity:g}"

@@ -1,62 +1,124 @@
-"""The convertible bond, with an issuer's call."""
+"""The convertible bond, with coupons, an issuer's call, the holder's puts and default."""
 
+import bisect
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from stockloan_fem import checks, kinds
+from stockloan_fem.calendars import Time
 from stockloan_fem.checks import key
 from stockloan_fem.contracts.contract import Contract
 from stockloan_fem.contracts.rights import STYLES
-from stockloan_fem.contracts.terms import Terms
+from stockloan_fem.contracts.terms import AFTER, Rule, Terms
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets.formulas import TIME, Formula, S, grown, maximum
 from stockloan_fem.markets.market import StockMarket
 
+SAME_DATE = 1e-12  # in years: times that differ only by rounding
+
 
 @checks.record
 class ConvertibleBond(Contract[StockMarket], name="convertible-bond"):
-    """Pays max(F, R S) at maturity. If the issuer calls it, the holder may convert instead."""
+    """Pays max(R S, F + the last coupon) at maturity. If the issuer calls it, the holder may convert instead.
+
+    The prices of calls and puts are clean: accrued interest is added. On a date the coupon is paid first.
+    """
 
     title = "a convertible bond"
 
     face: float = key(kinds.PRICE, "F")
     conversion_ratio: float = key(kinds.POSITIVE, "R, the shares for one bond")
-    maturity: float = key(kinds.TIME, "T")
+    maturity: Time = key(kinds.TIME, "T")
     conversion: str = key(kinds.one_of(*STYLES), "At maturity, or at any time")
     coupon: float = key(kinds.AMOUNT, "C: the bond pays C e^{−αt} a year, continuously", default=0.0)
     coupon_decay: float = key(kinds.RATE, "α", default=0.0)
+    coupons: Sequence[Sequence[Time]] = key(kinds.PAYMENTS, "Coupons on dates", default=())
     call_price: float | None = key(kinds.PRICE, "At which the issuer may buy it back", default=None)
-    call_until: float | None = key(kinds.TIME, "The end of the issuer's call, or else maturity", default=None)
+    call_from: Time | None = key(kinds.TIME, "The start of the issuer's call, or else time 0", default=None)
+    call_until: Time | None = key(kinds.TIME, "Its end, or else maturity", default=None)
+    puts: Sequence[Sequence[Time]] = key(kinds.PAYMENTS, "When and for what the holder may sell it back", default=())
+    recovery: float = key(kinds.PART, "The part of F that is paid at default", default=0.0)
 
-    def __post_init__(self) -> None:
-        if self.call_until is not None:
-            checks.date("call_until", self.call_until, self.maturity)
-            if self.call_price is None:
-                raise InputError("call_price is missing: call_until needs the price at which the issuer calls")
+    def check(self) -> None:
+        for name in ("call_from", "call_until"):
+            if getattr(self, name) is not None:
+                checks.date(name, getattr(self, name), self.maturity)
+                if self.call_price is None:
+                    raise InputError(f"call_price is missing: {name} needs the price at which the issuer calls")
+        opens, closes = self._window
+        if self.call_from and opens >= closes:
+            raise InputError(f"call_from = {opens:g} leaves no time to call: give a time before {closes:g}")
+        for name in ("coupons", "puts"):
+            for time in kinds.rising(name, [time for time, _ in getattr(self, name)]):
+                if time > self.maturity + SAME_DATE:
+                    raise InputError(f"{name} has the time {time:g}, past maturity: end it by {self.maturity:g}")
+        for time, price in self.puts:
+            if opens <= time < closes and price > self.call_price:
+                raise InputError(
+                    f"puts has the price {price:g} at the time {time:g}, when the issuer may call for less: "
+                    f"give at most call_price = {self.call_price:g}"
+                )
 
     def terms(self, market: StockMarket) -> Terms:
         ratio, T, american = self.conversion_ratio, self.maturity, self.conversion == "american"
+        shares, redemption = ratio * S, self.face + self._coupon_on(T)
+        opens, closes = self._window
         call_price = self.call_price or 0.0
-        call_until = 0.0 if not call_price else T if self.call_until is None else self.call_until
+        if self._coupon_on(opens):  # the call cannot come before that coupon
+            opens += SAME_DATE
 
         def called(t: float, shares: Any) -> Any:
-            return np.maximum(call_price, shares) if t < call_until else math.inf
+            return np.maximum(call_price + self._accrued(t), shares) if opens <= t < closes else math.inf
 
         def far_slope(t: float) -> float:
             held = max(market.share_left(t, T), 1.0 if american else 0.0)
-            return ratio * (min(held, 1.0) if t < call_until else held)
+            return ratio * (min(held, 1.0) if opens <= t < closes else held)
 
+        kinks = [redemption / ratio] + ([call_price / ratio] if closes else [])
+        left, recovered = 1 - market.default.drop if market.default else 0.0, self.recovery * self.face
         return Terms(
             maturity=T,
-            payoff=maximum(self.face, ratio * S),
+            payoff=maximum(redemption, shares),
             cash_flow=grown(self.coupon, -self.coupon_decay),
-            lower=ratio * S if american else None,
-            upper=Formula(called, TIME, ratio * S) if call_until else None,
-            dates=[(call_until, None)] if call_until else [],
+            lower=shares if american else None,
+            upper=Formula(called, TIME, shares) if closes else None,
+            dates=self._dates(),
+            at_default=maximum(left * shares, recovered) if left else recovered,
             far_slope=Formula(far_slope, TIME),
-            kinks=[self.face / ratio] + ([call_price / ratio] if call_until else []),
+            kinks=kinks + ([recovered / (left * ratio)] if left and recovered else []),
             scale=self.face,
-            convex=not call_until,
+            convex=not closes,
         )
+
+    @property
+    def _window(self) -> tuple[float, float]:
+        """In which the issuer may call."""
+        if self.call_price is None:
+            return 0.0, 0.0
+        return self.call_from or 0.0, self.maturity if self.call_until is None else self.call_until
+
+    def _dates(self) -> list[tuple[float, Rule | None]]:
+        """The last coupon is a part of the payoff, since conversion forfeits it."""
+        T = self.maturity
+        dates: list[tuple[float, Rule | None]] = [(time, None) for time in self._window if time]
+        dates += [(time, Rule(AFTER + amount)) for time, amount in self.coupons if 0 <= time < T - SAME_DATE]
+        for time, price in self.puts:
+            if time >= 0:
+                paid = self._coupon_on(time) and time < T - SAME_DATE
+                dates.append((min(time, T), Rule(maximum(AFTER, price if paid else price + self._accrued(time)))))
+        return dates
+
+    def _coupon_on(self, time: float) -> float:
+        return float(sum(amount for date, amount in self.coupons if abs(date - time) <= SAME_DATE))
+
+    def _accrued(self, t: float) -> float:
+        """On a coupon's date it is still the whole coupon."""
+        following = bisect.bisect_left(self.coupons, t - SAME_DATE, key=lambda coupon: coupon[0])
+        if following == len(self.coupons):
+            return 0.0
+        due, amount = self.coupons[following]
+        since = self.coupons[following - 1][0] if following else 0.0
+        return float(amount * (t - since) / (due - since) if due > since else amount)

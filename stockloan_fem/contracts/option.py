@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 
 from stockloan_fem import checks, kinds
+from stockloan_fem.calendars import Time
 from stockloan_fem.checks import key
 from stockloan_fem.contracts.contract import Contract
 from stockloan_fem.contracts.rights import STYLES, Right
 from stockloan_fem.contracts.terms import AFTER, Rule, Terms
 from stockloan_fem.errors import InputError
-from stockloan_fem.markets.formulas import TIME, Formula, S, maximum
+from stockloan_fem.markets.formulas import TIME, Formula, S, Term, maximum
 from stockloan_fem.markets.market import StockMarket
 
 
@@ -20,9 +21,9 @@ class Option(Right, Contract[StockMarket], name="option"):
     title = "an option"
 
     exercise: str = key(kinds.one_of(*STYLES, "bermudan"), "At maturity, at any time, or on dates and at maturity")
-    exercise_dates: Sequence[float] = key(kinds.TIMES, "Those of a Bermudan option", default=())
+    exercise_dates: Sequence[Time] = key(kinds.TIMES, "Those of a Bermudan option", default=())
 
-    def __post_init__(self) -> None:
+    def check(self) -> None:
         for date in self.exercise_dates:
             checks.date("exercise_dates", date, self.maturity)
         if self.exercise == "bermudan" and not self.exercise_dates:
@@ -46,8 +47,20 @@ class Option(Right, Contract[StockMarket], name="option"):
             payoff=maximum(intrinsic, 0.0),
             lower=intrinsic if american else None,
             dates=[(date, Rule(maximum(AFTER, intrinsic))) for date in dates],
+            at_zero=0.0 if call else self._worthless_put(market, dates or [T]),
             far_slope=Formula(call_slope, TIME) if call else 0.0,
             kinks=[self.strike],
             scale=self.strike,
             convex=call or not any(dividend.cash for dividend in market.dividends(T)),
         )
+
+    def _worthless_put(self, market: StockMarket, dates: Sequence[float]) -> Term | None:
+        """The strike, on the best of the dates. With an uncertain rate that choice is a problem of its own."""
+        K, T, rates = self.strike, self.maturity, market.rate_curve
+        if self.exercise == "european":
+            return K * market.bond(T)
+        if rates is None:
+            return None
+        if self.exercise == "american":
+            return Formula(lambda t: K * rates.discounts(t, T)[1], TIME)
+        return Formula(lambda t: K * math.exp(-min(rates.integral(t, d) for d in dates if d >= min(t, T))), TIME)

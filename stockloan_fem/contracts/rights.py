@@ -1,6 +1,7 @@
 """The terms that every kind of option has."""
 
 from stockloan_fem import checks, kinds
+from stockloan_fem.calendars import Time
 from stockloan_fem.checks import key
 from stockloan_fem.markets.formulas import Term
 
@@ -11,7 +12,7 @@ STYLES = ("european", "american")
 class Right:
     right: str = key(kinds.one_of("call", "put"), "To buy, or to sell")
     strike: float = key(kinds.PRICE, "K")
-    maturity: float = key(kinds.TIME, "T")
+    maturity: Time = key(kinds.TIME, "T")
     exercise: str = key(kinds.one_of(*STYLES), "At maturity, or at any time")
 
     def intrinsic(self, price: Term) -> Term:

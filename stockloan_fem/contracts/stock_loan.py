@@ -5,19 +5,24 @@ import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import numpy as np
+
 from stockloan_fem import checks, kinds
+from stockloan_fem.calendars import Time
 from stockloan_fem.checks import Kind, key
 from stockloan_fem.contracts.contract import Contract
-from stockloan_fem.contracts.terms import Carried, Terms
+from stockloan_fem.contracts.terms import AFTER, Carried, Rule, Terms
 from stockloan_fem.errors import InputError
-from stockloan_fem.markets.formulas import TIME, Formula, S, Symbol, Term, bind, grown, maximum
+from stockloan_fem.markets.curves import Curve
+from stockloan_fem.markets.formulas import TIME, Formula, S, Symbol, Term, bind, grown, maximum, minimum
 from stockloan_fem.markets.market import StockMarket
 from stockloan_fem.problem import Array
 
 I = Symbol("I")
+BEFORE_START = math.nextafter(0.0, -1.0)  # so that a dividend at time 0 counts
 
 
-def _maturity(name: str, value: Any) -> float | str:
+def _maturity(name: str, value: Any) -> Any:
     if isinstance(value, str) and value.strip()[:1].isalpha():
         return checks.choice(name, value, ["perpetual"])
     return "perpetual" if value == math.inf else kinds.TIME.check(name, value)
@@ -37,76 +42,143 @@ class StockLoan(Contract[StockMarket], name="stock-loan"):
 
     principal: float = key(kinds.PRICE, "K")
     loan_rate: float = key(kinds.RATE, "γ")
-    maturity: float | str = key(MATURITY, "T")
+    maturity: Time = key(MATURITY, "T")
     dividends: str = key(DIVIDENDS, "Who gets them", default="accumulated")
+    cap: float | None = key(kinds.PRICE, "L: the borrower gets back no more than L e^{γt}", default=None)
 
-    def __post_init__(self) -> None:
+    def check(self) -> None:
         if self.maturity == "perpetual" and self.dividends not in ("lender", "reinvested"):
             raise InputError('maturity = "perpetual" needs dividends = "lender" or "reinvested"')
+        if self.cap is not None and self.cap <= self.principal:
+            raise InputError(f"cap = {self.cap:g} leaves nothing to redeem for: give more than the principal")
 
     def figures(self, market: StockMarket, t: float, states: Array, values: Array) -> dict[str, Array]:
-        return {"fair_fee": values - bind(self._equity(market), [TIME.name, S.name, I.name])((t, *states))}
+        equity = self._equity(self._collateral(market))
+        return {"fair_fee": values - bind(equity, [TIME.name, S.name, I.name])((t, *states))}
 
     def terms(self, market: StockMarket) -> Terms:
-        T, payout, equity = self._years, self._payout(market), self._equity(market)
-        reinvested = payout if self.dividends == "reinvested" else 0.0
-        growth = self.loan_rate - reinvested
+        self._refuse_unsuited(market)
+        T, equity = self._years, self._equity(self._collateral(market))
         # The obstacle has no positive part: walking away is never better than waiting, and with it
         # a rounding error below zero would count as redemption.
         terms = Terms(
             maturity=T,
             payoff=maximum(equity, 0.0),
             lower=equity,
-            cash_flow=payout * S if self.dividends == "borrower" else 0.0,
-            far_slope=grown(1.0, reinvested),
-            kinks=[self.principal * (math.exp(growth * T) if T < math.inf else 1.0)],
-            growth=growth,
+            at_zero=0.0,
+            far_slope=0.0 if self.cap else 1.0,
+            kinks=self._corners,
+            growth=self.loan_rate,
             scale=self.principal,
-            floor=None if self.dividends == "borrower" and payout < 0 else 0.0,
-            convex=not any(dividend.cash for dividend in market.dividends(T)),
+            convex=not self.cap and not any(dividend.cash for dividend in market.dividends(T)),
         )
-        if self.dividends == "lender" and T < math.inf:
-            return dataclasses.replace(terms, far_slope=Formula(lambda t: max(1.0, market.share_left(t, T)), TIME))
-        return self._accumulated(terms, market) if self.dividends == "accumulated" else terms
+        if self.dividends == "lender":
+            return self._for_lender(terms, market)
+        assert market.yield_curve is not None
+        rule = {"borrower": self._for_borrower, "reinvested": self._reinvested, "accumulated": self._accumulated}
+        return rule[self.dividends](terms, market, market.yield_curve)
 
-    def _accumulated(self, terms: Terms, market: StockMarket) -> Terms:
+    def _for_lender(self, terms: Terms, market: StockMarket) -> Terms:
+        T = self._years
+        if self.cap or math.isinf(T):
+            return terms
+        return dataclasses.replace(terms, far_slope=Formula(lambda t: max(1.0, market.share_left(t, T)), TIME))
+
+    def _for_borrower(self, terms: Terms, market: StockMarket, yields: Curve) -> Terms:
+        """Far above a cap, the loan is kept for its dividends."""
+        T = self._years
+        return dataclasses.replace(
+            terms,
+            cash_flow=yields.now * S,
+            on_dividend=lambda paid: Rule(AFTER + paid),
+            far_slope=Formula(lambda t: max(1 - market.share_left(t, T), 0.0), TIME) if self.cap else 1.0,
+            floor=None if min(yields.forwards) < 0 else 0.0,
+        )
+
+    def _reinvested(self, terms: Terms, market: StockMarket, yields: Curve) -> Terms:
+        """The payoff counts a dividend at maturity, which the right to redeem just before does not."""
+        T = self._years
+        last = 1 / market.share_left(BEFORE_START, T) if math.isfinite(T) else 1.0
+        mean_yield = yields.integral(0.0, T) / T if yields.dates and T else yields.forwards[0]
+        return dataclasses.replace(
+            terms,
+            payoff=maximum(self._equity(last * S), 0.0) if math.isfinite(T) else terms.payoff,
+            far_slope=0.0 if self.cap else _shares(market),
+            kinks=[corner / last for corner in self._corners],
+            growth=self.loan_rate - mean_yield,
+        )
+
+    def _accumulated(self, terms: Terms, market: StockMarket, yields: Curve) -> Terms:
         """I is the dividends so far, with their interest."""
-        T, rate = self._years, market.short_rate
-        debt, growth, known = self.principal * math.exp(self.loan_rate * T), self.loan_rate, None
-        if isinstance(rate, float):
-            # Once the dividends alone cover the debt it is sure to be repaid: at once, or at maturity if it
-            # grows more slowly than money does.
-            growth = max(rate, self.loan_rate)
-            known = debt, S + I - Formula(lambda t: debt * math.exp(-growth * (T - t)), TIME)
-        own = Carried(name="I", drift=rate * I + self._payout(market) * S, far_slope=1.0, growth=growth, known=known)
-        return dataclasses.replace(terms, carried=own, kinks=[lambda I, *others: debt - I], growth=growth)
+        growth, known, at_zero = self.loan_rate, None, None
+        if rates := market.rate_curve:
+            growth, known, at_zero = self._with_certain_rates(rates)
+        drift = market.short_rate * I + yields.now * S
+        return dataclasses.replace(
+            terms,
+            carried=Carried(name="I", drift=drift, far_slope=terms.far_slope, growth=growth, known=known),
+            on_dividend=lambda paid: Rule(moves={"I": I + paid}),
+            at_zero=at_zero,
+            kinks=[lambda I, *others, corner=corner: corner - I for corner in self._corners],
+            growth=growth,
+        )
+
+    def _with_certain_rates(self, rates: Curve) -> tuple[float, tuple[float, Term], Term]:
+        """The mesh's growth; the level of I above which the value is known, with that value; and the value at S = 0.
+
+        Discounted, S + I is a martingale and I never falls. So once I alone covers the debt, or reaches the cap,
+        only the date is left to choose, and with it the discounted debt.
+        """
+        T, K, gamma, final = self._years, self.principal, self.loan_rate, self._corners[0]
+        net = rates.mapped(lambda rate: rate - gamma)
+        least = Formula(lambda t: K * math.exp(gamma * t) * net.discounts(t, T)[0], TIME)
+        if self.cap is None:
+            # The fastest that the level may grow, and still be above the least debt at all times.
+            means = [rates.integral(t, T) / (T - t) for t in rates.starts if t < T] if rates.dates else rates.forwards
+            return max(gamma, min(means, default=gamma)), (final, S + I - least), maximum(I - least, 0.0)
+        most = Formula(lambda t: K * math.exp(gamma * t) * net.discounts(t, T)[1], TIME)
+        # While the cap grows faster than money does, I must be ahead of it in order to stay above it.
+        lead = net.mapped(lambda rate: max(-rate, 0.0)).integral(0.0, T)
+        margin, best = self.cap / K - 1, Formula(np.clip, I * (K / self.cap), least, most)
+        return gamma, (final * math.exp(lead), margin * most), maximum(minimum(I - best, margin * best), 0.0)
 
     @property
     def _years(self) -> float:
         return math.inf if self.maturity == "perpetual" else float(self.maturity)
 
-    def _equity(self, market: StockMarket) -> Term:
-        """What the borrower gets back less what they repay. It may be negative."""
-        debt = grown(self.principal, self.loan_rate)
-        if self.dividends == "reinvested":
-            return grown(1.0, self._payout(market)) * S - debt
-        return S + (I - debt) if self.dividends == "accumulated" else S - debt
+    @property
+    def _corners(self) -> list[float]:
+        """The cap, if there is one, and the debt, at maturity. The mesh follows the first most closely."""
+        factor = math.exp(self.loan_rate * self._years) if math.isfinite(self._years) else 1.0
+        return [amount * factor for amount in (self.cap, self.principal) if amount]
 
-    def _payout(self, market: StockMarket) -> float:
-        """The dividend yield, if the market's dividends suit the loan."""
-        payout, perpetual = market.payout, self.maturity == "perpetual"
-        if self.dividends == "lender" and not perpetual:
-            return 0.0
-        for dividend in market.dividends(self._years):
-            name = "cash_dividends" if dividend.cash else "proportional_dividends"
+    def _collateral(self, market: StockMarket) -> Term:
+        if self.dividends == "reinvested":
+            return _shares(market) * S
+        return S + I if self.dividends == "accumulated" else S
+
+    def _equity(self, collateral: Term) -> Term:
+        """What the borrower gets back less what they repay. It may be negative."""
+        returned = minimum(collateral, grown(self.cap, self.loan_rate)) if self.cap else collateral
+        return returned - grown(self.principal, self.loan_rate)
+
+    def _refuse_unsuited(self, market: StockMarket) -> None:
+        yields, perpetual = market.yield_curve, self.maturity == "perpetual"
+        if yields is None:
+            if self.dividends != "lender" or perpetual:
+                raise InputError(
+                    f"the market model {type(market).__name__} does not fit this loan, as it has no dividend yield: "
+                    'give dividends = "lender" and a maturity'
+                )
+        elif min(yields.forwards) < 0 and (self.dividends == "accumulated" or perpetual):
+            raise InputError(f"dividend_yield = {min(yields.forwards):g} does not fit this loan: give 0 or more")
+        if self.dividends == "reinvested" and any(dividend.cash for dividend in market.dividends(self._years)):
             raise InputError(
-                f"{name} do not fit this loan (only a dated loan whose lender keeps them): use dividend_yield instead"
+                "cash_dividends do not fit a loan that reinvests them, as the number of shares would be uncertain: "
+                "use proportional_dividends or dividend_yield"
             )
-        if not isinstance(payout, float):
-            raise InputError(
-                f"the market model {type(market).__name__} does not fit this loan, as it has no dividend yield: "
-                'give dividends = "lender" and a maturity'
-            )
-        if payout < 0 and (self.dividends == "accumulated" or perpetual):
-            raise InputError(f"dividend_yield = {payout} does not fit this loan: give 0 or more")
-        return payout
+
+
+def _shares(market: StockMarket) -> Term:
+    """What one share has become by reinvestment, before the day's dividends."""
+    return Formula(lambda t: 1 / market.share_left(BEFORE_START, math.nextafter(t, -math.inf)), TIME)

@@ -1,12 +1,13 @@
 """A contract's terms, and the `Problem` that they make with a market's dynamics."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets.formulas import TIME, S, Symbol, Term, bind, expression, vector
-from stockloan_fem.markets.market import Dynamics, Market
+from stockloan_fem.markets.market import Default, Dynamics, Market
 from stockloan_fem.problem import Event, Expression, Known, Problem, Slope, State
 
 MAX_STATES = 3
@@ -40,6 +41,9 @@ class Terms:
 
     A date without a rule marks a jump in the terms. On one date the contract's rules come before the dividends.
     `on_dividend` takes the amount paid on a share, and says what that does to the contract.
+
+    If the stock may default, give `at_default`, with which the contract then ends. One that would live on gives
+    `at_zero`, its value once the stock is worthless for good, if it can tell that.
     """
 
     maturity: float
@@ -54,13 +58,16 @@ class Terms:
     upper: Term | None = None
     dates: Sequence[tuple[float, Rule | None]] = ()
     on_dividend: Callable[[Term], Rule] = lambda paid: Rule()
+    at_default: Term | None = None
+    at_zero: Term | None = None
     floor: float | None = 0.0
     convex: bool = False
 
 
 def assemble(terms: Terms, market: Market) -> Problem:
     """The states are the underlying, then the contract's own, then the rest of the market's."""
-    carried, dynamics = terms.carried, market.dynamics()
+    terms, dynamics = _with_default(terms, market.dynamics(), market.default)
+    carried = terms.carried
     names = _with_second([state.name for state in dynamics.states], carried and carried.name)
     if len(names) > MAX_STATES:
         raise InputError(
@@ -80,8 +87,30 @@ def assemble(terms: Terms, market: Market) -> Problem:
         events=[_event(time, rule, names) for time, rule in _dates(terms, market, dynamics)],
         scale=terms.scale,
         floor=terms.floor,
-        convex=terms.convex,
+        # With one state any diffusion keeps a value convex. With more, only a proportional one is sure to.
+        convex=terms.convex and (len(names) == 1 or dynamics.proportional),
         scan=dynamics.scan,
+    )
+
+
+def _with_default(terms: Terms, dynamics: Dynamics, default: Default | None) -> tuple[Terms, Dynamics]:
+    """Default is a further discount, and what it leaves is a further cash flow."""
+    if default is None or (terms.at_default is None and default.drop == 0):
+        return terms, dynamics
+    if terms.at_default is None and default.drop < 1:
+        raise InputError(
+            f"default_drop = {default.drop:g} does not fit a contract that would live on with what is left of "
+            "the stock: give 1, or 0"
+        )
+    left = terms.at_zero if terms.at_default is None else terms.at_default
+    if left is None:
+        raise InputError(
+            "hazard_rate does not fit this contract, whose value after a default is not known: leave it out"
+        )
+    hazard, dates = default.hazard.now, [*dynamics.dates, *default.hazard.dates]
+    return (
+        dataclasses.replace(terms, cash_flow=terms.cash_flow + hazard * left) if left else terms,
+        dataclasses.replace(dynamics, discount=dynamics.discount + hazard, dates=dates),
     )
 
 
@@ -118,7 +147,12 @@ def _dates(terms: Terms, market: Market, dynamics: Dynamics) -> list[tuple[float
     for dividend in market.dividends(terms.maturity):
         rule = terms.on_dividend(S - dividend.left)
         dates.append((dividend.time, Rule(rule.value, {S.name: dividend.left, **rule.moves})))
-    return dates + [(time, None) for time in sorted(set(dynamics.dates)) if 0 < time < terms.maturity]
+    dates += [(time, None) for time in sorted(set(dynamics.dates)) if 0 < time < terms.maturity]
+    if dates and terms.maturity == math.inf:
+        raise InputError(
+            'maturity = "perpetual" does not fit curves, tables in time or dated dividends: give a maturity'
+        )
+    return dates
 
 
 def _event(time: float, rule: Rule | None, names: Sequence[str]) -> Event:

@@ -1,7 +1,10 @@
 """A stock with lognormal returns."""
 
-from stockloan_fem import checks, kinds
+import math
+
+from stockloan_fem import checks
 from stockloan_fem.checks import key
+from stockloan_fem.markets.curves import VOLATILITIES, Curve, Quotes
 from stockloan_fem.markets.formulas import S
 from stockloan_fem.markets.stock import Diffusion, Stock
 
@@ -10,7 +13,8 @@ from stockloan_fem.markets.stock import Diffusion, Stock
 class BlackScholes(Stock, name="black-scholes"):
     """dS = (r − δ) S dt + σ S dW."""
 
-    volatility: float = key(kinds.VOLATILITY, "σ")
+    volatility: Quotes = key(VOLATILITIES, "σ")
 
     def diffusion(self) -> Diffusion:
-        return Diffusion(self.volatility * S)
+        forward = Curve.through(self.volatility, power=2).mapped(math.sqrt)
+        return Diffusion(forward.now * S, dates=forward.dates, proportional=True)

@@ -4,11 +4,32 @@ import math
 
 from stockloan_fem import checks, kinds
 from stockloan_fem.checks import Kind, key
+from stockloan_fem.markets.curves import Curve
 from stockloan_fem.markets.formulas import TIME, Formula, S, Term, grown
 from stockloan_fem.markets.market import Dynamics, StockMarket
+from stockloan_fem.markets.stock import Diffusion, Stock
 from stockloan_fem.problem import State
 
 ELASTICITY = Kind("Above 0, to 1", lambda name, value: checks.number(name, checks.positive(name, value), most=1.0))
+
+
+def _check_volatility(volatility: float, elasticity: float) -> None:
+    if elasticity == 1:  # only then is σ free of the currency, so that a percentage can be told
+        checks.volatility("volatility", volatility)
+
+
+@checks.record
+class CEV(Stock, name="cev"):
+    """dS = (r − δ) S dt + σ S^β dW, absorbed at zero."""
+
+    volatility: float = key(kinds.NUMBER, "σ")
+    elasticity: float = key(ELASTICITY, "β")
+
+    def check(self) -> None:
+        _check_volatility(self.volatility, self.elasticity)
+
+    def diffusion(self) -> Diffusion:
+        return Diffusion(self.volatility * S**self.elasticity, proportional=self.elasticity == 1)
 
 
 @checks.record
@@ -22,16 +43,19 @@ class MeanRevertingCEV(StockMarket, name="mean-reverting-cev"):
     elasticity: float = key(ELASTICITY, "β")
     level_growth: float = key(kinds.RATE, "μ", default=0.0)
 
-    def __post_init__(self) -> None:
-        if self.elasticity == 1:  # only then is σ free of the currency, so that a percentage can be told
-            checks.volatility("volatility", self.volatility)
+    def check(self) -> None:
+        _check_volatility(self.volatility, self.elasticity)
 
     @property
     def short_rate(self) -> Term:
         return self.rate
 
     @property
-    def payout(self) -> None:
+    def rate_curve(self) -> Curve:
+        return Curve.through(self.rate)
+
+    @property
+    def yield_curve(self) -> None:
         return None
 
     def bond(self, maturity: float) -> Term:

@@ -85,6 +85,10 @@ def maximum(first: Term, second: Term) -> Formula:
     return Formula(np.maximum, first, second)
 
 
+def minimum(first: Term, second: Term) -> Formula:
+    return Formula(np.minimum, first, second)
+
+
 def grown(amount: float, rate: float) -> Term:
     """amount · e^{rate · t}."""
     return Formula(lambda t: amount * math.exp(rate * t), TIME) if amount and rate else amount

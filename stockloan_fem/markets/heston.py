@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from stockloan_fem import checks, kinds
 from stockloan_fem.checks import Kind, key
+from stockloan_fem.errors import InputError
 from stockloan_fem.markets.formulas import S, Symbol, maximum
 from stockloan_fem.markets.stock import Diffusion, Factor, Stock
 from stockloan_fem.problem import Slope, State
@@ -24,6 +25,13 @@ class Heston(Stock, name="heston"):
     volatility: float = key(kinds.VOLATILITY, "ξ")
     correlation: float = key(kinds.CORRELATION, "Of W and Z")
 
+    def check(self) -> None:
+        if self.rate_state and self.correlation**2 + self.rate.correlation**2 > 1:
+            raise InputError(
+                f"correlation = {self.correlation:g} and the rate's, {self.rate.correlation:g}, cannot both hold, "
+                "as v and r are independent: keep the sum of their squares within 1"
+            )
+
     def diffusion(self) -> Diffusion:
         v = Symbol("v")
         variance = Factor(
@@ -32,4 +40,4 @@ class Heston(Stock, name="heston"):
             variance=self.volatility**2 * v,
             covariance=self.correlation * self.volatility * v * S,
         )
-        return Diffusion(maximum(v, 0.0) ** 0.5 * S, factors=[variance])
+        return Diffusion(maximum(v, 0.0) ** 0.5 * S, factors=[variance], proportional=True)

@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from stockloan_fem import checks, kinds
+from stockloan_fem import calendars, checks, kinds
+from stockloan_fem.markets.curves import Curve
 from stockloan_fem.markets.formulas import TIME, Formula, Symbol, Term
 from stockloan_fem.problem import State
 
@@ -24,12 +25,21 @@ class Dividend:
     cash: bool
 
 
+@dataclasses.dataclass(frozen=True)
+class Default:
+    """At the rate `hazard` the stock loses the part `drop` of its price. The dynamics are those until then."""
+
+    hazard: Curve
+    drop: float
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Dynamics:
     """The market's own states, the underlying first, and how they move under the pricing measure.
 
     Give `covariance`, or else the `volatility` of the only state. The coefficients jump only on the `dates`,
     and have corners only at the states' `kinks`, unless `scan` asks the numerics to look for more.
+    `proportional` says that the underlying's returns do not depend on its level.
     """
 
     states: Sequence[State]
@@ -38,6 +48,7 @@ class Dynamics:
     volatility: Term | None = None
     covariance: Sequence[Sequence[Term]] | None = None
     dates: Sequence[float] = ()
+    proportional: bool = False
     scan: bool = False
 
 
@@ -52,6 +63,13 @@ class Market(ABC):
     def __init_subclass__(cls, name: str | None = None) -> None:
         checks.register(MARKETS, name, cls)
 
+    def __post_init__(self) -> None:
+        if not calendars.dated_keys(self):
+            self.check()
+
+    def check(self) -> None:  # noqa: B027
+        """Refuse keys that do not fit each other. It is called once every time is in years."""
+
     @abstractmethod
     def dynamics(self) -> Dynamics: ...
 
@@ -62,6 +80,10 @@ class Market(ABC):
     def dividends(self, maturity: float) -> Sequence[Dividend]:
         """Those on dates from 0 to `maturity`. Several on one date are paid in this order."""
         return ()
+
+    @property
+    def default(self) -> Default | None:
+        return None
 
     @property
     def rate_state(self) -> str | None:
@@ -86,11 +108,16 @@ class StockMarket(Market):
     @property
     @abstractmethod
     def short_rate(self) -> Term:
-        """A float if the rate is one constant."""
+        """A number, a function of time, or a state."""
 
     @property
     @abstractmethod
-    def payout(self) -> Term | None:
+    def rate_curve(self) -> Curve | None:
+        """The short rate, if it is certain."""
+
+    @property
+    @abstractmethod
+    def yield_curve(self) -> Curve | None:
         """The dividend yield, or None if the stock with its dividends does not earn the short rate."""
 
     @abstractmethod
@@ -98,12 +125,15 @@ class StockMarket(Market):
         """The price at t of one share delivered after the dividends of `until`, as a part of a very large S."""
 
 
+@checks.record
 class RateMarket(Market):
-    """Its one state is the short rate r, and its bond costs A e^{−Br}."""
+    """Its one state is the short rate r, whose dynamics give a `covariance`, and its bond costs A e^{−Br}."""
 
     underlying = "a short rate"
     state_kinds: ClassVar[Mapping[str, checks.Kind]] = {"r": kinds.RATE}
     rate_state = "r"
+
+    correlation: float = checks.key(kinds.CORRELATION, "With the stock, as the `rate` of one", default=0.0)
 
     @abstractmethod
     def bond_terms(self, term: float) -> tuple[float, float]:

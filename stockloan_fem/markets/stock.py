@@ -1,18 +1,23 @@
-"""A traded stock: its rate and its dividends. A subclass adds the model of its volatility."""
+"""A traded stock: its rate, its dividends and its default. A subclass adds the model of its volatility."""
 
+import dataclasses
+import functools
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 from stockloan_fem import checks, kinds
 from stockloan_fem.checks import key
-from stockloan_fem.markets.formulas import TIME, Formula, S, Term, maximum
-from stockloan_fem.markets.market import Dividend, Dynamics, StockMarket
+from stockloan_fem.errors import InputError
+from stockloan_fem.markets import curves
+from stockloan_fem.markets.curves import Curve, Quotes
+from stockloan_fem.markets.formulas import TIME, Formula, S, Symbol, Term, maximum
+from stockloan_fem.markets.market import MARKETS, Default, Dividend, Dynamics, RateMarket, StockMarket
 from stockloan_fem.problem import State
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Factor:
     """A further state. `covariance` is that with S."""
 
@@ -22,58 +27,82 @@ class Factor:
     covariance: Term
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Diffusion:
-    """dS = ... + `volatility` dW. The rest is as in `Dynamics`."""
+    """dS = ... + `volatility` dW. `kinks` are its corners in S, and the rest is as in `Dynamics`."""
 
     volatility: Term
     factors: Sequence[Factor] = ()
     kinks: Sequence[float] = ()
     dates: Sequence[float] = ()
+    proportional: bool = False
     scan: bool = False
+
+
+def _rate(name: str, value: Any) -> Quotes | RateMarket:
+    if isinstance(value, RateMarket):
+        return value
+    if not isinstance(value, Mapping):
+        return curves.RATES.check(name, value)
+    models = {model: kind for model, kind in MARKETS.items() if issubclass(kind, RateMarket)}
+    keys = {checks.normal_key(str(given)): entry for given, entry in value.items()}
+    try:
+        if "model" not in keys:
+            raise InputError(f"model is missing: give one of {', '.join(models)}")
+        return models[checks.choice("model", keys.pop("model"), models)](**keys)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+
+
+RATE = dataclasses.replace(curves.RATES, name="Rate, curve or model", check=_rate)
 
 
 @checks.record
 class Stock(StockMarket):
     """Dated dividends outside a contract's life are ignored, so that one market serves every maturity."""
 
-    rate: float = key(kinds.RATE, "The interest rate r")
-    dividend_yield: float = key(kinds.RATE, "The dividend yield δ", default=0.0)
-    cash_dividends: Sequence[Sequence[float]] = key(kinds.PAYMENTS, "Dividends in cash", default=())
-    proportional_dividends: Sequence[Sequence[float]] = key(
-        kinds.FRACTIONS, "Dividends as a part of the price", default=()
-    )
+    state_kinds: ClassVar[Mapping[str, checks.Kind]] = {**StockMarket.state_kinds, **RateMarket.state_kinds}
+
+    rate: Any = key(RATE, "The interest rate r")
+    dividend_yield: Quotes = key(curves.RATES, "The dividend yield δ", default=0.0)
+    cash_dividends: Sequence[Sequence[Any]] = key(kinds.PAYMENTS, "Dividends in cash", default=())
+    proportional_dividends: Sequence[Sequence[Any]] = key(kinds.FRACTIONS, "As a part of the price", default=())
+    hazard_rate: Quotes = key(curves.HAZARDS, "The rate p of default", default=0.0)
+    default_drop: float = key(kinds.PART, "The part η of its price that the stock then loses", default=1.0)
 
     @abstractmethod
     def diffusion(self) -> Diffusion: ...
 
     @property
-    def short_rate(self) -> Term:
-        return self.rate
+    def rate_state(self) -> str | None:
+        return self.rate.rate_state if isinstance(self.rate, RateMarket) else None
+
+    @functools.cached_property
+    def rate_curve(self) -> Curve | None:
+        return None if self.rate_state else Curve.through(self.rate)
+
+    @functools.cached_property
+    def yield_curve(self) -> Curve:
+        return Curve.through(self.dividend_yield)
 
     @property
-    def payout(self) -> Term:
-        return self.dividend_yield
+    def short_rate(self) -> Term:
+        return self.rate_curve.now if self.rate_curve else Symbol(self.rate.rate_state)
+
+    @property
+    def default(self) -> Default | None:
+        hazard = Curve.through(self.hazard_rate)
+        return Default(hazard, self.default_drop) if any(hazard.forwards) else None
 
     def bond(self, maturity: float) -> Term:
-        return Formula(lambda t: math.exp(-self.rate * (maturity - t)), TIME)
+        if rates := self.rate_curve:
+            return Formula(lambda t: math.exp(-rates.integral(t, maturity)), TIME)
+        model: RateMarket = self.rate
+        return model.bond(maturity)
 
     def share_left(self, t: float, until: float) -> float:
         kept = math.prod(1 - fraction for time, fraction in self.proportional_dividends if t < time <= until)
-        return kept * math.exp(-self.dividend_yield * (until - t))
-
-    def dynamics(self) -> Dynamics:
-        diffusion = self.diffusion()
-        factors = diffusion.factors
-        return Dynamics(
-            states=[State("S", kinks=diffusion.kinks), *(factor.state for factor in factors)],
-            drift=[(self.short_rate - self.payout) * S, *(factor.drift for factor in factors)],
-            discount=self.short_rate,
-            volatility=None if factors else diffusion.volatility,
-            covariance=_covariance(diffusion.volatility, factors) if factors else None,
-            dates=diffusion.dates,
-            scan=diffusion.scan,
-        )
+        return float(kept * math.exp(-self.yield_curve.integral(t, until)))
 
     def dividends(self, maturity: float) -> list[Dividend]:
         """On one date the proportional ones come first. A firm pays no more than it is worth."""
@@ -82,6 +111,42 @@ class Stock(StockMarket):
             *(Dividend(time, maximum(S - amount, 0.0), cash=True) for time, amount in self.cash_dividends),
         ]
         return [dividend for dividend in found if 0 <= dividend.time <= maturity]
+
+    def dynamics(self) -> Dynamics:
+        diffusion = self.diffusion()
+        factors = [*diffusion.factors, *([_rate_factor(self.rate, diffusion.volatility)] if self.rate_state else [])]
+        carry = self.short_rate - self.yield_curve.now
+        dates = [*diffusion.dates, *self.yield_curve.dates, *(self.rate_curve.dates if self.rate_curve else ())]
+        if (default := self.default) and default.drop:
+            carry = carry + default.hazard.now * default.drop
+        return Dynamics(
+            states=[State("S", kinks=diffusion.kinks), *(factor.state for factor in factors)],
+            drift=[carry * S, *(factor.drift for factor in factors)],
+            discount=self.short_rate,
+            volatility=None if factors else diffusion.volatility,
+            covariance=_covariance(diffusion.volatility, factors) if factors else None,
+            dates=dates,
+            proportional=diffusion.proportional,
+            scan=diffusion.scan,
+        )
+
+    def parameter(self, key: str) -> float | None:
+        """That of a curve is its least quote."""
+        quotes = getattr(self, key, None)
+        return min(mean for _, mean in quotes) if isinstance(quotes, tuple) else super().parameter(key)
+
+    def shifted(self, key: str, change: float) -> Self:
+        """Every quote of a curve moves alike."""
+        moved: dict[str, Any] = {key: curves.shifted(getattr(self, key), change)}
+        return dataclasses.replace(self, **moved)
+
+
+def _rate_factor(model: RateMarket, volatility: Term) -> Factor:
+    rate = model.dynamics()
+    assert rate.covariance is not None
+    variance = rate.covariance[0][0]
+    covariance = model.correlation * maximum(variance, 0.0) ** 0.5 * volatility if model.correlation else 0.0
+    return Factor(rate.states[0], rate.drift[0], variance, covariance)
 
 
 def _covariance(volatility: Term, factors: Sequence[Factor]) -> list[list[Term]]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from stockloan_fem import checks
+from stockloan_fem.calendars import Calendar, Time, in_years
 from stockloan_fem.errors import InputError
 from stockloan_fem.evaluation import boundary
 from stockloan_fem.pricing import table
@@ -43,12 +44,15 @@ class Answer:
         stats: dict[str, Any],
         origin: Origin | None = None,
         missed: str | None = None,
+        calendar: Calendar | None = None,
     ) -> None:
         self.parts, self.points, self.stats, self.origin, self.missed = parts, points, stats, origin, missed
         #: The finest level's.
         self.level, self.snapshot = parts[-1][1].level, parts[-1][1].snapshot
         self.problem: Problem = self.level.layout.request.problem
         self.time: float = self.snapshot.time
+        #: Where dates came in, what turns them into years and back, and the valuation date.
+        self.calendar, self.date = calendar, calendar.day(self.time) if calendar else None
         self._later: dict[float, Self] = {}
 
     @property
@@ -66,15 +70,15 @@ class Answer:
         """What holding would lose in a year: positive on the lower obstacle, negative on the upper, else 0."""
         return self.snapshot.functions[1]
 
-    def value(self, at: Any, time: float | None = None) -> Array:
+    def value(self, at: Any, time: Time | None = None) -> Array:
         """The value at any points of the domain."""
         return np.array([point.value for point in self.evaluate(at, time)])
 
-    def evaluate(self, at: Any, time: float | None = None) -> list[Point]:
+    def evaluate(self, at: Any, time: Time | None = None) -> list[Point]:
         """The value, Greeks and exercise decision at any points of the domain."""
         return Report(self.at_time(time).parts, as_points(self.problem, at)).points()
 
-    def exercise_boundary(self, time: float | None = None, across: Any = None, obstacle: str = "lower") -> Array:
+    def exercise_boundary(self, time: Time | None = None, across: Any = None, obstacle: str = "lower") -> Array:
         """The places along the first state where exercise begins or ends. There may be none, or several.
 
         With more states each row is a point of the boundary, at the levels `across` of the others.
@@ -89,11 +93,12 @@ class Answer:
         march(Stepper(self.level, self.time), [history])
         return history.arrays(len(self.problem.states))[bound.key]
 
-    def at_time(self, time: float | None) -> Self:
+    def at_time(self, time: Time | None) -> Self:
         """The solution on a later date. The same meshes are stepped again from maturity to hit it exactly.
 
         Its `points` are the same places, without estimates. It has none if a moving mesh has left one behind.
         """
+        time = in_years("time", time, self.calendar)
         if time is None or checks.date("time", time, self.problem.maturity) == self.time:
             return self
         if time < self.time:
@@ -103,7 +108,7 @@ class Answer:
         if time not in self._later:
             parts = [(weight, march(Stepper(part.level, time))) for weight, part in self.parts]
             self._later = dict(list(self._later.items())[1 - KEPT_DATES :])
-            self._later[time] = type(self)(parts, _same_points(parts), self.stats)
+            self._later[time] = type(self)(parts, _same_points(parts), self.stats, calendar=self.calendar)
         return self._later[time]
 
     def as_dict(self) -> dict[str, Any]:
@@ -116,10 +121,11 @@ class Answer:
         points = [
             {key: list(v) if isinstance(v, tuple) else v for key, v in row.items() if key in kept} for row in rows
         ]
-        return {"points": points, "stats": dict(self.stats)}
+        return {"points": points, "stats": dict(self.stats)} | ({"date": str(self.date)} if self.date else {})
 
     def __repr__(self) -> str:
-        return table.prices([state.name for state in self.problem.states], self.points, self.stats, self.problem.scale)
+        text = table.prices([state.name for state in self.problem.states], self.points, self.stats, self.problem.scale)
+        return f"On {self.date}\n{text}" if self.date else text
 
 
 def _same_points(parts: Sequence[Part]) -> list[Point]:

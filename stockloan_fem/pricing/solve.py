@@ -4,13 +4,14 @@ import dataclasses
 import math
 import time as clock
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stockloan_fem import checks
 from stockloan_fem.adaptivity.refinement import Outcome, refine
-from stockloan_fem.contracts.contract import Contract
+from stockloan_fem.calendars import Time
+from stockloan_fem.contracts.contract import Contract, calendar_of, resolve
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.planning import level
 from stockloan_fem.planning.layout import plan
@@ -26,9 +27,18 @@ from stockloan_fem.stepping.marching import Budget, Runner, Solved
 from stockloan_fem.stepping.stepper import Stepper
 
 
-def request_for(
-    contract: Any, market: Any, at: Any, time: float, comm: MPI.Intracomm | None, keys: dict[str, Any]
-) -> Request:
+class Order(NamedTuple):
+    """A contract and its market, with their dates in years, and the request that they make."""
+
+    contract: Any
+    market: Any
+    request: Request
+
+
+def order_for(
+    contract: Any, market: Any, at: Any, time: Time, comm: MPI.Intracomm | None, keys: dict[str, Any]
+) -> Order:
+    contract, market, time = resolve(contract, market, time)
     if isinstance(contract, Problem):
         if market is not None:
             raise InputError("a Problem holds its own dynamics: leave out the market")
@@ -42,11 +52,12 @@ def request_for(
     if at is None:
         raise InputError("at is missing: give the points at which to report the value")
     date = checks.date("time", time, problem.maturity)
-    return Request(problem, as_points(problem, at), date, settings(keys), lasting(comm))
+    return Order(contract, market, Request(problem, as_points(problem, at), date, settings(keys), lasting(comm)))
 
 
-def solve(contract: Any, market: Any, request: Request, greeks: Sequence[str], run: Runner) -> Answer:
+def solve(order: Order, greeks: Sequence[str], run: Runner) -> Answer:
     """`run` takes each stepper to its end. An answer that misses its tolerance says so in `missed`."""
+    contract, market, request = order
     began = clock.perf_counter()
     sensitivities = Sensitivities(contract, market, request.problem, greeks)
     try:
@@ -63,7 +74,8 @@ def solve(contract: Any, market: Any, request: Request, greeks: Sequence[str], r
     if not all(math.isfinite(point.value) for point in points):
         raise SolveError("the value is not finite: check the problem's formulas")
     stats = _statistics(report.parts[-1][1], len(report.parts) > 1, outcome) | {"seconds": clock.perf_counter() - began}
-    return Answer(report.parts, points, stats, Origin(contract, market, sensitivities.names), _missed(request, outcome))
+    origin = Origin(contract, market, sensitivities.names)
+    return Answer(report.parts, points, stats, origin, _missed(request, outcome), calendar_of(contract))
 
 
 def _with_figures(points: list[Point], contract: Any, market: Any, request: Request) -> list[Point]:

@@ -10,7 +10,8 @@ from typing import Any
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.io.books.columns import Columns, keys_in
-from stockloan_fem.io.books.numerals import Numerals, tidy
+from stockloan_fem.io.books.days import orders_shown_by
+from stockloan_fem.io.books.numerals import Numerals, is_number, tidy
 from stockloan_fem.io.books.spreadsheet import Sheet, as_text
 from stockloan_fem.io.books.vocabulary import key_of, vocabulary
 from stockloan_fem.io.results.result import ERROR_COLUMNS
@@ -29,10 +30,15 @@ OUTPUTS = (
 
 
 class Book:
-    """`decimal` is the mark that the user named, and `keep` their columns whose names look like keys."""
+    """The user may name the `decimal` mark, the order of `dates`, and columns to `keep` that look like keys."""
 
     def __init__(
-        self, path: Path, decimal: str | None = None, encoding: str | None = None, keep: Sequence[str] = ()
+        self,
+        path: Path,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        keep: Sequence[str] = (),
+        dates: str | None = None,
     ) -> None:
         self._sheet = sheet = Sheet(path, lambda name: key_of(name) is not None, encoding)
         keys = keys_in(sheet.header, keep, OUTPUTS)
@@ -42,7 +48,7 @@ class Book:
         self.size = widths.total()
         numerals = Numerals(decimal, grouped=True, declared=True) if decimal else Numerals.shown_by(self._singles(keys))
         # Some programs end every row but the header with a separator. One long row, though, has slipped.
-        self.columns = Columns(keys, max(len(keys), min(widths)), numerals, path.parent)
+        self.columns = Columns(keys, max(len(keys), min(widths)), numerals, path.parent, self._orders(keys, dates))
         self.own = [name.strip() for name, key in zip(sheet.header, keys) if not key and name.strip()]
         self._mark = numerals.mark or ("," if sheet.separator == ";" else ".")
 
@@ -60,12 +66,26 @@ class Book:
             if not any(cells[len(keys) :]):
                 yield from (cell for key, cell in zip(keys, cells) if key and key not in lists)
 
+    def _orders(self, keys: list[str | None], named: str | None) -> dict[str, str]:
+        """A column is day-first or month-first if all its dates that show an order show that one."""
+        timed = {key: place for place, key in enumerate(keys) if key and key in vocabulary().timed}
+        if named:
+            return dict.fromkeys(timed, named)
+        shown = collections.defaultdict[str, set[str]](set)
+        for _, cells in self.rows():
+            for key, place in timed.items():
+                if place < len(cells) and not any(cells[len(keys) :]) and not is_number(cells[place]):
+                    shown[key].update(orders_shown_by(tidy(cells[place])))
+        return {key: orders.pop() for key, orders in shown.items() if len(orders) == 1}
+
     def digest(self) -> str:
         """Of the book and the way it is read. Journals hold it, so no release may change how it is formed."""
         columns, numerals = self.columns, self.columns.numerals
         digest = hashlib.sha256(self._sheet.data)
         reading = f"Numerals(mark={numerals.mark!a}, grouped={numerals.grouped}, declared={numerals.declared})"
         digest.update(f"('1.0.0', {self._sheet.encoding!a}, {columns.keys!a}, {reading})".encode())
+        if columns.orders:
+            digest.update(f"{sorted(columns.orders.items())!a}".encode())
         if "mesh" in columns.keys:
             place = columns.keys.index("mesh")
             for name in sorted({cell.strip() for _, cells in self.rows() for cell in cells[place : place + 1]}):

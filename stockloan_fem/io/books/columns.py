@@ -4,20 +4,27 @@ import contextlib
 import dataclasses
 import difflib
 import re
-from collections.abc import Sequence
+import tomllib
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from stockloan_fem import checks
+from stockloan_fem.checks import normal_key
 from stockloan_fem.errors import InputError
+from stockloan_fem.io.books.days import in_iso_form
 from stockloan_fem.io.books.numerals import Numerals, tidy
 from stockloan_fem.io.books.vocabulary import key_of, squashed, vocabulary
-from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, TABLES, Case, build_case, build_chosen, normal_key
+from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, TABLES, Case, build_case, build_pair
 
 OTHER_NAMES = {
     **dict.fromkeys(["q", "yield", "dividend_rate", "div_rate"], "dividend_yield"),
     **dict.fromkeys(["t", "valuation_time"], "time"),
 }
+#: With a `start` beside it, a row would be priced on that day instead.
+VALUATION_DATE = re.compile(r"(valuation|value|pricing|asof)date|asof|today")
+#: Each is one letter from a key, and far more likely the user's own.
+EVERYDAY_NAMES = ("price", "put")
 
 
 def _stem(name: str) -> str:
@@ -29,6 +36,7 @@ def _cure(name: str) -> str:
     """Only another way to write a key is renamed. Under a key that is merely like it, its numbers would be misread."""
     stem = _stem(name).strip()
     key = key_of(stem) or OTHER_NAMES.get(normal_key(stem)) or checks.meant(stem, vocabulary().homes)
+    key = "time" if VALUATION_DATE.fullmatch(squashed(stem)) else key
     if key and not ("%" in name and key in vocabulary().no_percent):
         return f"name it {key} if you mean that"
     return "no price would take account of it, so remove it"
@@ -37,6 +45,10 @@ def _cure(name: str) -> str:
 def _near(name: str, present: Sequence[str | None]) -> bool:
     """Whether a column's name is so like a key that its author may expect it to be priced."""
     if key_of(_stem(name)):
+        return True
+    if squashed(name) in EVERYDAY_NAMES:
+        return False
+    if VALUATION_DATE.fullmatch(squashed(name)) and "start" in present and "time" not in present:
         return True
     letters, words = squashed(name), re.findall(r"[^\W_]+", name.lower())
     spellings = {squashed(key) for key in vocabulary().homes}
@@ -75,12 +87,16 @@ def keys_in(header: Sequence[str], keep: Sequence[str], outputs: Sequence[str]) 
 
 @dataclasses.dataclass(frozen=True)
 class Columns:
-    """All that a rank needs to turn a row's cells into a case. `width` is the most cells that a row may have."""
+    """All that a rank needs to turn a row's cells into a case.
+
+    `width` is the most cells that a row may have. `orders` has the columns known to be day-first or month-first.
+    """
 
     keys: list[str | None]
     width: int
     numerals: Numerals
     folder: Path
+    orders: Mapping[str, str]
 
     def case(self, cells: Sequence[str]) -> Case:
         if len(cells) > self.width or any(map(tidy, cells[len(self.keys) :])):
@@ -110,20 +126,36 @@ class Columns:
         try:
             if "%" in text and key in vocabulary().no_percent:
                 raise InputError("is a percentage: give the amount, or the time in years")
-            if key in vocabulary().lists or (key == "at" and re.search(r"[\[;]|, |\..*,.*\.", text)):
+            if key in vocabulary().nested and text.startswith("{"):
+                return _table(text)
+            if key in vocabulary().timed:
+                text = in_iso_form(text, self.orders.get(key))
+                if re.match(r"\d{4}-\d\d-\d\d", text) and key not in vocabulary().lists | vocabulary().nested:
+                    return text
+            listed = key in vocabulary().lists or (key in vocabulary().nested and re.search(r"[\[;]", text))
+            if listed or (key == "at" and re.search(r"[\[;]|, |\..*,.*\.", text)):
                 value = self.numerals.listed(text)
                 return [value] if key in vocabulary().pairs and value and not isinstance(value[0], list) else value
             single = self.numerals.single(text)
             if isinstance(single, str) and not text[0].isalpha():
-                raise InputError("is not a number: give one such as 0.05 or 5%, with times in years, or leave it empty")
+                raise InputError(
+                    "is not a number: give one such as 0.05 or 5%, a time in years or a date, or leave it empty"
+                )
             return [single] if key == "at" else single
         except InputError as error:
             raise InputError(f"{key} = {checks.show(cell)} {error}") from error
 
 
+def _table(text: str) -> Any:
+    try:
+        return tomllib.loads(f"table = {text}")["table"]
+    except (ValueError, RecursionError) as error:
+        raise InputError('is not a table: write it as in a case file, {model = "vasicek", level = 0.05}') from error
+
+
 def _point(tables: dict[str, Any], states: dict[str, Any], at: list[Any]) -> list[Any]:
-    contract = build_chosen("contract", "type", CONTRACTS, tables["contract"])
-    problem = contract.problem(build_chosen("market", "model", MARKETS, tables["market"]))
+    contract, market, _ = build_pair(tables)
+    problem = contract.problem(market)
     names = [state.name for state in problem.states]
     cure = f"give {' and '.join(names)}, or at as {'one number' if len(names) == 1 else f'[{", ".join(names)}]'}"
     if at and states:

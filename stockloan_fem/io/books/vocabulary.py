@@ -5,9 +5,9 @@ import functools
 from typing import Any
 
 from stockloan_fem import checks, kinds
-from stockloan_fem.checks import Kind
+from stockloan_fem.checks import Kind, normal_key
 from stockloan_fem.io.books.numerals import tidy
-from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, Report, normal_key, table_keys
+from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, Report, table_keys
 
 LIST = Kind("List", shape="list")
 NUMERICS = {"cells": LIST, "domain": LIST, "tolerance": kinds.PRICE}
@@ -31,6 +31,8 @@ class Vocabulary:
         named = [(field.name, checks.kind_of(field)) for field in (*fields, *dataclasses.fields(Report))]
         named += [*NUMERICS.items(), *states.items()]
         self.lists = {key for key, kind in named if kind.shape in ("list", "pairs")}
+        self.nested = {key for key, kind in named if kind.shape == "any"}
+        self.timed = {key for key, kind in named if kind.times}
         self.pairs = {key for key, kind in named if kind.shape == "pairs"}
         self.no_percent = {key for key, _ in named} - {key for key, kind in named if kind.percent}
 

@@ -1,18 +1,19 @@
 """Case files: TOML tables that name a contract, a market, the numerics and what to report."""
 
 import dataclasses
+import datetime
 import os
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
-from stockloan_fem import checks, kinds
-from stockloan_fem.checks import Kind
-from stockloan_fem.contracts.contract import CONTRACTS
+from stockloan_fem import calendars, checks, kinds
+from stockloan_fem.checks import Kind, normal_key
+from stockloan_fem.contracts.contract import CONTRACTS, resolve
 from stockloan_fem.errors import InputError
 from stockloan_fem.io.cases.text import read_text
-from stockloan_fem.markets.market import MARKETS
+from stockloan_fem.markets.market import MARKETS, Market
 from stockloan_fem.problem.numerics import Numerics
 from stockloan_fem.problem.points import as_points
 
@@ -23,7 +24,7 @@ TABLES = ("contract", "market", "numerics", "report")
 @checks.record
 class Report:
     at: Any = checks.key(Kind("List of points"), "`[90.0, 100.0]`, or `[[0.7, 0.0]]` for two states")
-    time: float = checks.key(kinds.TIME, "The valuation date", default=0.0)
+    time: calendars.Time = checks.key(kinds.TIME, "The valuation date", default=0.0)
     greeks: Any = checks.key(Kind('List of `"vega"`, `"rho"`', shape="list"), "Each costs further solves", default=())
     fee: float | None = checks.key(
         Kind("Amount", percent=False), "Find the loan rate at which it is fair", default=None
@@ -47,6 +48,8 @@ def table_keys() -> dict[str, list[str]]:
 
 @dataclasses.dataclass(frozen=True)
 class Case:
+    """Its times are in years. If dates came in, the contract has its `start`."""
+
     contract: Any
     market: Any
     numerics: dict[str, Any]  # only the keys that were given
@@ -77,8 +80,7 @@ def build_case(tables: dict[str, Any], folder: Path = Path()) -> Case:
     for name in ("contract", "market", "report"):
         if name not in tables:
             raise InputError(f"[{name}] is missing: add it, as `stockloan-fem example stock-loan` shows")
-    contract = build_chosen("contract", "type", CONTRACTS, tables["contract"])
-    market = build_chosen("market", "model", MARKETS, tables["market"])
+    contract, market, time = build_pair(tables)
     numerics = tables.get("numerics", {})
     if isinstance(numerics.get("mesh"), str):
         numerics["mesh"] = os.fspath(folder / numerics["mesh"])
@@ -89,6 +91,7 @@ def build_case(tables: dict[str, Any], folder: Path = Path()) -> Case:
     except OverflowError as error:
         raise InputError("[contract] its sums grow too large: check the rates and the maturity") from error
     try:
+        report = calendars.resolved(dataclasses.replace(report, time=time), contract.calendar)
         as_points(problem, report.at)
         checks.date("time", report.time, problem.maturity)
         for date in report.dates:
@@ -101,8 +104,15 @@ def build_case(tables: dict[str, Any], folder: Path = Path()) -> Case:
     return Case(contract, market, numerics, report)
 
 
-def normal_key(key: str) -> str:
-    return re.sub(r"[\s-]+", "_", key.strip().lower())
+def build_pair(tables: dict[str, Any]) -> tuple[Any, Any, float]:
+    """The contract, the market and the valuation time, with their dates in years."""
+    contract = _build_chosen("contract", "type", CONTRACTS, tables["contract"])
+    market = _build_chosen("market", "model", MARKETS, tables["market"])
+    try:
+        time = kinds.TIME.check("time", tables["report"].get("time", 0.0))
+    except InputError as error:
+        raise InputError(f"[report] {error}") from error
+    return resolve(contract, market, time)
 
 
 def _normalised(table: dict[str, Any], where: str) -> dict[str, Any]:
@@ -114,7 +124,7 @@ def _normalised(table: dict[str, Any], where: str) -> dict[str, Any]:
     return found
 
 
-def build_chosen(table: str, selector: str, known: dict[str, Any], keys: dict[str, Any]) -> Any:
+def _build_chosen(table: str, selector: str, known: dict[str, Any], keys: dict[str, Any]) -> Any:
     keys = dict(keys)
     if selector not in keys:
         strays = [key for key in keys if key not in table_keys()[table]]
@@ -152,6 +162,7 @@ def _syntax_message(reason: str, text: str) -> str:
             "it holds an invisible or non-breaking space: retype it",
         ),
         (r"[−–]", "use a plain minus sign, -"),
+        (r"\d+[-/.]\w+[-/.]\d", "write a date as 2028-03-17, and check that it exists"),
         (r"\d\s*%", "write 40% as 0.40"),
         (r"=\s*-?\d+,\d", "use a decimal point, and no separator for thousands"),
         (r"[=\[,]\s*-?\.\d|\d\.(\D|$)", "write a digit on both sides of the decimal point, as in 0.5"),
@@ -165,19 +176,35 @@ def _syntax_message(reason: str, text: str) -> str:
 
 def as_tables(contract: Any, market: Any, numerics: Numerics, report: Report) -> dict[str, Any]:
     """The case as resolved, with every default filled in. `build_case` reads it back."""
-
-    def table(source: Any, **first: str) -> dict[str, Any]:
-        keys = {key: getattr(source, key) for key in keys_of(source)}
-        return first | {key: _plain(v) for key, v in keys.items() if v is not None and not hasattr(v, "solve")}
-
-    names = {kind: name for name, kind in [*CONTRACTS.items(), *MARKETS.items()]}
     return {
-        "contract": table(contract, type=names[type(contract)]),
-        "market": table(market, model=names[type(market)]),
-        "numerics": table(numerics),
-        "report": table(report),
+        "contract": _table(contract, "type", CONTRACTS),
+        "market": _table(market, "model", MARKETS),
+        "numerics": _given(numerics),
+        "report": _given(report),
     }
 
 
+def is_writable(contract: Any, market: Any) -> bool:
+    """Whether a case file can hold them."""
+    registered = type(contract) in CONTRACTS.values() and type(market) in MARKETS.values()
+    values = [getattr(market, key) for key in keys_of(market)] if registered else []
+    return registered and not any(
+        callable(value) or (isinstance(value, Market) and type(value) not in MARKETS.values()) for value in values
+    )
+
+
+def _table(source: Any, selector: str, known: dict[str, Any]) -> dict[str, Any]:
+    return {selector: next(name for name, kind in known.items() if kind is type(source)), **_given(source)}
+
+
+def _given(source: Any) -> dict[str, Any]:
+    keys = {key: getattr(source, key) for key in keys_of(source)}
+    return {key: _plain(value) for key, value in keys.items() if value is not None and not hasattr(value, "solve")}
+
+
 def _plain(value: Any) -> Any:
+    if isinstance(value, Market):
+        return _table(value, "model", MARKETS)
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     return [_plain(entry) for entry in value] if isinstance(value, list | tuple) else value

@@ -1,6 +1,7 @@
 """What was solved, and with what: the case as resolved, and the versions."""
 
 import dataclasses
+import datetime
 import json
 import platform
 import sys
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from stockloan_fem import __version__
-from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, Report, as_tables
+from stockloan_fem.io.cases.case import Report, as_tables, is_writable
 from stockloan_fem.pricing.answer import Answer
 from stockloan_fem.runtime.backend import MPI, PETSc
 
@@ -29,8 +30,7 @@ def case_file(solution: Answer, dates: Sequence[float], fee: float | None) -> st
     numerics = dataclasses.replace(numerics, **resolved)
     at = [point.at for point in solution.points]
     report = Report(at=at, time=solution.time, greeks=greeks, fee=fee, dates=dates)
-    built_in = type(contract) in CONTRACTS.values() and type(market) in MARKETS.values()
-    if built_in and isinstance(numerics.obstacle_solver, str):
+    if is_writable(contract, market) and isinstance(numerics.obstacle_solver, str):
         heading, tables = PRICES_AGAIN, as_tables(contract, market, numerics, report)
     else:
         given = {} if market is None else {"contract": contract, "market": market}
@@ -71,8 +71,15 @@ def _toml(value: Any) -> str:
         return repr(value)
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     if hasattr(value, "__qualname__"):
         code = getattr(value, "__code__", None)
         place = f" ({Path(code.co_filename).name}, line {code.co_firstlineno})" if code else ""
         return _toml(f"function {value.__qualname__}{place}")
-    return "{" + ", ".join(f"{key} = {_toml(entry)}" for key, entry in _keys(value).items()) + "}"
+    keys = value if isinstance(value, dict) else _keys(value)
+    return "{" + ", ".join(f"{_bare(key)} = {_toml(entry)}" for key, entry in keys.items()) + "}"
+
+
+def _bare(key: Any) -> str:
+    return key if isinstance(key, str) and key.isascii() and key.isidentifier() else json.dumps(str(key))

@@ -75,7 +75,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
             fair_loan_rates=[math.nan if rate is None else rate for rate in rates],
             _scale=summary["scale"],
             _boundaries={
-                side: np.array([row[1:] for row in rows if row[0] == side], float).reshape(-1, width)
+                side: np.array([row[1 : 1 + width] for row in rows if row[0] == side], float).reshape(-1, width)
                 for side in ("lower", "upper")
             },
             **{key: summary[key] for key in ("states", "time", "stats", "missed", "versions", "dates")},

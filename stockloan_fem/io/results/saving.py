@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from stockloan_fem import checks
+from stockloan_fem.calendars import Calendar, in_years
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.io.results import folder, paraview, plots, provenance, window
 from stockloan_fem.io.results import result as results
@@ -69,6 +70,7 @@ def save(
     """Collective. `run` takes the further solves to their end, and `history` spares one if it watched the finest."""
     if solution.origin is None:
         raise InputError("only what price returned can be saved: save that, and name later dates in `dates`")
+    dates = in_years("dates", checks.sequence("dates", dates, "[1.0, 2.0]"), solution.calendar)
     layout, later = solution.level.layout, later_dates(dates, solution.time, solution.problem)
     comm, mesh = layout.comm, layout.numerics.mesh
     refuse_taken(comm, place, overwrite, mesh)
@@ -85,7 +87,7 @@ def save(
         contents = {
             results.CASE: provenance.case_file(solution, later, fee).encode(),
             results.PRICES: _prices(summary),
-            results.BOUNDARY: _boundaries(summary["states"], boundaries),
+            results.BOUNDARY: _boundaries(summary["states"], boundaries, solution.calendar),
             paraview.COLLECTION: paraview.collection(summary["dates"]),
             **{name: plots.as_png(figure) for name, figure in figures.items()},
             **({provenance.MESH: Path(mesh).read_bytes()} if mesh else {}),
@@ -120,6 +122,7 @@ def _history(solution: Answer, run: Runner) -> History:
 
 
 def _summary(solution: Answer, rates: Sequence[float | None], later: list[float]) -> dict[str, Any]:
+    calendar = solution.calendar
     return {
         "format": results.FORMAT,
         "version": results.VERSION,
@@ -129,6 +132,7 @@ def _summary(solution: Answer, rates: Sequence[float | None], later: list[float]
         **as_dict(solution, rates),
         "missed": solution.missed,
         "dates": [solution.time, *later],
+        **({"calendar_dates": [str(calendar.day(t)) for t in (solution.time, *later)]} if calendar else {}),
         "versions": provenance.versions(),
     }
 
@@ -140,11 +144,15 @@ def _prices(summary: dict[str, Any]) -> bytes:
     names += [name for name in results.ERROR_COLUMNS if name in found]  # last, so that the others keep their places
     places = [point["at"] if isinstance(point["at"], list) else [point["at"]] for point in summary["points"]]
     rows = [[summary["time"], *at, *map(point.get, names)] for at, point in zip(places, points)]
+    if "date" in summary:
+        names, rows = [*names, "date"], [[*row, summary["date"]] for row in rows]
     return _csv([["time", *summary["states"], *names], *rows])
 
 
-def _boundaries(states: list[str], boundaries: dict[str, Array]) -> bytes:
-    rows = [[side, *row] for side, found in boundaries.items() for row in found.tolist()]
+def _boundaries(states: list[str], boundaries: dict[str, Array], calendar: Calendar | None) -> bytes:
+    rows: list[list[Any]] = [[side, *row] for side, found in boundaries.items() for row in found.tolist()]
+    if calendar:
+        return _csv([["obstacle", "time", *states, "date"], *([*row, calendar.day(row[1])] for row in rows)])
     return _csv([["obstacle", "time", *states], *rows])
 
 

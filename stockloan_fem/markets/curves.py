@@ -1,0 +1,105 @@
+"""Rates and variances that are constant between dates."""
+
+import bisect
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from stockloan_fem import calendars, checks, kinds
+from stockloan_fem.checks import Kind
+from stockloan_fem.errors import InputError
+from stockloan_fem.markets.formulas import TIME, Formula, Term
+
+#: A number, or pairs of a time and the mean from time 0 to then.
+type Quotes = float | Sequence[Sequence[Any]]
+
+ROUNDING = 1e-12  # relative: two forwards, or two totals, that differ by less are the same
+
+
+class Curve:
+    """`forwards[i]` holds from `starts[i]` to the next start, and the last one for ever."""
+
+    def __init__(self, starts: Sequence[float], forwards: Sequence[float]) -> None:
+        self.starts, self.forwards = list(starts), list(forwards)
+        areas = (forward * (end - start) for forward, start, end in zip(forwards, starts, starts[1:]))
+        self._totals = list(itertools.accumulate(areas, initial=0.0))
+
+    @classmethod
+    def through(cls, quotes: Quotes, power: int = 1) -> "Curve":
+        """Whose means are the quotes to this power: 2 makes the forward variance of Black volatilities."""
+        if not isinstance(quotes, Sequence):
+            return cls([0.0], [quotes**power])
+        totals = [(0.0, 0.0), *((time, time * mean**power) for time, mean in quotes if time)]
+        starts, forwards = list[float](), list[float]()
+        for (start, before), (end, after) in itertools.pairwise(totals):
+            forward = 0.0 if math.isclose(after, before, rel_tol=ROUNDING) else (after - before) / (end - start)
+            if not (forwards and math.isclose(forward, forwards[-1], rel_tol=ROUNDING)):
+                starts.append(start)
+                forwards.append(forward)
+        return cls(starts, forwards)
+
+    @property
+    def dates(self) -> list[float]:
+        """On which it jumps."""
+        return self.starts[1:]
+
+    @property
+    def now(self) -> Term:
+        """The forward at the time t. It is a number if the curve is flat."""
+        starts, forwards = self.starts, self.forwards
+        return Formula(lambda t: forwards[self._piece(t)], TIME) if starts[1:] else forwards[0]
+
+    def mapped(self, function: Callable[[float], float]) -> "Curve":
+        return Curve(self.starts, [function(forward) for forward in self.forwards])
+
+    def integral(self, start: float, end: float) -> float:
+        return self._total(end) - self._total(start) if self.starts[1:] else self.forwards[0] * (end - start)
+
+    def discounts(self, start: float, end: float) -> tuple[float, float]:
+        """The least and the greatest discount factor from `start` to any time up to `end`."""
+        origin = self._total(start)
+        totals = [origin, *self._totals[self._piece(start) + 1 : self._piece(end) + 1], self._total(end)]
+        return math.exp(origin - max(totals)), math.exp(origin - min(totals))
+
+    def _piece(self, t: float) -> int:
+        return max(bisect.bisect_right(self.starts, t) - 1, 0)
+
+    def _total(self, t: float) -> float:
+        piece = self._piece(t)
+        return self._totals[piece] + self.forwards[piece] * (t - self.starts[piece])
+
+
+def shifted(quotes: Quotes, change: float) -> Quotes:
+    return [(time, mean + change) for time, mean in quotes] if isinstance(quotes, Sequence) else quotes + change
+
+
+def _quotes(key: str, value: Any, single: Callable[[str, Any], float], power: int = 1, total: str = "") -> Quotes:
+    """`total` names what must not fall."""
+    if not kinds.is_list(value):
+        return single(key, value)
+    quotes = tuple((time, single(key, mean)) for time, mean in kinds.pairs(key, value, "value"))
+    if calendars.has_dates(quotes):
+        return quotes
+    times = kinds.rising(key, [time for time, _ in quotes])
+    if not times or times[0] < 0 or times[-1] == 0:
+        raise InputError(f"{key} is a curve from time 0: give it later times, as in [[0.5, 0.02], [1.0, 0.03]]")
+    curve = Curve.through(quotes, power)
+    for start, forward in zip(curve.starts, curve.forwards):
+        if total and forward < 0:
+            raise InputError(f"{key} makes {total} fall after the time {start:g}: raise the next entry")
+    return quotes
+
+
+def _kind(name: str, check: Callable[[str, Any], Quotes]) -> Kind:
+    return Kind(name, check, shape="any", times=True)
+
+
+RATES = _kind("Rate or curve", partial(_quotes, single=checks.rate))
+HAZARDS = _kind(
+    "Rate or curve", partial(_quotes, single=partial(checks.rate, least=0.0), total="the chance of default")
+)
+VOLATILITIES = _kind(
+    "Volatility or curve", partial(_quotes, single=checks.volatility, power=2, total="the total variance")
+)
