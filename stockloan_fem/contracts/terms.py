@@ -9,8 +9,8 @@ from stockloan_fem.errors import InputError
 from stockloan_fem.markets.formulas import TIME, S, Symbol, Term, bind, expression, vector
 from stockloan_fem.markets.market import Default, Dynamics, Market
 from stockloan_fem.problem import Event, Expression, Known, Problem, Slope, State
+from stockloan_fem.problem.description import MAX_STATES
 
-MAX_STATES = 3
 #: In a `Rule`, the value just after its date.
 AFTER = Symbol("after")
 

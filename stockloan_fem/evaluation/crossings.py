@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stockloan_fem.evaluation.snapshot import Snapshot
-from stockloan_fem.problem import Array, Bound, Expression, derivatives, events, expressions
+from stockloan_fem.problem import Array, Bound, Expression, events, expressions
 
 HELD = 6  # nodes beside the boundary that are fitted; the nearest is the least exact, and is left out if it can be
 
@@ -52,6 +52,7 @@ def _along(snapshot: Snapshot, row: Row, bound: Bound) -> list[float | Series]:
     stopped[1:-1] |= row.touching[1:-1] & stopped[:-2] & stopped[2:]  # an obstacle's own corner has no loss
     if len(stopped) > 2:
         stopped[-1] = stopped[-2]  # the cut-off has its own rule
+        stopped[0] = stopped[1 if 0 in snapshot.problem.barriers else 0]
     sure = np.arange(len(stopped))
     if snapshot.space.dim > 1 and not snapshot.space.axes:
         # This row runs between the nodes, so in a cell that the boundary cuts, contact flickers and the gap ripples.
@@ -99,10 +100,10 @@ def _with_curvature(snapshot: Snapshot, bound: Bound, series: list[Series]) -> l
     problem, t = snapshot.problem, snapshot.time
     guesses, x, gaps, limits = (np.array(column) for column in zip(*series))
     points = np.vstack([guesses, x[:, 1:, 0].T])
-    jet = derivatives.jet_of(problem, problem.obstacles[bound], t, points, snapshot.layout.sizes)
+    jet = snapshot.jet_of(problem.obstacles[bound], points)
     distances = x[:, 0] - guesses[:, None]
     with np.errstate(divide="ignore", invalid="ignore"):
-        half = derivatives.loss(problem, bound, t, points, jet) / expressions.covariance(problem, t, points)[0, 0]
+        half = snapshot.loss(bound, points, jet) / expressions.covariance(problem, t, points)[0, 0]
         close = np.abs(gaps[:, -1] / (half * distances[:, -1] ** 2) - 1) <= 0.3  # else a short series will not do
         rest = np.where(close[:, None], gaps - half[:, None] * distances**2, 0.0)
         powers = (distances / distances[:, -1:])[:, :, None] ** np.array([0, 1, 3])
@@ -112,9 +113,8 @@ def _with_curvature(snapshot: Snapshot, bound: Bound, series: list[Series]) -> l
 
 
 def _waiting_loses(snapshot: Snapshot, formula: Expression, bound: Bound, x: Array) -> Array:
-    """Whether stopping could be better than waiting, by the problem's formulas alone."""
-    jet = derivatives.jet_of(snapshot.problem, formula, snapshot.time, x, snapshot.layout.sizes)
-    return derivatives.loss(snapshot.problem, bound, snapshot.time, x, jet) > 0
+    """Whether stopping could be better than waiting, whatever the value there is."""
+    return snapshot.loss(bound, x, snapshot.jet_of(formula, x)) > 0
 
 
 def _on_a_date(snapshot: Snapshot, x: Array, bound: Bound) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from stockloan_fem.evaluation import edges, ripples
 from stockloan_fem.evaluation.snapshot import Snapshot
-from stockloan_fem.problem import Array, Bound, derivatives, expressions
+from stockloan_fem.problem import Array, Bound, derivatives, events, expressions
 from stockloan_fem.problem.derivatives import Jet
 
 
@@ -30,11 +30,8 @@ class Obstacle:
 
 
 def obstacles(snapshot: Snapshot, x: Array) -> list[Obstacle]:
-    problem, t, found = snapshot.problem, snapshot.time, []
-    for bound, formula in problem.obstacles.items():
-        jet = derivatives.jet_of(problem, formula, t, x, snapshot.layout.sizes)
-        found.append(Obstacle(bound, jet, derivatives.loss(problem, bound, t, x, jet)))
-    return found
+    jets = {bound: snapshot.jet_of(formula, x) for bound, formula in snapshot.problem.obstacles.items()}
+    return [Obstacle(bound, jet, snapshot.loss(bound, x, jet)) for bound, jet in jets.items()]
 
 
 def read(snapshot: Snapshot, x: Array, at_hand: list[Obstacle] | None = None, greeks: bool = True) -> Reading:
@@ -42,7 +39,7 @@ def read(snapshot: Snapshot, x: Array, at_hand: list[Obstacle] | None = None, gr
     snapshot.refuse_outside(x)
     jet, settled = _own_jet(snapshot, x, greeks), np.full(x.shape[1], snapshot.eventful)
     for where, known in [] if snapshot.eventful else snapshot.known(x):
-        jet.replace(where, derivatives.jet_of(snapshot.problem, known, snapshot.time, x, snapshot.layout.sizes))
+        jet.replace(where, snapshot.jet_of(known, x))
         settled |= where
     exercise, bridged = np.zeros((2, x.shape[1]), bool)
     reading = Reading(replace(jet), jet, exercise, bridged, np.zeros(x.shape[1]))
@@ -50,6 +47,10 @@ def read(snapshot: Snapshot, x: Array, at_hand: list[Obstacle] | None = None, gr
         reading.exercise |= _exercised_by_event(snapshot, x, jet.value)
     for obstacle in obstacles(snapshot, x) if at_hand is None else at_hand:
         _meet(snapshot, x, obstacle, settled, reading, greeks)
+    for where, formula in events.ended(snapshot.problem, events.reported_at(snapshot.problem, snapshot.time), x):
+        reading.jet.replace(where, snapshot.jet_of(formula, x))
+        reading.exercise &= ~where
+        reading.held.replace(where, reading.jet)
     return reading
 
 
@@ -63,7 +64,7 @@ def _own_jet(snapshot: Snapshot, x: Array, greeks: bool) -> Jet:
         steps = derivatives.steps_at(x, snapshot.layout.sizes) if snapshot.eventful else snapshot.widths(x)
         steps = np.minimum(steps, np.ptp(snapshot.box, axis=1)[:, None] / 2)
         theta, jet = jet.theta, derivatives.differences(snapshot.surface, x, steps, snapshot.box)
-        jet.theta = -derivatives.residual(snapshot.problem, snapshot.time, x, jet) if snapshot.eventful else theta
+        jet.theta = -snapshot.residual(x, jet) if snapshot.eventful else theta
     elif greeks and len(x) == 1 and not snapshot.layout.numerics.fixed:
         ripples.smooth(snapshot, x, jet)
     return jet
@@ -136,7 +137,7 @@ def _bridge(snapshot: Snapshot, x: Array, edge: Array, obstacle: Obstacle, jet: 
         bridge = edges.bridge(snapshot, x[:, found], obstacle.bound, edge[found], least, wanted)
         if bridge.chosen.size:
             chosen = found[bridge.chosen]
-            at_piers = derivatives.jet_of(problem, formula, snapshot.time, bridge.piers, snapshot.layout.sizes)
+            at_piers = snapshot.jet_of(formula, bridge.piers)
             gap = bridge.across(getattr(snapshot.jet(bridge.piers), name) - getattr(at_piers, name))
             getattr(jet, name)[..., chosen] = getattr(obstacle.jet, name)[..., chosen] + gap
             bridged[chosen] = True
@@ -149,7 +150,7 @@ def _sharpen_gamma(snapshot: Snapshot, x: Array, jet: Jet, obstacle: Jet, covari
     normal = jet.gradient - obstacle.gradient
     normal[0, ~normal.any(axis=0)] = 1.0
     diffusion = 0.5 * np.einsum("in,ijn,jn->n", normal, covariance, normal)
-    missing = -derivatives.residual(snapshot.problem, snapshot.time, x, replace(jet, hessian=obstacle.hessian))
+    missing = -snapshot.residual(x, replace(jet, hessian=obstacle.hessian))
     with np.errstate(divide="ignore", invalid="ignore"):
         gamma = obstacle.hessian[0, 0] + missing * normal[0] ** 2 / diffusion
     jet.hessian[0, 0] = np.where(where & np.isfinite(gamma), gamma, jet.hessian[0, 0])

@@ -4,7 +4,7 @@ import numpy as np
 
 from stockloan_fem.evaluation import edges
 from stockloan_fem.evaluation.snapshot import Snapshot
-from stockloan_fem.problem import Array, derivatives, expressions
+from stockloan_fem.problem import Array, expressions
 from stockloan_fem.problem.derivatives import Jet
 
 OFFSETS = np.arange(-3.0, 4.0)
@@ -28,7 +28,7 @@ def smooth(snapshot: Snapshot, x: Array, jet: Jet) -> None:
         return
     ripple = np.abs(gamma - jet.hessian[0, 0])
     jet.hessian = np.where(rippled, gamma, jet.hessian)
-    excess = derivatives.residual(problem, t, x, jet)
+    excess = snapshot.residual(x, jet)
     # More than the ripple explains would be the error of delta, or a coefficient that jumps on this very date.
     explained = np.abs(excess) < 2 * expressions.covariance(problem, t, x)[0, 0] * ripple
     jet.theta = np.where(rippled & explained, jet.theta - excess, jet.theta)

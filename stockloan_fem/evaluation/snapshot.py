@@ -8,7 +8,7 @@ import numpy as np
 
 from stockloan_fem.pde.equation import straighten
 from stockloan_fem.planning.layout import Layout
-from stockloan_fem.problem import Array, Bound, Expression, Problem, events, expressions
+from stockloan_fem.problem import Array, Bound, Expression, Problem, derivatives, events, expressions
 from stockloan_fem.problem.derivatives import Jet
 from stockloan_fem.spaces.space import Space
 
@@ -22,6 +22,7 @@ class Fields(NamedTuple):
     rate: Array  # ∂U/∂t
     multiplier: Array
     contact: dict[Bound, Array]
+    inflow: Array | None = None  # what jumps and changes of regime add to the equation
 
 
 class Contact(NamedTuple):
@@ -54,7 +55,7 @@ class Snapshot:
 
     def surface(self, x: Array) -> Array:
         """With the date's events, and within the obstacles."""
-        after = events.payoff(self.problem, self.time) if self.at_maturity else self._after
+        after = events.payoff(self.problem, self.time) if self.at_maturity else self.after
         value = events.before(self.problem, self.time, after, just_before=False)(x)
         return value if self.problem.floor is None else np.maximum(value, self.problem.floor)
 
@@ -67,9 +68,7 @@ class Snapshot:
 
         def before(change: float) -> Array:
             def after(z: Array) -> Array:
-                return (
-                    events.within_obstacles(problem, self.time, z, self._after(z)) + bound.sign * change * problem.scale
-                )
+                return events.admissible(problem, self.time, z, self.after(z)) + bound.sign * change * problem.scale
 
             return events.before(self._without_obstacles, self.time, after, just_before=False)(x)
 
@@ -82,7 +81,8 @@ class Snapshot:
     def _without_obstacles(self) -> Problem:
         return dataclasses.replace(self.problem, lower=None, upper=None)
 
-    def _after(self, x: Array) -> Array:
+    def after(self, x: Array) -> Array:
+        """Just after the date's events, and anywhere."""
         value = events.continued(self.interpolate, self.box, x, bool)
         for where, known in self.known(x):
             value = np.where(where, expressions.evaluate(known, self.time, x), value)
@@ -110,6 +110,20 @@ class Snapshot:
             bound.sign * (self.interpolate(x) - expressions.evaluate(self.problem.obstacles[bound], self.time, x))
         )
 
+    def residual(self, x: Array, jet: Jet, problem: Problem | None = None) -> Array:
+        """Of the whole equation, for a function that is the value wherever a jump or a change of regime leads."""
+        local = derivatives.residual(problem or self.problem, self.time, x, jet)
+        if self.fields.inflow is None:
+            return local
+        return local + self.space.interpolate(self.fields.inflow, self._on_mesh(x)) * self.equation.unit(self.time)
+
+    def jet_of(self, formula: Expression, x: Array) -> Jet:
+        return derivatives.jet_of(self.problem, formula, self.time, x, self.layout.sizes)
+
+    def loss(self, bound: Bound, x: Array, obstacle: Jet) -> Array:
+        """What waiting on an obstacle costs a year. Zero where it is free, or a tie."""
+        return derivatives.loss(self.problem, bound, obstacle, self.residual(x, obstacle))
+
     def jet(self, x: Array) -> Jet:
         """The finite-element function with its own derivatives."""
         space, equation, y = self.space, self.equation, self._on_mesh(x)
@@ -130,7 +144,7 @@ class Snapshot:
         metric, curvature = equation.metric(self.time, y)
         hessian = (hessian - np.eye(space.dim)[:, :, None] * curvature * gradient) / (metric[:, None] * metric[None, :])
         gradient = gradient / metric
-        theta = rate + equation.value_growth * value - (equation.growth * x * gradient).sum(axis=0)
+        theta = rate + equation.value_growth * value - (equation.mesh_velocity(self.time, x) * gradient).sum(axis=0)
         return Jet(*(equation.unit(self.time) * part for part in (value, gradient, hessian, theta)))
 
     @functools.cached_property

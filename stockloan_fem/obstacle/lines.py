@@ -25,7 +25,7 @@ class Lines:
         #: Whether to look for nodes that leave an obstacle far from any free node, which is rare.
         self.thorough = False
         assert system.blocks is not None
-        (length,), degree = system.blocks
+        (length,), degree, _ = system.blocks
         self._length, self._factored, (starts, _, entries) = length, np.empty(len(system.active), np.int8), system.rows
         factors = np.empty((len(self._factored) // length * ((length - 1) // degree), (degree + 1) ** 2))
         self._rows = (0,) * degree, starts, entries, factors, self._factored, np.empty(length)

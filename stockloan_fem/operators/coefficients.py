@@ -8,7 +8,7 @@ from stockloan_fem.operators.characteristics import Velocity
 from stockloan_fem.operators.seams import Seams
 from stockloan_fem.pde.sides import Side
 from stockloan_fem.planning.layout import Layout
-from stockloan_fem.problem import Array, Slope
+from stockloan_fem.problem import Array, Robin, Slope
 from stockloan_fem.spaces.element import element
 from stockloan_fem.spaces.space import Cells, Space
 
@@ -24,7 +24,8 @@ class Coefficients:
         self.neumann_sides = [
             side
             for side in layout.sides
-            if isinstance(side.condition, Slope) and (side.diffusive or not velocity or side.axis not in velocity.axes)
+            if isinstance(side.condition, Slope | Robin)
+            and (side.diffusive or not velocity or side.axis not in velocity.axes)
         ]
         self._last: Array | None = None
         self._least_diffusion = self._artificial_diffusion()
@@ -73,7 +74,10 @@ class Coefficients:
             if space.comm.allreduce(bool(diffusion[axis].any())):
                 name = equation.problem.states[axis].name
                 raise SolveError(f'the state {name} diffuses only in places: set transport = "galerkin"')
-        return forms.pack(diffusion, drift, self._seams.mean(equation.discount, t), cells.axes)
+        discount = self._seams.mean(equation.discount, t)
+        if equation.problem.jumps:  # the value that a jump leaves; the one that it reaches is a term of its own
+            discount = discount + self._seams.mean(equation.intensity, t)
+        return forms.pack(diffusion, drift, discount, cells.axes)
 
     def on_side(self, side: Side, t: float, y: Array) -> tuple[Array, Array]:
         """The diffusion and the drift that act on a side's given slope."""

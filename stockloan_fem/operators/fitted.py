@@ -26,5 +26,5 @@ def coefficients(equation: Equation, cells: Cells, t: float) -> Array:
     # Beside a side where a vanishes the central flux is what keeps the equation itself on that side.
     central = np.maximum(at_ends.mean(axis=1), np.abs(flow) * width / 2)
     diffusion = np.where(at_ends.min(axis=1) > 0, fitted, central)
-    discount = equation.discount(t, cells.nodes)[cells.connectivity]
+    discount = (equation.discount(t, cells.nodes) + equation.intensity(t, cells.nodes))[cells.connectivity]
     return np.stack([np.column_stack([diffusion] * 2), np.column_stack([flow] * 2), discount], axis=1)

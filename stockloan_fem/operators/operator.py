@@ -6,6 +6,7 @@ from stockloan_fem.operators import terms
 from stockloan_fem.operators.characteristics import Velocity
 from stockloan_fem.operators.coefficients import Coefficients
 from stockloan_fem.operators.constraints import Constraints
+from stockloan_fem.operators.jumps import JumpIntegral
 from stockloan_fem.operators.mass import Mass
 from stockloan_fem.operators.seams import Seams
 from stockloan_fem.pde.sides import Decay
@@ -44,6 +45,8 @@ class Operator:
         if callable(layout.problem.cash_flow) or layout.problem.cash_flow:
             chosen.append(terms.CashFlow(layout, mass, self.seams))
         chosen += [terms.Neumann(layout, space, mass, coefficients, side) for side in coefficients.neumann_sides]
+        if layout.problem.jumps:
+            chosen.append(JumpIntegral(layout, space))
         decays = [side.condition for side in layout.sides if isinstance(side.condition, Decay)]
         return chosen + [terms.PowerLaw(layout, space, decay) for decay in decays]
 
@@ -69,6 +72,10 @@ class Operator:
         self.revision += 1
         if self.layout.timing.constant:  # they will not be needed again, and are as large as K
             self._entries = []
+
+    def inflow(self, t: float, values: Array) -> Array:
+        """What the terms that depend on U but are not in K add to its rate of change."""
+        return np.asarray(sum(found for term in self._terms if (found := term.inflow(t, values)) is not None))
 
     def multiply(self, values: Array) -> Array:
         """K U."""

@@ -11,7 +11,7 @@ from stockloan_fem.operators.seams import Seams
 from stockloan_fem.pde import timing
 from stockloan_fem.pde.sides import Decay, Side
 from stockloan_fem.planning.layout import Layout
-from stockloan_fem.problem import Array, Slope
+from stockloan_fem.problem import Array, Robin, Slope
 from stockloan_fem.spaces.space import Space
 
 NOTHING = np.empty(0, int)
@@ -32,6 +32,10 @@ class Term:
     def add_load(self, t: float, load: Array) -> None:
         """Add its part of F at the owned nodes."""
 
+    def inflow(self, t: float, values: Array) -> Array | None:
+        """At the owned nodes, its part of the equation that depends on U but is not in K, if it has one."""
+        return None
+
 
 class Diffusion(Term):
     """The weak form: diffusion, the drift that characteristics leave, and discounting."""
@@ -47,7 +51,7 @@ class Diffusion(Term):
 
     def _flux(self, space: Space, side: Side) -> list[tuple[str, int, Array]]:
         """The integral on a side, and for each facet of the reference cell the cells that have it there."""
-        cells, slope = self._cells, isinstance(side.condition, Slope)
+        cells, slope = self._cells, isinstance(side.condition, Slope | Robin)
         if isinstance(side.condition, Decay) or (slope and len(self._coefficients.axes) == 1):
             return []
         on_side = space.on_side(side.axis, side.end, cells.nodes)[cells.connectivity[:, : cells.element.vertices]]
@@ -97,24 +101,32 @@ class CashFlow(Term):
 
 
 class Neumann(Term):
-    """The flux through a side whose slope is given."""
+    """The flux through a side whose slope is given. Under Robin's condition a part of it goes into K."""
 
     def __init__(self, layout: Layout, space: Space, mass: Mass, coefficients: Coefficients, side: Side) -> None:
-        assert isinstance(side.condition, Slope)
-        self._layout, self._coefficients, self._side, self._slope = layout, coefficients, side, side.condition.slope
+        self._layout, self._coefficients, self._side = layout, coefficients, side
+        assert isinstance(side.condition, Slope | Robin)
+        self._slope = side.condition.b if isinstance(side.condition, Robin) else side.condition.slope
         self._rows = np.flatnonzero(space.on_side(side.axis, side.end, space.nodes))
         self._nodes, self._weights = space.nodes[:, self._rows], mass.weights[self._rows]
         self._areas = mass.on_side(side)[self._rows]
-        self._epoch: float | None = None
         self.load_varies = timing.data_vary(layout.equation, self._slope)
+        if isinstance(side.condition, Robin):
+            self.pattern = self._rows + space.offset, self._rows + space.offset
+
+    def entries(self, t: float) -> Array | None:
+        diffusion, drift = self._coefficients.on_side(self._side, t, self._nodes)
+        self._factor = self._areas * diffusion + self._weights * drift
+        if not isinstance(robin := self._side.condition, Robin):
+            return None
+        equation = self._layout.equation
+        return -self._factor * equation.unit(t) * equation.derivative(robin.a, self._side.axis, t, self._nodes)
 
     def add_load(self, t: float, load: Array) -> None:
-        if self._epoch != (epoch := self._layout.timing.epoch(t)):
-            diffusion, drift = self._coefficients.on_side(self._side, t, self._nodes)
-            self._epoch, self._factor = epoch, self._areas * diffusion + self._weights * drift
-        load[self._rows] += self._factor * self._layout.equation.derivative(
-            self._slope, self._side.axis, t, self._nodes
-        )
+        if self._slope:
+            load[self._rows] += self._factor * self._layout.equation.derivative(
+                self._slope, self._side.axis, t, self._nodes
+            )
 
 
 class PowerLaw(Term):

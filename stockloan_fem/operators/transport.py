@@ -7,7 +7,7 @@ import numpy as np
 from stockloan_fem.operators.characteristics import Velocity
 from stockloan_fem.operators.operator import Operator
 from stockloan_fem.pde.sides import Side
-from stockloan_fem.problem import Array, Extrapolate, Slope, Value
+from stockloan_fem.problem import Array, Extrapolate, Robin, Slope, Value
 from stockloan_fem.runtime.backend import Vector
 
 #: What a side's condition adds for feet beyond it, given the time and the years of the explicit step.
@@ -70,6 +70,10 @@ class Transport:
                 nodes, table = np.hstack([nodes, more_nodes]), np.hstack([table, more])
             elif len(rows) and isinstance(side.condition, Slope):
                 self._rises.append((rows, self._by_slope(side.condition, side.axis, start, reached[:, rows])))
+            elif len(rows) and isinstance(robin := side.condition, Robin):
+                self._rises.append((rows, self._by_slope(Slope(robin.b), side.axis, start, reached[:, rows])))
+                a = self._equation.unit(self._late) * self._equation.derivative(robin.a, side.axis, self._late, start)
+                table[rows] *= np.exp(a * (reached[side.axis, rows] - start[side.axis]))[:, None]
             elif len(rows) and isinstance(side.condition, Value):
                 self._rises.append((rows, self._by_value(side.condition, start, reached[:, rows], shears[rows])))
         return nodes, table

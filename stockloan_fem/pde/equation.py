@@ -1,11 +1,12 @@
 """A problem seen in the coordinates of its mesh.
 
 A state is x = e^{g(t − start)} ψ(y), where y is the mesh coordinate and ψ is the identity, exp or y/(1 − y).
-The unknown is U = V e^{−h(t − start)}. At the valuation date, `start`, both exponentials are 1.
+The unknown is U = V e^{−h(t − start)}. At the valuation date, `start`, both exponentials are 1. Between barriers
+that move otherwise, the first state is shift(t) + scale(t) ψ(y) instead.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from stockloan_fem.problem import Array, Expression, Problem, expressions
 
 NEAR_INFINITY = 1e9  # stands for x = ∞ in the bounded coordinate
+TRACK_STEP = 1e-5  # years, over which a barrier's speed is taken
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Frame:
     growth: tuple[float, ...]
     value_growth: float = 0.0
     convection_dominated: bool = False  # drift carries the payoff's corner far, and no moving mesh can follow it
+    track: Callable[[float], tuple[float, float]] | None = None  # the first state's shift and scale, in place of its g
 
 
 class Equation:
@@ -34,13 +37,14 @@ class Equation:
         self.frame = frame or Frame((0.0,) * self.dim)
         self.coordinates = tuple(coordinates or ["linear"] * self.dim)
         self.growth, self.value_growth = np.array(self.frame.growth)[:, None], self.frame.value_growth
-        self.moving = any(self.frame.growth)
+        self._track = self.frame.track
+        self.moving = any(self.frame.growth) or self._track is not None
         self.curved = set(self.coordinates) != {"linear"}
         #: The years to maturity, which may be infinite.
         self.horizon = problem.maturity - start
         #: The years over which anything changes. A steady state has none.
         self.duration = problem.duration(start)
-        self._common_growth = self.frame.growth[0] if len(set(self.frame.growth)) == 1 else None
+        self._common_growth = self.frame.growth[0] if len(set(self.frame.growth)) == 1 and not self._track else None
 
     def linear(self) -> "Equation":
         """In the same frame, with the states themselves as coordinates."""
@@ -50,9 +54,35 @@ class Equation:
         """The times at these parts of the way to maturity."""
         return [self.start + part * self.duration for part in parts]
 
-    def from_maturity(self, axis: int) -> float:
-        """The factor that takes a place on the moving mesh from maturity back to the valuation date."""
-        return math.exp(-self.frame.growth[axis] * self.duration)
+    def placement(self, t: float) -> tuple[Array, Array]:
+        """The shift and the scale of each state's mesh, as columns."""
+        shift, scale = np.zeros((self.dim, 1)), np.exp(self.growth * (t - self.start))
+        if self._track:
+            shift[0], scale[0] = self._track(t)
+        return shift, scale
+
+    def mesh_velocity(self, t: float, x: Array) -> Array:
+        """How fast the mesh moves at the states x."""
+        velocity = self.growth * x
+        if track := self._track:
+            now = np.array(track(t))
+            ways = [dt for dt in (TRACK_STEP, -TRACK_STEP) if self.start <= t + 2 * dt <= self.problem.maturity]
+            slopes = [(4 * np.array(track(t + dt)) - 3 * now - track(t + 2 * dt)) / (2 * dt) for dt in ways]
+            # A barrier may jump on a date, so of the two one-sided slopes the milder is taken.
+            shift, scale = min(slopes, key=lambda slope: np.abs(slope).sum(), default=(0.0, 0.0))
+            velocity[0] = shift + scale * (x[0] - now[0]) / now[1]
+        return velocity
+
+    def from_maturity[T: (float, Array)](self, axis: int, places: T) -> T:
+        """Where places that the moving mesh has at maturity are on the valuation date."""
+        if axis == 0 and self._track:
+            shift, scale = self._track(self.start + self.duration)
+            return (places - shift) / scale
+        return places * math.exp(-self.frame.growth[axis] * self.duration)
+
+    def to_maturity(self, axis: int, places: Array) -> Array:
+        shift, scale = self.placement(self.start + self.duration)
+        return np.asarray(shift[axis] + scale[axis] * places)
 
     def unit(self, t: float) -> float:
         """V divided by U."""
@@ -65,18 +95,20 @@ class Equation:
             return y
         if self._common_growth is not None:  # the usual case, and one that every step meets several times
             return y * math.exp(self._common_growth * (t - self.start))
-        return y * np.exp(self.growth * (t - self.start))
+        shift, scale = self.placement(t)
+        return shift + scale * y
 
     def to_mesh(self, t: float, x: Array) -> Array:
         if self.moving:
-            x = x * np.exp(-self.growth * (t - self.start))
+            shift, scale = self.placement(t)
+            x = (x - shift) / scale
         if self.curved:
             x = np.array([straighten(kind, row) for kind, row in zip(self.coordinates, x)])
         return x
 
     def metric(self, t: float, y: Array) -> tuple[Array, Array]:
         """dx/dy, and d²x/dy² divided by it."""
-        factor = np.exp(self.growth * (t - self.start))
+        factor = self.placement(t)[1]
         if not self.curved:
             return factor, np.zeros_like(factor)
         _, first, curvature = zip(*(_curve(kind, row) for kind, row in zip(self.coordinates, y)))
@@ -90,7 +122,7 @@ class Equation:
     def derivative(self, expression: Expression, axis: int, t: float, y: Array) -> Array:
         """A given derivative in one state, as one in the mesh's coordinate."""
         value = self.data(expression, t, y)
-        if self.curved:
+        if self.curved or self._track:
             return value * self.metric(t, y)[0][axis]
         return value * math.exp(self.frame.growth[axis] * (t - self.start)) if self.moving else value
 
@@ -108,11 +140,17 @@ class Equation:
         if not (self.moving or self.curved):
             return drift
         first, curvature = self.metric(t, y)
-        drift = (drift - self.growth * x) / first
+        drift = (drift - self.mesh_velocity(t, x)) / first
         return drift - curvature * diagonal(self.diffusion(t, y)) if self.curved else drift  # Itô's term
 
     def discount(self, t: float, y: Array) -> Array:
         return expressions.evaluate(self.problem.discount, t, self.to_states(t, y)) - self.value_growth
+
+    def intensity(self, t: float, y: Array) -> Array:
+        """Of the jumps."""
+        return expressions.evaluate(
+            self.problem.jumps.intensity if self.problem.jumps else 0.0, t, self.to_states(t, y)
+        )
 
     def divergence(self, t: float, y: Array, step: Array) -> Array:
         """div A, from differences towards larger states. They are exact where A is cubic."""

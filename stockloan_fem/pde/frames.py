@@ -5,13 +5,15 @@ import math
 
 import numpy as np
 
+from stockloan_fem.errors import InputError
 from stockloan_fem.pde.equation import Equation, Frame
 from stockloan_fem.pde.timing import Timing
-from stockloan_fem.problem import Array, Bound, Problem, derivatives, expressions
+from stockloan_fem.problem import Array, Bound, Problem, derivatives, events, expressions
 
 # Péclet numbers: how many standard deviations the drift carries the corner over the contract's life.
 FOLLOW_ABOVE = 2.0
 ADVECT_ABOVE = 10.0
+BARRIER_SAMPLES = 65  # times at which it is tried whether a barrier grows at a steady rate
 MULTIPLES = np.array([0.5, 1.0, 3.0])  # of a state, at which a drift must be in proportion to it
 
 
@@ -31,11 +33,47 @@ def stated(problem: Problem, sizes: Array) -> Frame:
     return Frame(growth, float(rates[-1]))
 
 
+def following_the_barriers(problem: Problem, start: float, frame: Frame) -> Frame:
+    """So that each stays on its side of the mesh. `frame` says how the other states move."""
+    years = problem.duration(start) or float(problem.perpetual)
+    dates = np.array(events.dates(problem, start))
+    times = np.union1d(start + years * np.linspace(0, 1, BARRIER_SAMPLES)[1:-1], (dates[1:] + dates[:-1]) / 2)
+    state, end = problem.states[0], start + years
+
+    def ends(t: float) -> list[float]:
+        t = min(max(t + events.INSTANT / 2, start + events.INSTANT), end - events.INSTANT) if years else t
+        return [problem.barriers[k].at(t) if k in problem.barriers else own for k, own in enumerate(problem.ends[0])]
+
+    first, levels = np.array(ends(start)), np.array([ends(t) for t in times.tolist()])
+    if not (
+        (levels[:, 0] < levels[:, 1]) & (levels >= state.lower).all(axis=1) & (levels <= state.upper).all(axis=1)
+    ).all():
+        raise InputError(f"{state.name}: the barriers must lie within the state's range, and the lower below the upper")
+    moving = np.isfinite(first) & ((first != 0) | levels.any(axis=0))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rates = np.log(levels[:, moving] / first[moving]) / np.maximum(times - start, events.INSTANT)[:, None]
+    rate = float(np.median(rates))
+    if np.abs((rates - rate) * (times - start)[:, None]).max() < 1e-11:
+        return dataclasses.replace(
+            frame, growth=(frame.growth[0] if abs(rate - frame.growth[0]) < 1e-9 else rate, *frame.growth[1:])
+        )
+
+    def track(t: float) -> tuple[float, float]:
+        low, high = ends(t)
+        if math.isfinite(high - low):
+            scale = (high - low) / (first[1] - first[0])
+            return low - scale * first[0], scale
+        now, then = (low, first[0]) if math.isfinite(low) else (high, first[1])
+        return (0.0, now / then) if state.is_a_price and levels[:, 0].all() else (now - then, 1.0)
+
+    return dataclasses.replace(frame, growth=(0.0, *frame.growth[1:]), track=track)
+
+
 def following_the_corner(equation: Equation, sizes: Array) -> Frame:
     """For a single state whose drift dominates, and takes the payoff's corner along."""
     problem, start, frame = equation.problem, equation.start, equation.frame
     state, years = problem.states[0], equation.duration
-    kinks = [kink * equation.from_maturity(0) for kink in state.fixed_kinks]
+    kinks = [equation.from_maturity(0, kink) for kink in state.fixed_kinks]
     kinks = [kink for kink in kinks if state.lower < kink < state.upper]
     if not years or state.known or not kinks:
         return frame
@@ -78,4 +116,5 @@ def _held_by_exercise(problem: Problem, sizes: Array) -> bool:
     x = np.array([[0.999, 1.001]]) * problem.states[0].fixed_kinks[0]
     obstacle = derivatives.jet_of(problem, problem.lower, T, x, np.minimum(sizes, np.abs(x[:, 0])))
     touches = obstacle.value >= expressions.evaluate(problem.payoff, T, x)
-    return bool((touches & (derivatives.loss(problem, Bound.LOWER, T, x, obstacle) > 0)).any())
+    loss = derivatives.loss(problem, Bound.LOWER, obstacle, derivatives.residual(problem, T, x, obstacle))
+    return bool((touches & (loss > 0)).any())

@@ -13,7 +13,7 @@ import numpy as np
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.pde.equation import Equation, lattice
-from stockloan_fem.problem import Array, Condition, Extrapolate, State, Value
+from stockloan_fem.problem import Array, Barrier, Condition, Extrapolate, State, Value, events
 
 STEEPEST_DECAY = 1e3  # a power beyond which the value is simply zero
 
@@ -29,7 +29,7 @@ class Decay:
 class Side:
     axis: int
     end: int  # 0 for the lower side and 1 for the upper
-    condition: Condition | Decay | None
+    condition: Condition | Decay | None  # a barrier appears as the value on it
     diffusive: bool  # the state diffuses across it
     outflow: bool  # the drift leaves through it
     attainable: bool  # Fichera's function points outwards
@@ -68,6 +68,8 @@ def _condition(equation: Equation, side: Side, place: float) -> Condition | Deca
     )
     cut_off = place != own_end or math.isinf(own_end)
     where = f"the side {state.name} = {place:g}" + (" (a cut-off)" if cut_off else "")
+    if isinstance(given, Barrier):
+        return Value(events.on_barrier(equation.problem, given))
     if given is not None:
         if side.diffusive or side.outflow or side.attainable:
             return given
@@ -77,7 +79,7 @@ def _condition(equation: Equation, side: Side, place: float) -> Condition | Deca
             f"{where} needs no condition, because {state.name} cannot reach it and the equation itself holds "
             f"there: remove {key}"
         )
-    if side.end == 0 and cut_off and (found := decay(equation, place * 1e8)):
+    if side.axis == side.end == 0 and cut_off and (found := decay(equation, place * 1e8)):
         return found if found.power < STEEPEST_DECAY else Value(0.0)
     if not (side.diffusive or side.outflow):
         return None
@@ -126,13 +128,18 @@ def decay(equation: Equation, size: float) -> Decay | None:
     solution, so it is the larger power. No mesh that reaches zero can tell them apart.
     """
     problem = equation.problem
-    if not problem.perpetual or equation.dim > 1 or problem.states[0].lower != 0:
+    if not problem.perpetual or problem.states[0].lower != 0 or 0 in problem.barriers:
         return None
-    linear, t, y = equation.linear(), equation.start, size * np.array([[1e-9, 1e-8]])
+    linear, t = equation.linear(), equation.start
+    y = np.vstack(
+        [size * np.array([1e-9, 1e-8]), np.clip(np.full((equation.dim - 1, 2), 0.05), *problem.ends[1:].T[:, :, None])]
+    )
     a, b, c = linear.diffusion(t, y)[0, 0] / y[0] ** 2, linear.drift(t, y)[0] / y[0], linear.discount(t, y)
     worthless = not linear.data(problem.payoff, t, y).any() and not linear.data(problem.cash_flow, t, y).any()
     if c[0] > 1e-14 or not worthless or not np.allclose([a[0], b[0]], [a[1], b[1]], rtol=1e-5, atol=1e-14):
         return None
+    if equation.dim > 1 or problem.jumps or problem.switching:
+        return Decay(math.inf)  # there is no single power, but zero on a far cut-off gives the least solution too
     root = math.sqrt(max((b[0] - a[0]) ** 2 + 4 * a[0] * c[0], 0.0))
     return Decay((a[0] - b[0] + root) / (2 * a[0]) if a[0] else math.inf)
 
@@ -149,7 +156,7 @@ def refuse_short(state: State, ends: Array, across: Array, years: float) -> None
         return [x * factor for x in places if state.lower < x < state.upper for factor in (1.0, at_start)]
 
     low, high = ends
-    if high < state.upper and not isinstance(state.at_upper, Value):
+    if high < state.upper and not isinstance(state.at_upper, Value | Barrier):
         corner = max(passed([*state.fixed_kinks, *slanting]), default=-math.inf)
         known = max(passed([state.known.above] if state.known else []), default=-math.inf)
         if high <= corner or high < known - 1e-9 * abs(known):
@@ -158,7 +165,7 @@ def refuse_short(state: State, ends: Array, across: Array, years: float) -> None
                 f"{max(corner, known):.6g}, where the value changes its form: extend it beyond that"
             )
     corner = min(passed(state.fixed_kinks), default=math.inf)
-    if low > state.lower and not isinstance(state.at_lower, Value) and low >= corner:
+    if low > state.lower and not isinstance(state.at_lower, Value | Barrier) and low >= corner:
         raise InputError(
             f"begins at {state.name} = {low:g}, but the condition on that side is wrong above {state.name} = "
             f"{corner:.6g}, where the value changes its form: extend it below that"

@@ -21,7 +21,7 @@ class Timing:
 
     def __init__(self, equation: Equation, y: Array, unsteady: bool = False) -> None:
         self._equation, self._y = equation, y
-        timed = expressions.uses_time(equation.problem.coefficients)
+        timed = expressions.uses_time(equation.problem.coefficients) or equation.frame.track is not None
         dates = events.dates(equation.problem, equation.start)[:0:-1] if timed else [equation.start]
         periods = list(itertools.pairwise([*dates, equation.start + (equation.duration or YEARS_FOR_A_STEADY_STATE)]))
         self._dates = dates[1:]
@@ -48,7 +48,8 @@ class Timing:
         equation, y = self._equation, self._y
         first, *others = (early + part * (late - early) for part in SAMPLED_AT)
         noise = 1e-13 * np.abs(equation.growth).max() * np.abs(y)  # the frame's drift may cancel the problem's
-        for coefficient, slack in ((equation.diffusion, 0.0), (equation.drift, noise), (equation.discount, 0.0)):
+        coefficients = [(equation.diffusion, 0.0), (equation.drift, noise), (equation.discount, 0.0)]
+        for coefficient, slack in coefficients + [(equation.intensity, 0.0)] * bool(equation.problem.jumps):
             reference = coefficient(first, y)
             if any((np.abs(coefficient(t, y) - reference) > 1e-12 * np.abs(reference) + slack).any() for t in others):
                 return False

@@ -14,7 +14,7 @@ from stockloan_fem.planning.axis import Axis, Stretch
 from stockloan_fem.planning.findings import Findings
 from stockloan_fem.planning.grading import Ends, Grading
 from stockloan_fem.planning.request import Request
-from stockloan_fem.problem import Array, Problem
+from stockloan_fem.problem import Array, Problem, events
 from stockloan_fem.spaces.space import Space
 
 SIZED_BY = 8  # kinks: a table's many others say nothing more of a state's size
@@ -44,6 +44,9 @@ class Domain:
         elif self._decays:
             raise InputError("mesh does not suit this perpetual contract, which needs a cut-off near zero: give cells")
         else:
+            for end, level in self._barrier_levels().items():
+                if abs(mesh.box[0, end] - level) > 1e-9 * abs(level):
+                    raise InputError(f"mesh has a side at {mesh.box[0, end]:g}: draw it on the barrier, at {level:g}")
             #: In the states at the valuation date.
             self.ends: Array = mesh.box.copy()
             #: A few places along each mesh coordinate, from end to end.
@@ -53,22 +56,27 @@ class Domain:
         request = self._request
         coordinates = [state.coordinate for state in problem.states]
         coordinates[0] = request.numerics.coordinate or coordinates[0]
-        if not (self.automatic or problem.perpetual):
-            return Equation(problem, request.time, None, coordinates)
-        stated = Equation(problem, request.time, frames.stated(problem, self.sizes))
-        frame = stated.frame
-        if stated.dim == 1 and not self.findings.anchored:
+        stated = Equation(
+            problem, request.time, frames.stated(problem, self.sizes) if self.automatic or problem.perpetual else None
+        )
+        frame, free = stated.frame, self.automatic and not (self.findings.anchored or problem.switching)
+        if problem.barriers:
+            frame = frames.following_the_barriers(problem, request.time, frame)
+        elif free and stated.dim == 1:
             frame = frames.following_the_corner(stated, self.sizes)
-        elif not (request.numerics.fixed or self.findings.anchored):
+        elif free and not request.numerics.fixed:
             frame = frames.following_the_first_state(stated, request.points)
         return Equation(problem, request.time, frame, coordinates)
 
     def _grade(self, deviations: float) -> None:
         equation, request = self.equation, self._request
         may_shear = (
-            self.automatic and request.numerics.grading == "graded" and not (equation.curved or self.findings.kinks)
+            self.automatic
+            and request.numerics.grading == "graded"
+            and not (equation.curved or self.findings.kinks or equation.problem.barriers)
         )
         given = [self._given_ends(axis) for axis in range(equation.dim)]
+        given[0] = self._at_barriers(given[0])
         self.grading = Grading(equation.linear(), request.points, given, deviations, may_shear, self.findings.barriers)
         self.ends = np.array([axis.ends for axis in self.grading.axes])
         self.samples = []
@@ -80,14 +88,14 @@ class Domain:
         """Those that the state or the user fixes."""
         state, coordinate = self.equation.problem.states[axis], self.equation.coordinates[axis]
         low: float | None = state.lower
-        if state.lower == -math.inf or (coordinate == "log" and state.lower == 0) or self._decays:
+        if state.lower == -math.inf or (coordinate == "log" and state.lower == 0) or (self._decays and axis == 0):
             low = None
         if self.ends_known[axis] and state.known:
-            return Ends(low, state.known.above * self.equation.from_maturity(axis), exact=True)
+            return Ends(low, self.equation.from_maturity(axis, state.known.above), exact=True)
         if (domain := self._request.numerics.domain) is None:
             return Ends(low, state.upper if state.upper < math.inf else None)
         low, high = domain[axis] if isinstance(domain[axis], tuple) else (low, domain[axis])
-        if self._decays and low == 0:
+        if self._decays and axis == low == 0:
             low = None
         fits = state.lower <= (state.lower if low is None else low) < high <= state.upper
         if not fits or (high == math.inf and coordinate != "bounded") or (coordinate == "log" and low == 0):
@@ -100,6 +108,14 @@ class Domain:
             if coordinate == "bounded" and high >= NEAR_INFINITY
             else Ends(low, high)
         )
+
+    def _barrier_levels(self) -> dict[int, float]:
+        problem, start = self.equation.problem, self.equation.start
+        return {end: barrier.at(events.inside(start, problem.maturity)) for end, barrier in problem.barriers.items()}
+
+    def _at_barriers(self, ends: Ends) -> Ends:
+        levels = self._barrier_levels()
+        return Ends(levels.get(0, ends.low), levels.get(1, ends.high), ends.exact or 1 in levels, 0 in levels)
 
     @property
     def axes(self) -> list[Axis]:
@@ -133,7 +149,7 @@ class Domain:
         """Where the data jump along each state, in mesh coordinates."""
         equation = self.equation
         return {
-            axis: straighten(equation.coordinates[axis], equation.from_maturity(axis) * np.array(places))
+            axis: straighten(equation.coordinates[axis], equation.from_maturity(axis, np.array(places)))
             for axis, places in self.findings.jumps.items()
         }
 
@@ -142,6 +158,8 @@ class Domain:
         allowed = box + 1e-12 * np.abs(box) * [-1, 1]
         if self._decays:  # the value is nearly zero there, and goes on to zero
             allowed[0, 0] = -np.inf
+        for end in self.equation.problem.barriers:
+            allowed[0, end] = np.inf if end else -np.inf
         outside = (y < allowed[:, :1]) | (y > allowed[:, 1:])
         if outside.any() and (where := np.argwhere(outside & ~(y >= self.known[:, None]).any(axis=0))).size:
             axis, point = where[0]

@@ -39,7 +39,11 @@ class Findings:
             dataclasses.replace(state, kinks=(*state.kinks, *self.kinks.get(axis, ())))
             for axis, state in enumerate(problem.states)
         ]
-        return dataclasses.replace(problem, states=states, events=(*problem.events, *map(Event, self.dates)))
+        switching = problem.switching
+        if switching:
+            switching = dataclasses.replace(switching, problems=tuple(map(self.added_to, switching.problems)))
+        dated = (*problem.events, *map(Event, self.dates))
+        return dataclasses.replace(problem, states=states, events=dated, switching=switching)
 
     def within_reach_of(self, request: Request) -> "Findings":
         """A fixed discretisation takes only what it has the steps and the cells for."""

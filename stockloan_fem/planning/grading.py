@@ -12,15 +12,16 @@ from stockloan_fem.pde.sides import vanishing_power
 from stockloan_fem.planning import tuning
 from stockloan_fem.planning.axis import Axis, Feature, Stretch
 from stockloan_fem.planning.reach import reach
-from stockloan_fem.problem import Array, Value
+from stockloan_fem.problem import Array, Barrier, Value
 
 
 class Ends(NamedTuple):
-    """None stands for one that is ours to choose. An `exact` upper end is no cut-off."""
+    """None stands for one that is ours to choose. An `exact` upper end is no cut-off, nor is an `exact_low` one."""
 
     low: float | None
     high: float | None
     exact: bool = False
+    exact_low: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,9 @@ class Grading:
         self.shear = self._find_shear(limits) if may_shear else None
         self._kinks = [self._kinks_within(axis, *limits[axis]) for axis in range(equation.dim)]
         self._hull = np.array([self._hull_of(axis, limits[axis, 0]) for axis in range(equation.dim)])
-        self._reach = reach(equation, self._hull, limits, deviations)
+        self._regimes = [Equation(problem, equation.start, equation.frame) for problem in equation.problem.regimes]
+        reached = np.array([reach(regime, self._hull, limits, deviations) for regime in self._regimes])
+        self._reach = np.column_stack([reached[:, :, 0].min(axis=0), reached[:, :, 1].max(axis=0)])
         self.axes = [
             self._sheared_rows(self.shear) if axis == 1 and self.shear else self._axis(axis, ends)
             for axis, ends in enumerate(given)
@@ -76,7 +79,7 @@ class Grading:
         """Where a kink that is a function of the second state crosses some of its levels."""
         assert callable(kink)
         with np.errstate(invalid="ignore"):
-            places = kink(levels / self.equation.from_maturity(1)) * self.equation.from_maturity(0)
+            places = self.equation.from_maturity(0, kink(self.equation.to_maturity(1, levels)))
         return np.broadcast_to(places, len(levels))
 
     def _find_shear(self, limits: Array) -> Shear | None:
@@ -92,7 +95,7 @@ class Grading:
 
     def _kinks_within(self, axis: int, low: float, high: float) -> list[float]:
         places = [
-            self._slanting(kink, self._middle[1:2])[0] if callable(kink) else kink * self.equation.from_maturity(axis)
+            self._slanting(kink, self._middle[1:2])[0] if callable(kink) else self.equation.from_maturity(axis, kink)
             for kink in self.equation.problem.states[axis].kinks
         ]
         if axis == 0 and self.shear:
@@ -126,6 +129,7 @@ class Grading:
             stretch = Stretch(origin, min(linear_below, lowest - origin or math.inf))
         below, above = self._wider(axis, stretch, low, high)
         wide = (below if state.lower == -math.inf else lowest), (high if given.exact else min(above, state.upper))
+        wide = (low if given.exact_low else wide[0]), wide[1]
         features = self._features(axis, stretch, (low, high), wide, power)
         kinks = [kink for kink in self._kinks[axis] if low < kink < high]
         return Axis(stretch, [float(wide[0]), *kinks, float(wide[1])], (low, high), features)
@@ -169,9 +173,11 @@ class Grading:
         elif low == state.lower and 0 < power < tuning.NEVER_REACHED and self.equation.dim > 1:
             features.append((low, tuning.CALM_SIDE))
         sides = (low, state.lower, state.at_lower), (high, state.upper, state.at_upper)
-        barriers = [end for end, own_end, condition in sides if end == own_end and isinstance(condition, Value)]
+        barriers = [
+            end for end, own, side in sides if isinstance(side, Barrier) or (end == own and isinstance(side, Value))
+        ]
         found = self._barriers.get(axis, ())[: tuning.MOST_KINK_FEATURES]
-        barriers += [place * self.equation.from_maturity(axis) for place in found]
+        barriers += [self.equation.from_maturity(axis, place) for place in found]
         narrowest = min(width for _, width in features)
         return features + [(place, tuning.BARRIER_WIDTH * narrowest) for place in barriers]
 
@@ -180,7 +186,8 @@ class Grading:
         if not self._kinks[axis]:
             return []
         y = self._along(axis, np.array(self._kinks[axis]))
-        drift, diffusions = equation.drift(equation.start, y), equation.diffusion(equation.start, y)[axis, axis]
+        drift = equation.drift(equation.start, y)
+        diffusions = np.min([regime.diffusion(equation.start, y)[axis, axis] for regime in self._regimes], axis=0)
         speeds = np.abs(drift[axis] - (self.shear.slope * drift[1] if self.shear and axis == 0 else 0.0))
         for kink, diffusion, speed in zip(self._kinks[axis], diffusions, speeds):
             width = math.sqrt(2 * diffusion * min(equation.horizon, 1e6))

@@ -7,13 +7,13 @@ import numpy as np
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.pde import sides, timing
-from stockloan_fem.pde.equation import Equation, diagonal, lattice
+from stockloan_fem.pde.equation import Equation, Frame, diagonal, lattice
 from stockloan_fem.planning import timegrid, tuning
 from stockloan_fem.planning.domain import Domain
 from stockloan_fem.planning.findings import Findings
 from stockloan_fem.planning.request import Request
 from stockloan_fem.planning.survey import Survey
-from stockloan_fem.problem import Extrapolate, Problem, validation
+from stockloan_fem.problem import Extrapolate, Problem, Robin, coupling, expressions, validation
 from stockloan_fem.runtime.backend import user_chose_solver
 from stockloan_fem.spaces.unstructured import read_mesh
 
@@ -21,10 +21,11 @@ from stockloan_fem.spaces.unstructured import read_mesh
 def plan(request: Request, deviations: float = tuning.FIXED_DEVIATIONS) -> "Layout":
     """The domain reaches so many standard deviations, unless the user has given it."""
     problem, numerics = request.problem, request.numerics
-    validation.verify(problem, request.time, request.points)
+    for regime in problem.regimes:
+        validation.verify(regime, request.time, request.points)
     mesh = None if numerics.mesh is None else read_mesh(request.comm, numerics.mesh, problem, request.degree)
     domain = Domain(request, Findings(), deviations, mesh)
-    if problem.scan:
+    if any(regime.scan for regime in problem.regimes):
         domain = _surveyed(request, domain, deviations)
     cure = "use a linear coordinate" if domain.automatic else "widen the domain or mesh"
     domain.refuse_outside(request.time, request.points, cure)
@@ -35,7 +36,9 @@ def plan(request: Request, deviations: float = tuning.FIXED_DEVIATIONS) -> "Layo
 
 def _surveyed(request: Request, domain: Domain, deviations: float) -> Domain:
     """Plan again with what the hints left out. Dates may widen the domain, and kinks may show more dates."""
-    survey = Survey(request.problem, request.points, request.time, domain.axes, request.numerics.steps)
+    problem = request.problem
+    frame = domain.equation.frame if problem.barriers else Frame(tuple(state.growth for state in problem.states))
+    survey = Survey(Equation(problem, request.time, frame), request.points, domain.axes, request.numerics.steps)
 
     def replanned() -> Domain:
         findings = survey.findings.within_reach_of(request)
@@ -84,7 +87,17 @@ class Layout:
     def _pose(self, equation: Equation) -> None:
         #: `problem` has the survey's findings among its hints, unlike the request's.
         self.equation, self.problem = equation, equation.problem
-        self.timing = timing.Timing(equation, self._probes, self.findings.unsteady)
+        robin = [
+            side.a
+            for state in self.problem.states
+            for side in (state.at_lower, state.at_upper)
+            if isinstance(side, Robin)
+        ]
+        unsteady = self.findings.unsteady or bool(robin and (equation.moving or expressions.uses_time(robin)))
+        self.timing = timing.Timing(equation, self._probes, unsteady)
+        #: The layouts of the other problems whose values this one reads, once they have been planned.
+        self.inner: dict[int, Layout] = {}
+        self._regimes: list[Layout] = []
         data = [self.problem.cash_flow, *self.problem.obstacles.values()]
         if self.problem.perpetual and not (
             self.timing.constant and timing.data_are_steady(equation, data, self._probes)
@@ -135,7 +148,17 @@ class Layout:
         """Whether a step is only banded solves, which cost far less than a sparse factorisation."""
         coupled = any(isinstance(side.condition, Extrapolate) for side in self.sides)
         in_lines = self.domain.mesh is None and self.dim - len(self.sliced_along) == 1
-        return in_lines and not coupled and not user_chose_solver()
+        return in_lines and not self.problem.switching and not coupled and not user_chose_solver()
+
+    @property
+    def regimes(self) -> list["Layout"]:
+        """The same layout for each of the values that are solved together."""
+        if (switching := self.request.problem.switching) is None:
+            return [self]
+        if not self._regimes:
+            every = range(len(switching.problems))
+            self._regimes = [self.with_problem(coupling.in_regime(switching, index)) for index in every]
+        return self._regimes
 
     def with_problem(self, problem: Problem) -> "Layout":
         """The same layout for a problem that differs slightly, so that the two errors cancel in a difference."""

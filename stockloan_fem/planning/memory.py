@@ -15,6 +15,7 @@ from stockloan_fem.runtime.backend import MPI
 
 def bytes_needed(unknowns: int, layout: Layout) -> float:
     """From measured peaks. A sparse factorisation fills in by a further log n."""
+    unknowns *= len(layout.problem.regimes)
     assembly = 350 + 40 * (layout.degree + 2) ** layout.dim
     if layout.in_blocks:
         return unknowns * assembly

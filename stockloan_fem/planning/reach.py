@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from stockloan_fem.pde.equation import Equation
+from stockloan_fem.pde.equation import Equation, lattice
 from stockloan_fem.problem import Array, events, expressions
 
 STEPS = 8
@@ -25,14 +25,35 @@ def reach(equation: Equation, box: Array, ends: Array, deviations: float) -> Arr
     if equation.horizon <= events.SAME_DATE:
         return box
     sides = np.array(list(itertools.product((0, 1), repeat=equation.dim))).T  # each corner's side of each axis
-    widest, shock, variance = box.copy(), deviations * (2.0 * sides - 1), np.zeros(sides.shape)
+    given, widest, shock, variance = box, box.copy(), deviations * (2.0 * sides - 1), np.zeros(sides.shape)
     for early, late in itertools.pairwise(_times(equation)):
         corners = np.take_along_axis(box, sides, axis=1)
         local = _linearised(equation, equation.start + (early + late) / 2, corners, size, ends)
         moved, variance = _pushed(corners, local, late - early, shock, variance, size)
         box = np.clip(np.column_stack([moved.min(axis=1), moved.max(axis=1)]), ends[:, :1], ends[:, 1:])
         widest = np.column_stack([np.minimum(widest[:, 0], box[:, 0]), np.maximum(widest[:, 1], box[:, 1])])
+    if equation.problem.jumps:
+        widest[0] = np.clip(_with_jumps(equation, given, widest[0], deviations), *ends[0])
     return widest
+
+
+def _with_jumps(equation: Equation, box: Array, diffused: Array, deviations: float) -> Array:
+    """The first state's ends, when the jumps' spread is added to the diffusion's as variances are.
+
+    Their tail is far heavier than a normal one. But past a cut-off the value is continued by the side's condition,
+    which errs only by the chance of coming back. So each way may be as likely as the root of the whole.
+    """
+    jumps, years = equation.problem.jumps, equation.horizon
+    assert jumps is not None
+    count = years * max(equation.intensity(t, lattice(list(box))).max() for t in equation.during(0.02, 0.5, 0.98))
+    sizes = jumps.reach(count, math.exp(-(deviations**2) / 4))
+    if not jumps.relative:
+        return np.asarray(box[0] + [-1, 1] * np.hypot(diffused - box[0], sizes))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        spread = np.nan_to_num(np.log(diffused / box[0]))
+    return np.asarray(
+        box[0] * np.exp(np.clip([-1, 1] * np.hypot(spread, sizes), -700, 40)) if box[0].any() else diffused
+    )
 
 
 def _times(equation: Equation) -> Array:
@@ -52,7 +73,7 @@ def _linearised(equation: Equation, t: float, corners: Array, size: Array, ends:
     y = (corners[:, None] + np.eye(dim, dim + 1, 1)[:, :, None] * nudge[:, None]).reshape(dim, -1)
     x, factor = equation.to_states(t, y), equation.metric(t, y)[0]
     volatility = np.sqrt(expressions.covariance(equation.problem, t, x)[axes, axes]) / factor
-    drift = expressions.drift(equation.problem, t, x) / factor - equation.growth * y
+    drift = (expressions.drift(equation.problem, t, x) - equation.mesh_velocity(t, x)) / factor
     both = np.array([volatility, drift]).reshape(2, dim, dim + 1, count)
     both[np.isnan(both)] = 0.0  # the solve will name the function
     return *both[:, :, 0], *((both[:, axes, axes + 1] - both[:, :, 0]) / nudge)

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stockloan_fem.pde.equation import Equation, Frame
+from stockloan_fem.pde.equation import Equation
 from stockloan_fem.planning.axis import Axis
 from stockloan_fem.planning.breaks import NOISE, Line, Scan
 from stockloan_fem.planning.findings import Findings
-from stockloan_fem.problem import Array, Problem, events, expressions
+from stockloan_fem.problem import Array, Barrier, Problem, events, expressions
 
 TIME_SAMPLES = 2048, 32768  # the fewest and the most
 TIME_SAMPLES_A_YEAR = 400  # more than there are days
@@ -32,7 +32,7 @@ SAME_JUMP, SAME_CORNER = 1e-9, 1e-6  # as parts of the coordinate: nearer breaks
 NUDGE = 1e-3  # as a part of the range: how far off a break must also be found, to count as standing still
 
 MONEY = ("lower", "upper", "cash_flow")
-COEFFICIENTS = ("volatility", "drift", "discount")
+COEFFICIENTS = ("volatility", "drift", "discount", "intensity")
 
 type Function = Callable[[float, Array], Array]
 
@@ -52,11 +52,13 @@ class Datum:
 class Survey:
     """`axes` span a first guess of the domain. For fixed `steps`, it looks for no more than they could use."""
 
-    def __init__(self, problem: Problem, points: Array, start: float, axes: Sequence[Axis], steps: int | None) -> None:
+    def __init__(self, frame: Equation, points: Array, axes: Sequence[Axis], steps: int | None) -> None:
+        """Breaks are sought in the `frame` of the problem, on whose mesh they should stand still."""
+        problem, start = frame.problem, frame.start
         self._problem, self._points, self._start, self._thorough = problem, points, start, steps is None
         self._most_samples = TIME_SAMPLES[1] if steps is None else SAMPLES_A_STEP * max(steps, 8)
         self.axes = axes
-        self._frame = Equation(problem, start, Frame(tuple(state.growth for state in problem.states)))
+        self._frame, self._data = frame, [datum for regime in problem.regimes for datum in _data(regime)]
         self._end = problem.payoff_date(start)
         self.findings = Findings()
         self._restless_states: dict[str, Array] = {}
@@ -67,7 +69,7 @@ class Survey:
         probes = self._probes()
         count = int(np.clip(TIME_SAMPLES_A_YEAR * (self._end - self._start), *TIME_SAMPLES))
         count = min(count, self._most_samples)
-        for datum in _data(self._problem):
+        for datum in self._data:
             if not datum.timed:
                 continue
             probed = np.hstack([probes, self._restless(datum)]) if datum.name in MONEY and self._thorough else probes
@@ -89,7 +91,7 @@ class Survey:
         periods = sorted(itertools.pairwise(ends), key=lambda pair: pair[0] - pair[1])
         periods = [*periods[:4], *periods[4 :: len(periods) // MOST_PERIODS + 1]]  # windows are short
         moving = self._frame.moving
-        for datum in _data(self._problem):
+        for datum in self._data:
             times = [(self._start, 0.0)]
             if datum.date is not None:
                 times = [(datum.date, 0.0)] if datum.date >= self._start else []
@@ -133,11 +135,10 @@ class Survey:
         if not len(places):
             return
         findings, state, stretch = self.findings, self._problem.states[axis], self.axes[axis].stretch
-        growth = math.exp(state.growth * (self._end - self._start))
-        places = (stretch.inverse(places) * growth).tolist()
+        places = self._frame.to_maturity(axis, stretch.inverse(places)).tolist()
 
         def gap(x: float) -> float:
-            return (SAME_JUMP if jump else SAME_CORNER) * stretch.length(x / growth) * growth
+            return (SAME_JUMP if jump else SAME_CORNER) * stretch.length(x)
 
         known = [*state.fixed_kinks, *findings.kinks.get(axis, ())]
         if new := _new(places, known, gap):
@@ -164,7 +165,7 @@ class Survey:
         for axis, (span, state) in enumerate(zip(self.axes, self._problem.states)):
             low, high = span.stretch(np.array(span.ends))
             kinks = [*state.fixed_kinks, *self.findings.kinks.get(axis, ())]
-            marks = np.sort(kinks)[:PROBES] * math.exp(-state.growth * (self._end - self._start))
+            marks = self._frame.from_maturity(axis, np.sort(kinks)[:PROBES])
             near = span.stretch(np.resize(self._points[axis], PROBES // 2)) + np.linspace(-0.5, 0.5, PROBES // 2) ** 3
             z = [near, low + (high - low) * rng.random(PROBES // 2), span.stretch((marks[1:] + marks[:-1]) / 2)]
             rows.append(span.stretch.inverse(np.clip(np.concatenate(z), low + NUDGE * (high - low), high)))
@@ -245,16 +246,29 @@ def _data(problem: Problem) -> Iterator[Datum]:
         yield Datum(
             "discount", functools.partial(evaluate, problem.discount), 1.0, expressions.uses_time(problem.discount)
         )
+    if problem.jumps and callable(rate := problem.jumps.intensity):
+        yield Datum("intensity", functools.partial(evaluate, rate), 1.0, expressions.uses_time(rate))
+    for barrier in problem.barriers.values():
+        yield Datum("barrier", _level_of(barrier), None, timed=callable(barrier.level))
+        yield Datum("barrier: value", _on_barrier(barrier), scale, expressions.uses_time(barrier.value))
     for axis, state in enumerate(problem.states):
         for end, side in ((state.lower, state.at_lower), (state.upper, state.at_upper)):
             given = expressions.of_side(side)
-            if math.isfinite(end) and expressions.uses_time(given):
+            if not isinstance(side, Barrier) and math.isfinite(end) and expressions.uses_time(given):
                 yield Datum(f"the side {state.name} = {end:g}", _on_side(given, axis, end), scale, timed=True)
     for event in problem.events:
         if event.before is not None:
             # Where an event compares the later value with something, the corner depends on that value: not a kink.
             first, second = (_with_flat_value(event.before, part * scale) for part in (0.37, 1.9))
             yield Datum("events", first, scale, date=event.time, twin=second)
+
+
+def _level_of(barrier: Barrier) -> Function:
+    return lambda t, x: np.full(x.shape[1], barrier.at(t))
+
+
+def _on_barrier(barrier: Barrier) -> Function:
+    return lambda t, x: _on_side(barrier.value, 0, barrier.at(t))(t, x)
 
 
 def _on_side(expression: object, axis: int, end: float) -> Function:

@@ -1,5 +1,6 @@
 """What a solve has found, and all that can be read from it."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -110,6 +111,16 @@ class Answer:
             self._later = dict(list(self._later.items())[1 - KEPT_DATES :])
             self._later[time] = type(self)(parts, _same_points(parts), self.stats, calendar=self.calendar)
         return self._later[time]
+
+    def in_regime(self, regime: int) -> Self:
+        """The solution if today's regime were this one, counted from 1. Its `points` have no estimates."""
+        if (switching := self.problem.switching) is None:
+            raise InputError("regime is for a problem that switches between regimes: this one has none")
+        index, parts = checks.whole("regime", regime, 1, len(switching.problems)) - 1, []
+        for weight, solved in self.parts:
+            level = dataclasses.replace(solved.level, layout=solved.level.layout.regimes[index])
+            parts.append((weight, dataclasses.replace(solved, level=level, snapshot=solved.regimes[index])))
+        return type(self)(parts, _same_points(parts), self.stats, calendar=self.calendar)
 
     def as_dict(self) -> dict[str, Any]:
         """What `stockloan-fem price --json` prints."""

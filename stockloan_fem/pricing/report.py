@@ -16,7 +16,7 @@ type Figure = Callable[[Sequence[Part]], Array]  # one of them at a reader's pla
 
 # A cut-off's error falls like a normal density, so each derivative gains about its distance in deviations.
 STEEPNESS = 5.0
-DELTAS = "delta", "delta2"  # in each state
+DELTAS = "delta", "delta2", "delta3"  # in each state
 
 
 class Reader:
@@ -49,9 +49,7 @@ class Reader:
     def values(self, parts: Sequence[Part]) -> Array:
         finest, snapshot = self.reading(parts[-1][1]), parts[-1][1].snapshot
         value = np.asarray(sum(weight * self.reading(solved).jet.value for weight, solved in parts))
-        value = events.within_obstacles(
-            snapshot.problem, events.reported_at(snapshot.problem, snapshot.time), self.x, value
-        )
+        value = events.admissible(snapshot.problem, events.reported_at(snapshot.problem, snapshot.time), self.x, value)
         value = np.where(finest.exercise, finest.jet.value, value)
         return value if snapshot.problem.floor is None else np.maximum(value, snapshot.problem.floor)
 

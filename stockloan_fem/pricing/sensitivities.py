@@ -157,8 +157,7 @@ class Sensitivities:
             x[0] = np.where(np.isfinite(edge), edge, x[0])
             t, sizes = snapshot.time, snapshot.layout.sizes
             low, high = (
-                derivatives.residual(p, t, x, derivatives.jet_of(p, p.obstacles[bound], t, x, sizes))
-                for p in (below, above)
+                snapshot.residual(x, derivatives.jet_of(p, p.obstacles[bound], t, x, sizes), p) for p in (below, above)
             )
             moves = np.isfinite(low + high) & (low != high)
             room = np.abs((low + high)[moves] / (2 * (high - low)[moves])) * (up - down)

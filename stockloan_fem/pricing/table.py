@@ -6,7 +6,7 @@ from typing import Any
 
 from stockloan_fem.problem.points import Point
 
-COLUMNS = ("delta", "gamma", "theta", "delta2", "vega", "rho", "fair_fee", "boundary")
+COLUMNS = ("delta", "gamma", "theta", "delta2", "delta3", "vega", "rho", "fair_fee", "boundary")
 MOST_DIGITS = 5  # of a Greek
 
 
@@ -45,7 +45,8 @@ def _entry(point: Point, key: str, error: float) -> str:
 
 def prices(names: Sequence[str], points: Sequence[Point], stats: dict[str, Any], scale: float) -> str:
     keys = [key for key in COLUMNS if any(getattr(point, key) is not None for point in points)]
-    titles = [f"dV/d{names[-1]}" if key == "delta2" else key.replace("_", " ") for key in keys]
+    slopes = {f"delta{count}": f"dV/d{name}" for count, name in enumerate(names, 1)}
+    titles = [slopes.get(key, key.replace("_", " ")) for key in keys]
     rows = []
     for point in points:
         error = 1e-7 * scale if point.error_estimate is None else max(point.error_estimate, 1e-9 * scale)

@@ -1,21 +1,12 @@
 """The equation, its sides, events and settings. NumPy only."""
 
-from stockloan_fem.problem.description import (
-    COORDINATES,
-    Array,
-    Bound,
-    Condition,
-    Event,
-    Expression,
-    Extrapolate,
-    Known,
-    Problem,
-    Slope,
-    State,
-    Value,
-)  # fmt: skip
+from stockloan_fem.problem.basics import Array, Bound, Expression
+from stockloan_fem.problem.conditions import Barrier, Condition, Extrapolate, Known, Robin, Slope, Value
+from stockloan_fem.problem.coupling import ValueOf, regimes
+from stockloan_fem.problem.description import Event, Problem, State
+from stockloan_fem.problem.jumps import Jumps
 
 __all__ = [
-    "COORDINATES", "Array", "Bound", "Condition", "Event", "Expression", "Extrapolate", "Known", "Problem", "Slope",
-    "State", "Value",
+    "Array", "Barrier", "Bound", "Condition", "Event", "Expression", "Extrapolate", "Jumps", "Known", "Problem",
+    "Robin", "Slope", "State", "Value", "ValueOf", "regimes",
 ]  # fmt: skip

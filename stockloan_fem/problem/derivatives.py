@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stockloan_fem.problem import expressions
-from stockloan_fem.problem.description import Array, Bound, Expression, Problem
+from stockloan_fem.problem.basics import Array, Bound, Expression
+from stockloan_fem.problem.description import Problem
 
 STEP = 1e-4  # relative: it balances rounding and truncation in a second difference
 
@@ -81,8 +82,7 @@ def residual(problem: Problem, t: float, x: Array, jet: Jet) -> Array:
         )
 
 
-def loss(problem: Problem, bound: Bound, t: float, x: Array, obstacle: Jet) -> Array:
+def loss(problem: Problem, bound: Bound, obstacle: Jet, its_residual: Array) -> Array:
     """What waiting on an obstacle costs a year. Zero where it is free, or a tie."""
-    cost = -bound.sign * residual(problem, t, x, obstacle)
-    size = problem.scale + np.abs(obstacle.value)
-    return np.where(np.isfinite(cost) & (cost > 1e-9 * size), cost, 0.0)
+    cost = -bound.sign * its_residual
+    return np.where(np.isfinite(cost) & (cost > 1e-9 * (problem.scale + np.abs(obstacle.value))), cost, 0.0)

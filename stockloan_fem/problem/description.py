@@ -6,7 +6,6 @@ Every coefficient is a number, or a function of the time and the states, `lambda
 that works on NumPy arrays.
 """
 
-import enum
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -14,69 +13,17 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
-
-type Array = NDArray[Any]
-type Expression = float | Callable[..., Any]
+from stockloan_fem.problem.basics import Array, Bound, Expression
+from stockloan_fem.problem.conditions import Barrier, Condition, Extrapolate, Known, Robin, Slope, Value
+from stockloan_fem.problem.jumps import Jumps
 
 COORDINATES = ("linear", "log", "bounded")
 MAX_EVENTS = 20_000
-
-
-class Bound(enum.Enum):
-    """Which of the two obstacles: the holder's or the issuer's."""
-
-    LOWER, UPPER = 1.0, -1.0
-
-    def __init__(self, sign: float) -> None:
-        self.sign, self.key = sign, "lower" if sign > 0 else "upper"
-
-    @classmethod
-    def named(cls, key: str) -> "Bound":
-        return cls[checks.choice("obstacle", key, ("lower", "upper")).upper()]
-
-    def touched(self, values: Array, obstacle: Array, scale: float) -> Array:
-        """The one test of contact: where the values are on the obstacle but for rounding, or past it."""
-        return np.asarray(self.sign * (values - obstacle) <= 1e-12 * (scale + np.abs(values)))
-
-
-@dataclass(frozen=True)
-class Value:
-    """A side on which the value is given: Dirichlet's condition."""
-
-    value: Expression
-
-
-@dataclass(frozen=True)
-class Slope:
-    """A side on which the derivative in that side's own state is given: Neumann's condition."""
-
-    slope: Expression
-
-
-@dataclass(frozen=True)
-class Extrapolate:
-    """A side on which nothing is known: its value is that of a parabola through points inside."""
-
-
-type Condition = Value | Slope | Extrapolate
-
-
-@dataclass(frozen=True)
-class Known:
-    """The exact value wherever a state is `above` a level, so that no mesh is needed there.
-
-    The level is that at maturity. It moves with the state's `growth`.
-    """
-
-    above: float
-    value: Expression
-
-    def __post_init__(self) -> None:
-        checks.number("known: above", self.above, -1e300, 1e300)
+MAX_STATES = 3
+TABLE = list | tuple | np.ndarray
 
 
 @dataclass(frozen=True)
@@ -107,8 +54,10 @@ class State:
         if not lower < upper:
             raise InputError(f"{name}: lower = {lower} is not below upper = {upper}: swap them")
         for key in ("at_lower", "at_upper"):
-            if not isinstance(getattr(self, key), Value | Slope | Extrapolate | None):
-                raise InputError(f"{name}: {key} is not a condition: give Value(f), Slope(f) or Extrapolate()")
+            if not isinstance(getattr(self, key), Value | Slope | Robin | Extrapolate | Barrier | None):
+                raise InputError(
+                    f"{name}: {key} is not a condition: give Value(f), Slope(f), Extrapolate() or the like"
+                )
         coordinate = checks.choice(f"{name}: coordinate", self.coordinate, COORDINATES)
         if coordinate != "linear" and lower < 0:
             raise InputError(f"{name}: coordinate = {coordinate!r} needs a state that is never negative")
@@ -155,11 +104,21 @@ class Event:
             )
 
 
+@dataclass(frozen=True)
+class Switching:
+    """The `problems` of all regimes, the `rates` from each to each other, and which one is meant, from 0."""
+
+    problems: tuple["Problem", ...]
+    rates: tuple[tuple[float, ...], ...]
+    index: int
+
+
 @checks.record
 class Problem:
-    """A valuation equation in one or two states.
+    """A valuation equation in one, two or three states.
 
-    Give either `covariance` (C) or `volatility` (one entry a state, with `correlation` between two).
+    Give either `covariance` (C) or `volatility` (one entry a state, with their `correlation`: an expression
+    for two states, and a table for three).
     `risk_price` is the market price of each state's risk: the drift used is b − risk_price · volatility.
     `scale` is the size of a typical value. `floor` is a known least value and `convex` says that the value
     is convex in the first state; both only tidy the reported figures. An infinite maturity asks for the
@@ -175,7 +134,7 @@ class Problem:
     drift: Any = None
     covariance: Any = None
     volatility: Any = None
-    correlation: Expression = 0.0
+    correlation: Any = 0.0
     risk_price: Any = None
     discount: Expression = 0.0
     cash_flow: Expression = 0.0
@@ -186,33 +145,37 @@ class Problem:
     floor: float | None = None
     convex: bool = False
     scan: bool = True
+    jumps: Jumps | None = None
+    switching: Switching | None = None  # set by `regimes`
 
     def __post_init__(self) -> None:
-        states = tuple(checks.sequence("states", self.states, '[State("S")]'))
-        if len(states) not in (1, 2) or not all(isinstance(state, State) for state in states):
-            raise InputError("states must be a list of one or two State objects")
+        maturity = self.maturity if self.maturity == math.inf else checks.years("maturity", self.maturity)
+        checks.store(self, states=_states(self.states), maturity=maturity, events=_events(self.events, maturity))
+        floor = None if self.floor in (None, -math.inf) else checks.number("floor", self.floor)
+        checks.store(self, scale=checks.positive("scale", self.scale), floor=floor)
+        self._check_diffusion()
+        if not isinstance(self.jumps, Jumps | None):
+            raise InputError(f"jumps = {checks.show(self.jumps)} is not a law of jumps: give Jumps(intensity, law)")
+        if self.jumps and self.jumps.relative and self.states[0].lower < 0:
+            raise InputError("jumps multiply the first state, which may be negative here: give relative=False")
+
+    def _check_diffusion(self) -> None:
         if (self.covariance is None) == (self.volatility is None):
             raise InputError("give exactly one of covariance and volatility")
-        if self.covariance is not None and self.correlation != 0.0:
+        table = isinstance(self.correlation, TABLE)
+        correlated = table or self.correlation != 0.0
+        if self.covariance is not None and correlated:
             raise InputError("correlation goes with volatility: put it into the covariance instead")
-        if not callable(self.correlation):
+        if table and [len(row) if isinstance(row, TABLE) else 0 for row in self.correlation] != [
+            len(self.states)
+        ] * len(self.states):
+            raise InputError("correlation is not a square table with a row for each state")
+        if len(self.states) > 2 and correlated and not table:
+            raise InputError(
+                "correlation needs a table for three states, such as [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]]"
+            )
+        if not (table or callable(self.correlation)):
             checks.number("correlation", self.correlation, -1.0, 1.0)
-        for state in states[1:] or states:
-            if state.slanting_kinks:
-                raise InputError(f"{state.name}: only the first of two states may have a kink function")
-        maturity = self.maturity if self.maturity == math.inf else checks.years("maturity", self.maturity)
-        events = tuple(checks.sequence("events", () if self.events is None else self.events, "[Event(0.5, before)]"))
-        if len(events) > MAX_EVENTS:
-            raise InputError(f"there are {len(events)} dated events: the limit is {MAX_EVENTS}")
-        for event in events:
-            if not isinstance(event, Event):
-                raise InputError(f"events holds {checks.show(event)}: give Event objects")
-            checks.date("events: time", event.time, maturity)
-        if events and maturity == math.inf:
-            raise InputError("a perpetual problem cannot have dated events: give a finite maturity")
-        scale = checks.positive("scale", self.scale)
-        floor = None if self.floor in (None, -math.inf) else checks.number("floor", self.floor)
-        checks.store(self, states=states, maturity=maturity, events=events, scale=scale, floor=floor)
 
     @property
     def perpetual(self) -> bool:
@@ -237,5 +200,43 @@ class Problem:
 
     @property
     def coefficients(self) -> tuple[Any, ...]:
-        """The expressions that make up C, b and c."""
-        return self.covariance, self.volatility, self.correlation, self.drift, self.risk_price, self.discount
+        """The expressions that make up C, b, c and the rate of jumps."""
+        intensity = self.jumps and self.jumps.intensity
+        return self.covariance, self.volatility, self.correlation, self.drift, self.risk_price, self.discount, intensity
+
+    @functools.cached_property
+    def barriers(self) -> dict[int, Barrier]:
+        """By their end of the first state: 0 for the lower."""
+        sides = self.states[0].at_lower, self.states[0].at_upper
+        return {end: side for end, side in enumerate(sides) if isinstance(side, Barrier)}
+
+    @property
+    def regimes(self) -> Sequence["Problem"]:
+        """The problems that are solved together, each on its own."""
+        return self.switching.problems if self.switching else [self]
+
+
+def _states(given: Any) -> tuple[State, ...]:
+    states = tuple(checks.sequence("states", given, '[State("S")]'))
+    if not 1 <= len(states) <= MAX_STATES or not all(isinstance(state, State) for state in states):
+        raise InputError("states must be a list of one, two or three State objects")
+    for state in states[1:] or states:
+        if state.slanting_kinks:
+            raise InputError(f"{state.name}: only the first of two states may have a kink function")
+    for state in states[1:]:
+        if isinstance(state.at_lower, Barrier) or isinstance(state.at_upper, Barrier):
+            raise InputError(f"{state.name}: only the first state may have a Barrier: put it first")
+    return states
+
+
+def _events(given: Any, maturity: float) -> tuple[Event, ...]:
+    events = tuple(checks.sequence("events", () if given is None else given, "[Event(0.5, before)]"))
+    if len(events) > MAX_EVENTS:
+        raise InputError(f"there are {len(events)} dated events: the limit is {MAX_EVENTS}")
+    for event in events:
+        if not isinstance(event, Event):
+            raise InputError(f"events holds {checks.show(event)}: give Event objects")
+        checks.date("events: time", event.time, maturity)
+    if events and maturity == math.inf:
+        raise InputError("a perpetual problem cannot have dated events: give a finite maturity")
+    return events

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from stockloan_fem.problem import expressions
-from stockloan_fem.problem.description import Array, Event, Problem
+from stockloan_fem.problem.basics import Array, Expression
+from stockloan_fem.problem.conditions import Barrier
+from stockloan_fem.problem.description import Event, Problem
 
 SAME_DATE = 1e-12  # in years: dates that differ only by rounding
 INSTANT = 4e-12  # further from a date than that, and than any rounding in a formula such as floor(12 t)
@@ -39,6 +41,31 @@ def within_obstacles(problem: Problem, t: float, x: Array, value: Array) -> Arra
     return value
 
 
+def ended(problem: Problem, t: float, x: Array) -> Iterator[tuple[Array, Expression]]:
+    """The points beyond each barrier and those on it, each with the formula for their value."""
+    for end, barrier in problem.barriers.items():
+        level = barrier.at(t)
+        past, slack = (x[0] - level) * (1 if end else -1), 1e-13 * abs(level)
+        for where, formula in ((past > slack, barrier.value), (np.abs(past) <= slack, on_barrier(problem, barrier))):
+            if where.any():
+                yield where, formula
+
+
+def on_barrier(problem: Problem, barrier: Barrier) -> Expression:
+    return lambda t, *x: within_obstacles(problem, t, np.array(x), expressions.evaluate(barrier.value, t, np.array(x)))
+
+
+def within_barriers(problem: Problem, t: float, x: Array, value: Array) -> Array:
+    for where, formula in ended(problem, t, x):
+        value = np.where(where, expressions.evaluate(formula, t, x), value)
+    return value
+
+
+def admissible(problem: Problem, t: float, x: Array, value: Array) -> Array:
+    """Within the obstacles, unless a barrier has ended the contract."""
+    return within_barriers(problem, t, x, within_obstacles(problem, t, x, value))
+
+
 def inside(t: float, towards: float) -> float:
     """An instant from a date. Data that jump on the date are read there, so that `<` and `<=` come to the same."""
     return t + math.copysign(min(INSTANT, abs(towards - t) / 2), towards - t)
@@ -58,13 +85,15 @@ def before(problem: Problem, t: float, after: Surface, just_before: bool) -> Sur
     surface = after
     if problem.events and t < problem.maturity:
         surface = _on_the_date(problem, t, _bounded(problem, inside(t, problem.maturity), after))
+    elif rules and problem.barriers:
+        surface = lambda x: within_barriers(problem, t, x, after(x))  # noqa: E731
     for count, rule in enumerate(rules):
         surface = undone(rule, t, _between_events(problem, t, surface) if count else surface)
     return _bounded(problem, inside(t, 0.0) if just_before else reported_at(problem, t), surface)
 
 
 def _bounded(problem: Problem, t: float, surface: Surface) -> Surface:
-    return lambda x: within_obstacles(problem, t, x, surface(x))
+    return lambda x: admissible(problem, t, x, surface(x))
 
 
 def _limits(problem: Problem, t: float, x: Array) -> Iterator[tuple[float, Array, Array, Array]]:

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from stockloan_fem.problem.description import Array, Condition, Expression, Problem, Slope, Value
+from stockloan_fem.problem.basics import Array, Expression
+from stockloan_fem.problem.conditions import Barrier, Condition, Robin, Slope, Value
+from stockloan_fem.problem.description import TABLE, Problem
 
 #: The ways to an argument that do not name it.
 INTROSPECTION = {"locals", "vars", "eval", "exec", "evaluate", "_getframe", "currentframe", "f_locals", "stack"}
@@ -46,7 +48,8 @@ def covariance(problem: Problem, t: Any, x: Array) -> Array:
         volatility = vector(problem.volatility, t, x)
         product = volatility[:, None] * volatility[None, :]
         for i, j in itertools.combinations(range(len(x)), 2):
-            product[i, j] = product[j, i] = product[i, j] * evaluate(problem.correlation, t, x)
+            given = problem.correlation[i][j] if isinstance(problem.correlation, TABLE) else problem.correlation
+            product[i, j] = product[j, i] = product[i, j] * evaluate(given, t, x)
         return product
     value = _called(problem.covariance, t, x)
     rows = [value] if len(x) == 1 and not isinstance(value, list | tuple) else value
@@ -56,7 +59,14 @@ def covariance(problem: Problem, t: Any, x: Array) -> Array:
 
 
 def drift(problem: Problem, t: Any, x: Array) -> Array:
-    """The drift under the pricing measure."""
+    """The drift under the pricing measure, between jumps."""
+    value = mean_drift(problem, t, x)
+    if jumps := problem.jumps:
+        value[0] -= evaluate(jumps.intensity, t, x) * jumps.compensation * (x[0] if jumps.relative else 1.0)
+    return value
+
+
+def mean_drift(problem: Problem, t: Any, x: Array) -> Array:
     value = np.zeros_like(x) if problem.drift is None else vector(problem.drift, t, x)
     if problem.risk_price is None:
         return value
@@ -68,7 +78,11 @@ def drift(problem: Problem, t: Any, x: Array) -> Array:
 
 
 def of_side(side: Condition | None) -> Expression | None:
-    return side.value if isinstance(side, Value) else side.slope if isinstance(side, Slope) else None
+    """The amount or the slope that a condition gives."""
+    match side:
+        case Value(given) | Slope(given) | Robin(_, given) | Barrier(_, given):
+            return given
+    return None
 
 
 def parts(expression: Any) -> list[Any]:

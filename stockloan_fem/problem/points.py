@@ -7,12 +7,13 @@ import numpy as np
 
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
-from stockloan_fem.problem.description import Array, Problem
+from stockloan_fem.problem.basics import Array
+from stockloan_fem.problem.description import Problem
 
 
 @dataclass(frozen=True)
 class Point:
-    """`delta` and `gamma` are in the first state and `delta2` in the second. `theta` is ∂V/∂t a year.
+    """`delta` and `gamma` are in the first state, and `delta2` and `delta3` in the others. `theta` is ∂V/∂t a year.
 
     `error_estimate` is None for a fixed discretisation. `vega` and `rho` are there on request, and
     `fair_fee` for a stock loan. `greek_errors` has an estimate for each Greek reported, and is None where
@@ -34,6 +35,7 @@ class Point:
     greek_errors: dict[str, float] | None = field(default=None, hash=False)
     boundary: float | None = None
     boundary_error: float | None = None
+    delta3: float | None = None
 
 
 def as_points(problem: Problem, at: Any) -> Array:

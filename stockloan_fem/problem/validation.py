@@ -11,7 +11,9 @@ import numpy as np
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.problem import events, expressions
-from stockloan_fem.problem.description import Array, Problem
+from stockloan_fem.problem.basics import Array
+from stockloan_fem.problem.conditions import Robin
+from stockloan_fem.problem.description import Problem
 
 type Function = Callable[[float, Array], Array]
 
@@ -33,6 +35,8 @@ def verify(problem: Problem, t: float, points: Array) -> None:
         if not _is_finite(key, _tried(problem, key, function, time, x)):
             raise InputError(f"{key} is not finite at t = {time:g} near the points asked for: check its formula")
     _refuse_indefinite(expressions.covariance(problem, t, x))
+    if problem.jumps and (expressions.evaluate(problem.jumps.intensity, t, x) < 0).any():
+        raise InputError("jumps: intensity is negative near the points asked for: give a rate of 0 or more")
     if _cross(problem, t, x):
         raise InputError("lower is above upper near the points asked for: the obstacles must not cross")
     if problem.scan:
@@ -58,9 +62,14 @@ def diagnose(problem: Problem, t: float, x: Array) -> str | None:
 def _given(problem: Problem) -> dict[str, Any]:
     keys = ("drift", "volatility", "risk_price", "correlation", "covariance", "discount", "cash_flow")
     given = {key: getattr(problem, key) for key in (*keys, "payoff", "lower", "upper")}
+    given["jumps: intensity"] = problem.jumps and problem.jumps.intensity
+    if np.iterable(given["correlation"]):
+        del given["correlation"]  # the covariance tries it
     for state in problem.states:
         given[f"{state.name}: at_lower"] = expressions.of_side(state.at_lower)
         given[f"{state.name}: at_upper"] = expressions.of_side(state.at_upper)
+        for side in (state.at_lower, state.at_upper):
+            given |= {f"{state.name}: Robin's a": side.a} if isinstance(side, Robin) else {}
         given[f"{state.name}: known"] = state.known and state.known.value
     return {key: expression for key, expression in given.items() if expression is not None}
 

@@ -41,7 +41,6 @@ class Grid(Space):
         self.comm, self.axes, self.element = comm, axes, element(len(axes), degree)
         self.box = np.array([[axis[0], axis[-1]] for axis in axes])
         self.cell_count = math.prod(len(axis) - 1 for axis in axes)
-        #: The nodes along each state, before any shear.
         self.places = [self._with_nodes(axis) for axis in axes]
         self._shear, self._advected, self._shared = shear, tuple(advected), shared and len(axes) > 1
         self._spanned = tuple(axis for axis in range(self.dim) if axis not in advected)
@@ -203,6 +202,11 @@ class Grid(Space):
         if self._shear is None:
             return blended(self.axes[0])
         return np.asarray(blended(self.axes[0]) + blended(self._shear) * (cells.nodes[1] - self.box[1, 0]))
+
+    def upright(self) -> "Grid":
+        return (
+            self if self._shear is None else Grid(self.comm, self.axes, self.degree, None, self._advected, self._shared)
+        )
 
     def mapped(self, axes: list[Array]) -> "Grid":
         factors = [np.ptp(new) / np.ptp(old) for new, old in zip(axes, self.axes)]

@@ -56,6 +56,7 @@ class Blocks(NamedTuple):
 
     shape: tuple[int, ...]  # nodes along each of a block's axes, the first fastest
     degree: int
+    values: int = 1  # at each node, side by side
 
 
 class Space(abc.ABC):
@@ -68,6 +69,8 @@ class Space(abc.ABC):
     cell_count: int  # on all ranks
     #: The vertices along each state, if the mesh is their tensor product.
     axes: Sequence[Array] = ()
+    #: And the nodes along each, before any shear.
+    places: Sequence[Array] = ()
 
     @property
     def dim(self) -> int:
@@ -130,6 +133,10 @@ class Space(abc.ABC):
     def smooth_widths(self, cells: Cells) -> Array | None:
         """The cells' widths along the first state at their nodes, blended at vertices and zero on the sides."""
         return None
+
+    @abc.abstractmethod
+    def upright(self) -> "Space":
+        """A tensor mesh without shear that is about as fine, or this one if it is such. Collective."""
 
     def mapped(self, axes: list[Array]) -> "Space":
         """A space with the same numbering, whose vertices have moved to these."""

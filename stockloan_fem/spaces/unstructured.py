@@ -11,6 +11,7 @@ from stockloan_fem.problem import Array, Problem
 from stockloan_fem.runtime.backend import MPI, PETSc
 from stockloan_fem.spaces import msh
 from stockloan_fem.spaces.element import element
+from stockloan_fem.spaces.grid import Grid
 from stockloan_fem.spaces.locator import Locator
 from stockloan_fem.spaces.space import Cells, Space
 from stockloan_fem.spaces.tiling import Tiling, areas, fit
@@ -67,6 +68,14 @@ class Unstructured(Space):
     @property
     def cell_ids(self) -> Array:
         return self._ids
+
+    def upright(self) -> Space:
+        shares = np.linspace(0, 1, 2 * round(self.cell_count ** (1 / self.dim)) + 1)
+        return Grid(
+            self.comm,
+            [np.unique(np.quantile(row, shares, method="nearest")) for row in self._tiling.vertices],
+            self.degree,
+        )
 
     def dolfinx_space(self) -> tuple[dolfinx.fem.FunctionSpace, Array]:
         return self._function_space, self._cells.numbering

@@ -41,6 +41,7 @@ class Solved:
     iterations: int
     residual: float  # the largest complementarity residual of any step
     approximate: bool  # whether the obstacle solver leaves such a residual on purpose
+    regimes: tuple[Snapshot, ...] = ()  # of every one, if there are several
 
 
 type Part = tuple[float, Solved]  # with its weight in the extrapolation
@@ -55,9 +56,10 @@ def march(stepper: Stepper, observers: Sequence[Observer] = ()) -> Solved:
                 observer(stepper)
     totals = stepper.totals
     iterations = stepper.space.comm.allreduce(totals.iterations, MPI.MAX)
-    return Solved(
-        stepper.level, stepper.snapshot(), stepper.steps, iterations, totals.residual, stepper.equation.approximate
-    )
+    count = len(stepper.equation.layouts)
+    regimes = tuple(map(stepper.snapshot, range(count))) if count > 1 else ()
+    approximate = stepper.equation.approximate
+    return Solved(stepper.level, stepper.snapshot(), stepper.steps, iterations, totals.residual, approximate, regimes)
 
 
 def watched_by(observer: Observer | None) -> Runner:

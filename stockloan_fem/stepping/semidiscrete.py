@@ -1,78 +1,94 @@
 """The equation after discretisation in space, as a time scheme sees it."""
 
-import functools
 import math
 import weakref
+from collections.abc import Sequence
 
 import numpy as np
 
 from stockloan_fem.errors import SolveError
 from stockloan_fem.obstacle import solvers
 from stockloan_fem.obstacle.system import ACCEPTED, ObstacleSystem
-from stockloan_fem.operators.operator import Operator
-from stockloan_fem.operators.projection import before_events, project
-from stockloan_fem.operators.transport import Transport
-from stockloan_fem.pde import timing
+from stockloan_fem.operators.switching import Switching
 from stockloan_fem.planning.layout import Layout
-from stockloan_fem.problem import Array, Bound, validation
-from stockloan_fem.runtime.backend import PETSc, stage
+from stockloan_fem.problem import Array
+from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.spaces.space import Space
+from stockloan_fem.stepping.component import Component
 
-KEPT_TRANSPORTS = 3  # enough for a scheme that looks two steps back, as the step's size changes
-KEEP_BELOW = 300_000  # unknowns on a rank; above, memory counts for more, and one is kept
+# The jumps' integral is dense, so it is taken at a guess that is then corrected. What is left of the guess's error
+# must be this part of the step's change. Short steps meet that with one correction, whose error is of second order.
+JUMPS_SETTLED, MAX_CORRECTIONS = 2.5e-3, 5000
 
 
 class SemiDiscrete:
     """M DU/Dτ + K U = F + λ between the obstacles, where τ = T − t and D follows the characteristics.
 
-    Arrays hold this rank's nodes. A "load" is a function that has been integrated against the basis, as M U is.
-    Every method is collective.
+    Arrays hold this rank's nodes, with the regimes side by side at each if there are several. A "load" is a function
+    that has been integrated against the basis, as M U is. Every method is collective.
     """
 
-    def __init__(self, layout: Layout, space: Space, time: float) -> None:
-        self.operator = Operator(layout, space)
-        self.operator.update(time)
+    def __init__(self, layouts: Sequence[Layout], space: Space, time: float) -> None:
+        self.layouts, self._comm, layout = layouts, space.comm, layouts[0]
+        self._components = [Component(regime, space, time) for regime in layouts]
+        self.operators = [component.operator for component in self._components]
+        self._switching = (
+            Switching(self.operators, layout.problem.switching.rates) if layout.problem.switching else None
+        )
+        self._jumps = any(regime.problem.jumps for regime in layouts)
+        matrix = self._switching.matrix if self._switching else self.operators[0].stiffness
         blocks = space.blocks if layout.in_blocks else None
-        self.system = ObstacleSystem(self.operator.stiffness, self.operator.mass.weights, layout.problem.scale, blocks)
+        weights = self.joined([operator.mass.weights for operator in self.operators])
+        self.system = ObstacleSystem(
+            matrix, weights, layout.problem.scale, blocks and blocks._replace(values=len(layouts))
+        )
         #: U, as the last `solve` left it.
         self.value: Array = self.system.arrays.solution
         #: The obstacle solver's count and the complementarity residual, in the last `solve`.
         self.iterations, self.residual = 0, 0.0
-        self._layout, self._space, self._equation = layout, space, layout.equation
         # Weakly, because PETSc never frees the vectors that a preconditioner lets go of during `garbage_cleanup`.
         self._solver = solvers.chosen(layout.numerics, weakref.proxy(self.system))
         #: Whether the obstacle solver leaves a residual on purpose.
         self.approximate: bool = getattr(self._solver, "approximate", False)
-        self._constrained = np.zeros(space.size, np.int8)
-        self._constrained[self.operator.constraints.rows] = 1
-        self._obstacles = layout.problem.obstacles  # those that must be evaluated for the next step
-        self._transports: dict[tuple[float, float], Transport] = {}
-        self._assembled: tuple[int, float] | None = None
+        self._constrained = np.zeros(len(weights), np.int8)
+        for mask, operator in zip(self.split(self._constrained), self.operators):
+            mask[operator.constraints.rows] = 1
+        self._assembled: tuple[float, ...] = ()
+
+    def split(self, values: Array) -> list[Array]:
+        """Each regime's part, as a view."""
+        count = len(self._components)
+        return [values] if count == 1 else [values[regime::count] for regime in range(count)]
+
+    @staticmethod
+    def joined(parts: Sequence[Array]) -> Array:
+        return parts[0] if len(parts) == 1 else np.column_stack(parts).ravel()
 
     def advect(self, values: Array, early: float, size: float, explicit: float = 0.0) -> Array:
         """The load of `values`, which hold `size` years after `early`, taken at the feet of the characteristics.
 
         If they include an explicit step, `explicit` is its length, so that values beyond a side can take it too.
         """
-        operator = self.operator
-        if operator.velocity is None:
-            return operator.mass.multiply(values)
-        key = size, self._layout.timing.epoch(early + size / 2)
-        if key not in self._transports:
-            keeps = self._space.total < KEEP_BELOW * self._space.comm.size and not self._layout.timing.varies
-            self._transports = dict(list(self._transports.items())[1 - KEPT_TRANSPORTS :] if keeps else [])
-            with stage("Transport"):
-                PETSc.garbage_cleanup(self._space.comm)
-                self._transports[key] = Transport(operator, operator.velocity, early, size)
-        return self._transports[key].apply(values, early + size, explicit)
+        return self.joined(
+            [c.advect(part, early, size, explicit) for c, part in zip(self._components, self.split(values))]
+        )
 
     def divide_by_mass(self, load: Array) -> Array:
-        return self.operator.mass.divide(load)
+        return self.joined([operator.mass.divide(part) for operator, part in zip(self.operators, self.split(load))])
 
     def rate(self, values: Array, t: float) -> Array:
         """M⁻¹(F − K U): how U changes along the characteristics, without the obstacles' multiplier."""
-        self.operator.update(t)
-        return self.operator.mass.divide(self.operator.load - self.operator.multiply(values))
+        rate = self.joined([component.rate(part, t) for component, part in zip(self._components, self.split(values))])
+        return rate + self._switching.inflow(values) if self._switching else rate
+
+    def inflow(self, values: Array, t: float) -> Array | None:
+        """What jumps and changes of regime add to that rate, if there are any."""
+        found = self._switching.inflow(values) if self._switching else None
+        if not self._jumps:
+            return found
+        parts = zip(self._components, self.split(values))
+        jumps = self.joined([c.operator.inflow(t, part) - c.intensity(t) * part for c, part in parts])
+        return jumps if found is None else found + jumps
 
     def prescribed(self) -> Array:
         """Nonzero at the nodes where the last `solve` left U on an obstacle, or a side's condition sets it."""
@@ -83,45 +99,55 @@ class SemiDiscrete:
 
         If `known` holds no part of λ, the multiplier acts for the whole step, whose length `years` then gives.
         """
-        operator, system = self.operator, self.system
-        operator.update(t)
-        if self._assembled != (operator.revision, weight):
-            self._assembled = operator.revision, weight
-            operator.step_matrix(weight, system.matrix)
-            system.revise()
-        system.years = years or weight
-        rhs = np.multiply(operator.load, weight, out=system.arrays.rhs)
-        rhs += known
-        operator.constraints.replace_loads(t, rhs)
+        for operator in self.operators:
+            operator.update(t)
+        if self._assembled != (assembled := (weight, *(operator.revision for operator in self.operators))):
+            self._assembled = assembled
+            (self._switching or self.operators[0]).step_matrix(weight, self.system.matrix)
+            self.system.revise()
+        self.system.years, self.iterations = years or weight, 0
         self.set_obstacles(t)
+        if self._jumps:
+            self._solve_with_jumps(known, weight, t)
+        else:
+            self._solve_once(known, weight, t)
+
+    def _solve_with_jumps(self, known: Array, weight: float, t: float) -> None:
+        expected = weight * max(component.intensity(t).max(initial=0.0) for component in self._components)
+        expected, changes = self._comm.allreduce(expected, MPI.MAX), []
+        for _ in range(MAX_CORRECTIONS):
+            guess = self.value.copy()
+            self._solve_once(known, weight, t)
+            change = np.abs(self.value - guess) / (self.system.scale + np.abs(self.value))
+            changes.append(self._comm.allreduce(change.max(initial=0.0), MPI.MAX))
+            if changes[-1] < 1e-12 or (changes[1:] and changes[-1] * expected <= JUMPS_SETTLED * changes[0]):
+                return
+        raise SolveError(f"the jumps did not settle in the step to t = {t:g}: take more steps, or give a maturity")
+
+    def _solve_once(self, known: Array, weight: float, t: float) -> None:
+        parts = zip(self._components, self.split(self.system.arrays.rhs), self.split(known), self.split(self.value))
+        for component, rhs, own, guess in parts:
+            component.set_rhs(rhs, own, weight, t, guess)
         try:
-            self.iterations, self.residual = system.solved_by(self._solver)
+            iterations, self.residual = self.system.solved_by(self._solver)
         except SolveError as error:
-            raise SolveError(self._cause(t) or str(error)) from error
+            raise SolveError(self._fault(t) or str(error)) from error
+        self.iterations += iterations
         if self.residual == math.inf:
-            raise SolveError(self._cause(t) or f"the value is not finite at t = {t:g}: check the problem's formulas")
+            raise SolveError(self._fault(t) or f"the value is not finite at t = {t:g}: check the problem's formulas")
         if self.residual > ACCEPTED and not self.approximate:
             raise SolveError(f"the obstacle solver left a complementarity residual of {self.residual:.1e} at t = {t:g}")
 
     def set_obstacles(self, t: float) -> None:
-        for bound, formula in self._obstacles.items():
-            values = self.system.arrays.lower if bound is Bound.LOWER else self.system.arrays.upper
-            values[:] = self.operator.seams.stricter(functools.partial(self._equation.data, formula), t, bound.sign)
-            values[self.operator.constraints.rows] = -bound.sign * np.inf
-        if not self._obstacles_vary:
-            self._obstacles = {}
-
-    @functools.cached_property
-    def _obstacles_vary(self) -> bool:
-        return any(timing.data_vary(self._equation, formula) for formula in self._obstacles.values())
+        arrays = self.system.arrays
+        for component, lower, upper in zip(self._components, self.split(arrays.lower), self.split(arrays.upper)):
+            component.set_obstacles(lower, upper, t)
 
     def restart(self, t: float, from_payoff: bool) -> None:
         """Begin a period between dates from the payoff, or from the value before the date's events."""
-        equation = self._equation
-        before = before_events(equation, self._space, None if from_payoff else self.value, t, equation.duration > 0)
-        self.value[:] = project(self.operator, lambda y: before(equation.to_states(t, y)) / equation.unit(t))
+        for component, values in zip(self._components, self.split(self.value)):
+            values[:] = component.restarted(None if from_payoff else values, t)
 
-    def _cause(self, t: float) -> str | None:
-        """A fault of the problem's own functions that explains a failed step."""
-        found = validation.diagnose(self._equation.problem, t, self._equation.to_states(t, self._space.nodes))
-        return next(filter(None, self._space.comm.allgather(found)), None)
+    def _fault(self, t: float) -> str | None:
+        found = next(filter(None, (component.fault(t) for component in self._components)), None)
+        return next(filter(None, self._comm.allgather(found)), None)

@@ -15,7 +15,7 @@ from stockloan_fem.planning.level import Level
 from stockloan_fem.problem import Array, Bound, events
 from stockloan_fem.problem.points import as_points
 from stockloan_fem.runtime.backend import MPI, PETSc, stage
-from stockloan_fem.stepping import schemes, stability
+from stockloan_fem.stepping import dependence, schemes, stability
 from stockloan_fem.stepping.semidiscrete import SemiDiscrete
 
 from dolfinx import fem  # isort: skip
@@ -46,13 +46,15 @@ class Stepper:
         with stage("Mesh"):
             PETSc.garbage_cleanup(layout.comm)
             self.space = level.space()
+        layouts = [dependence.resolved(regime, level, Stepper) for regime in layout.regimes]
         with stage("Assembly"):
-            self.equation = SemiDiscrete(layout, self.space, events.inside(self.time, stop))
+            self.equation = SemiDiscrete(layouts, self.space, events.inside(self.time, stop))
         self._scheme, self._state = schemes.chosen(layout), schemes.StepState()
         self._to_come = timegrid.steps(self.runs)
         self._previous: Array | None = None  # the value before the final step, for theta
         if layout.numerics.theta < 0.5 and self.runs:
-            stability.refuse_unstable(self.equation.operator, self.runs, layout.numerics.theta)
+            for operator in self.equation.operators:
+                stability.refuse_unstable(operator, self.runs, layout.numerics.theta)
 
     @property
     def finished(self) -> bool:
@@ -80,20 +82,31 @@ class Stepper:
         self.totals.iterations += self.iterations
         self.totals.residual = max(self.totals.residual, self.residual)
 
-    def snapshot(self) -> Snapshot:
-        layout, system = self.level.layout, self.equation.system
-        zeros, last_step = np.zeros(self.space.size), self.last.late - self.last.early if self.last else 0.0
+    def snapshot(self, regime: int | None = None) -> Snapshot:
+        """In today's regime, or in another."""
+        equation, switching = self.equation, self.level.layout.problem.switching
+        regime = (switching.index if switching else 0) if regime is None else regime
+        layout, system, last_step = equation.layouts[regime], equation.system, 0.0
+        rate = multiplier = np.zeros_like(equation.value)
         if self.last is None:
-            value, multiplier = layout.equation.data(layout.problem.payoff, self.time, self.space.nodes).copy(), zeros
+            value = equation.joined(
+                [own.equation.data(own.problem.payoff, self.time, self.space.nodes) for own in equation.layouts]
+            )
         else:
-            value, multiplier = self.equation.value.copy(), system.multiplier()
-        rate = (self._previous - value) / last_step if self._previous is not None and last_step else zeros
-        contact = {bound: system.contact(value, bound) for bound in Bound}
-        fields = Fields(value, rate, multiplier, contact)
+            value, multiplier, last_step = equation.value, system.multiplier(), self.last.late - self.last.early
+        if self._previous is not None and last_step:
+            rate = (self._previous - value) / last_step
+        inflow = equation.inflow(value, self.last.time if self.last else self.time)
+
+        def own(values: Array) -> Array:
+            return equation.split(values)[regime].copy()
+
+        contact = {bound: own(system.contact(value, bound)) for bound in Bound}
+        fields = Fields(own(value), own(rate), own(multiplier), contact, None if inflow is None else own(inflow))
         return Snapshot(layout, self.space, self.time, fields, at_maturity=self.last is None, last_step=last_step)
 
     def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """All that a restart needs, by name: numbers, and fields at the owned nodes."""
+        """All that a restart needs: numbers, and fields at the owned nodes, whose names gain "#1" in a second regime."""
         system = self.equation.system
         numbers = {
             "index": self.index,
@@ -106,21 +119,27 @@ class Stepper:
         }
         fields = {"value": self.equation.value, "active": system.active, "reaction": system.arrays.residual}
         fields |= {f"scheme.{name}": field for name, field in self._state.fields.items()}
-        return numbers, fields if self._previous is None else fields | {"previous": self._previous}
+        fields |= {} if self._previous is None else {"previous": self._previous}
+        parts = {name: self.equation.split(field) for name, field in fields.items()}
+        return numbers, {f"{name}#{k}" if k else name: part for name in parts for k, part in enumerate(parts[name])}
 
-    def restore(self, numbers: dict[str, Any], fields: dict[str, Array]) -> None:
+    def restore(self, numbers: dict[str, Any], parts: dict[str, Array]) -> None:
         """The inverse of `save`, after at least one step."""
-        system = self.equation.system
+        equation, system = self.equation, self.equation.system
+        names = [name for name in parts if "#" not in name]
+        fields = {
+            name: equation.joined([parts[key] for key in parts if key.partition("#")[0] == name]) for name in names
+        }
         self.index, self.iterations, self.residual = numbers["index"], numbers["iterations"], numbers["residual"]
         self.totals = Totals(numbers["total_iterations"], numbers["worst_residual"])
         self.last = next(itertools.islice(self._to_come, self.index - 1, None))
         self.time, system.years = self.last.early, numbers["multiplier_years"]
-        self.equation.value[:], system.active[:] = fields["value"], fields["active"]
+        equation.value[:], system.active[:] = fields["value"], fields["active"]
         system.arrays.residual[:] = fields["reaction"]
         self._previous = fields["previous"] if self.finished else None
         own = {name.removeprefix("scheme."): field for name, field in fields.items() if name.startswith("scheme.")}
         self._state = schemes.StepState(own, dict(numbers["scheme"]))
-        self.equation.set_obstacles(self.last.time)
+        equation.set_obstacles(self.last.time)
 
     def value(self, at: Any) -> Array:
         """The value at points, on the date reached."""

@@ -1,0 +1,128 @@
+"""Jumps of the first state, with any law."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stockloan_fem import checks
+from stockloan_fem.errors import InputError
+from stockloan_fem.problem.basics import Array, Expression
+
+GAUSS = np.polynomial.legendre.leggauss(4)
+LOBATTO = (1 - 1e-12) * np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1]), np.array([9, 49, 64, 49, 9]) / 90
+ACCURACY = 1e-11  # of each panel's integral, as a part of the whole
+FARTHEST = 200.0, 1e9  # of ln J, and of a jump that is added
+MAX_PANELS = 4000
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """At the rate `intensity` the first state is multiplied by e^z, or gains z if the jumps are not `relative`.
+
+    `law` is the density of z, as a function of a NumPy array, or else a list of (z, probability). If they are
+    `compensated`, the problem's drift is the mean one, jumps included. Otherwise it is that between jumps.
+    """
+
+    intensity: Expression
+    law: Callable[[Array], Any] | Sequence[Sequence[float]]
+    relative: bool = True
+    compensated: bool = True
+
+    def __post_init__(self) -> None:
+        if not callable(self.intensity):
+            checks.number("jumps: intensity", self.intensity, 0.0)
+        total = self._table[1].sum()
+        if not abs(total - 1) < 1e-7:
+            raise InputError(f"jumps: the law's probabilities add up to {total:.9g}: scale them to 1")
+
+    @functools.cached_property
+    def edges(self) -> Array:
+        """Of panels on each of which the density is smooth. Together they hold all that matters of it."""
+        farthest = FARTHEST[not self.relative]
+        outwards = np.geomspace(1e-7, farthest, 800)
+        edges = np.concatenate([-outwards[::-1], [0.0], outwards])
+        for _ in range(40):
+            middles, rough = (edges[1:] + edges[:-1]) / 2, self._rough(edges)
+            if not rough.any() or len(edges) > MAX_PANELS:
+                break
+            edges = np.sort(np.append(edges, middles[rough]))
+        masses = self._masses(edges)
+        if rough.any() or not masses[[0, -1]].sum() < ACCURACY:
+            raise InputError("jumps: the law cannot be integrated: it must be a density whose jumps have a finite mean")
+        kept = np.flatnonzero((np.cumsum(masses) > ACCURACY) & (np.cumsum(masses[::-1])[::-1] > ACCURACY))
+        return self._joined(edges[kept[0] : kept[-1] + 2]) if len(kept) else edges[[0, -1]]
+
+    def _joined(self, edges: Array) -> Array:
+        """Join neighbouring panels for as long as that costs no accuracy."""
+        for first in (0, 1) * 8:
+            if len(fine := edges[first:][: (len(edges) - first - 1) // 2 * 2 + 1]) > 2:
+                apart = self._masses(fine).reshape(-1, 2).sum(axis=1)
+                needless = (np.abs(self._masses(fine[::2]) - apart) < ACCURACY) & ~self._rough(fine[::2])
+                edges = np.delete(edges, first + 1 + 2 * np.flatnonzero(needless))
+        return edges
+
+    def _rough(self, edges: Array) -> Array:
+        """Where two rules disagree, one of which sees the panel's very ends."""
+        return np.asarray(np.abs(self._masses(edges) - self._masses(edges, LOBATTO)) > ACCURACY)
+
+    def _masses(self, edges: Array, rule: tuple[Array, Array] = GAUSS) -> Array:
+        z, weights = self._gauss(edges, rule)
+        size = 1 + (np.exp(z) if self.relative else 0.0)  # large jumps count by what they reach, too
+        return np.asarray((weights * size).reshape(-1, len(rule[0])).sum(axis=1))
+
+    def _gauss(self, edges: Array, rule: tuple[Array, Array] = GAUSS) -> tuple[Array, Array]:
+        """Points and weights between `edges`, which run along the last axis."""
+        assert callable(self.law)
+        half = np.diff(edges)[..., None] / 2
+        z = (edges[..., :-1, None] + half * (1 + rule[0])).reshape(*edges.shape[:-1], -1)
+        try:
+            with np.errstate(all="ignore"):
+                density = np.broadcast_to(np.asarray(self.law(z.flatten()), float), z.size).reshape(z.shape)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"jumps: law cannot be evaluated ({error}): give a density that works on arrays"
+            ) from error
+        if (density < 0).any():
+            raise InputError("jumps: law is negative in places: give a probability density")
+        return z, (half * rule[1]).reshape(z.shape) * np.nan_to_num(density)
+
+    @functools.cached_property
+    def _table(self) -> tuple[Array, Array]:
+        """Sizes z in rising order, and their probabilities."""
+        if callable(self.law):
+            return self._gauss(self.edges)
+        example = "a density, or [(size, probability), ...]"
+        pairs = [
+            checks.sequence("jumps: law", pair, example) for pair in checks.sequence("jumps: law", self.law, example)
+        ]
+        if not pairs or any(len(pair) != 2 for pair in pairs):
+            raise InputError(f"jumps: law has an entry that is not a pair: give {example}")
+        table = sorted((checks.number("jumps: size", z), checks.number("jumps: probability", p, 0.0)) for z, p in pairs)
+        sizes, probabilities = np.array(table).T
+        return sizes, probabilities
+
+    def rule(self, breaks: Array) -> tuple[Array, Array]:
+        """Sizes and probabilities for each row of `breaks`: sizes at which what is averaged is not smooth."""
+        if not callable(self.law):
+            return np.tile(self._table[0], (len(breaks), 1)), np.tile(self._table[1], (len(breaks), 1))
+        edges = self.edges
+        return self._gauss(np.sort(np.hstack([np.tile(edges, (len(breaks), 1)), np.clip(breaks, edges[0], edges[-1])])))
+
+    @functools.cached_property
+    def compensation(self) -> float:
+        """What one jump a year takes from the drift: E[e^z − 1] of the state, or E[z]."""
+        z, probabilities = self._table
+        return float(probabilities @ (np.expm1(z) if self.relative else z)) if self.compensated else 0.0
+
+    def reach(self, count: float, chance: float) -> Array:
+        """How far down and up so many jumps, on average, add up to but for that `chance`, by Chernoff's bound."""
+        z, probabilities = self._table
+        slopes = np.geomspace(0.05, 50, 40)[:, None] / (np.sqrt(probabilities @ z**2) or 1.0)
+        found = []
+        for way in (-1, 1):
+            cumulants = count * (np.expm1(np.minimum(way * slopes * z, 600)) @ probabilities)
+            found.append(max(((cumulants - np.log(chance)) / slopes[:, 0]).min(), 0.0) if count else 0.0)
+        return np.array(found)

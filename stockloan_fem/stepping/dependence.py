@@ -1,0 +1,103 @@
+"""Solve the problems whose values another one reads, as finely as that one, so that its estimate covers them too."""
+
+import bisect
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+import numpy as np
+
+from stockloan_fem.errors import InputError
+from stockloan_fem.evaluation.snapshot import Snapshot
+from stockloan_fem.pde.equation import straighten
+from stockloan_fem.planning import tuning
+from stockloan_fem.planning.layout import Layout, plan
+from stockloan_fem.planning.level import Level
+from stockloan_fem.planning.request import Request
+from stockloan_fem.problem import Array, Problem, coupling, events
+from stockloan_fem.runtime.backend import MPI, lasting
+from stockloan_fem.spaces.element import lagrange
+
+FINER = 2  # times the cells along the first state: they are not gathered on its exercise boundary
+SAME_TIME = 1e-10  # years
+
+
+class Steps(Protocol):
+    def __iter__(self) -> Iterator[object]: ...
+
+    def snapshot(self) -> Snapshot: ...
+
+
+def resolved(layout: Layout, level: Level, stepper: Callable[[Level], Steps]) -> Layout:
+    """With those values in place of each `ValueOf`. Every rank solves for them, as each reads them where it likes."""
+    found: dict[int, Evolution] = {}
+
+    def value_of(problem: Problem) -> Evolution:
+        if id(problem) not in found:
+            if id(problem) not in layout.inner:
+                layout.inner[id(problem)] = _planned(problem, layout)
+            found[id(problem)] = Evolution(stepper(_like(level, layout.inner[id(problem)])))
+        return found[id(problem)]
+
+    problem = coupling.resolved(layout.request.problem, value_of)
+    return layout if problem is None else layout.with_problem(problem)
+
+
+def _planned(problem: Problem, outer: Layout) -> Layout:
+    if len(problem.states) != outer.dim or problem.maturity < outer.problem.maturity:
+        raise InputError("the problem in ValueOf must have the same states as the one that reads it, and end no sooner")
+    points = [outer.points]
+    for end in outer.problem.barriers:
+        points.append(np.vstack([np.full(outer.points.shape[1], outer.domain.ends[0, end]), outer.points[1:]]))
+    numerics = dataclasses.replace(
+        outer.request.numerics, cells=None, steps=None, mesh=None, domain=None, degree=outer.degree
+    )
+    request = Request(problem, np.hstack(points), outer.equation.start, numerics, lasting(MPI.COMM_SELF))
+    return plan(request, tuning.MOST_DEVIATIONS)
+
+
+def _like(outer: Level, layout: Layout) -> Level:
+    cells = outer.cells if outer.axes else [round(outer.cells[0] ** (1 / layout.dim))] * layout.dim
+    axes = [
+        straighten(kind, axis.shared((1 if index else FINER) * count + len(axis.breaks)))
+        for index, (kind, axis, count) in enumerate(zip(layout.equation.coordinates, layout.domain.axes, cells))
+    ]
+    periods = len(layout.time_grid.first_counts(1))
+    return Level(layout, axes, outer.counts if len(outer.counts) == periods else np.full(periods, outer.counts.max()))
+
+
+class Evolution:
+    """A problem's value at any time, from its snapshot after every step."""
+
+    def __init__(self, stepper: Steps) -> None:
+        self._snapshots = [stepper.snapshot(), *(stepper.snapshot() for _ in stepper)][::-1]
+        self._times = [snapshot.time for snapshot in self._snapshots]
+        problem = self._snapshots[0].problem
+        if not problem.duration(self._times[0]):
+            self._snapshots = self._snapshots[:1]
+        self._dates = [
+            0,
+            *(k for k, t in enumerate(self._times) if k and events.on_date(problem, t)),
+            len(self._times) - 1,
+        ]
+
+    def __call__(self, t: float, x: Array) -> Array:
+        if len(self._snapshots) == 1:
+            equation = self._snapshots[0].equation  # a steady state moves with its mesh
+            return equation.unit(t) * self._snapshots[0].surface(
+                equation.to_states(equation.start, equation.to_mesh(t, x))
+            )
+        after = min(max(bisect.bisect_left(self._times, t), 1), len(self._times) - 1)
+        period = bisect.bisect_left(self._dates, after)
+        first, last = self._dates[period - 1], self._dates[period]
+        near = [k for k in (after - 1, after) if abs(self._times[k] - t) < SAME_TIME]
+        chosen = near[:1] or list(range(max(min(after - 2, last - 3), first), last + 1))[:4]
+        # The period's earliest snapshot counts as it is after its date's events, and its latest as it is before.
+        values = [
+            self._after(k, x) if k == first and t > self._times[k] else self._snapshots[k].surface(x) for k in chosen
+        ]
+        return np.asarray(lagrange(np.array([self._times[k] for k in chosen]), t) @ values)
+
+    def _after(self, index: int, x: Array) -> Array:
+        snapshot = self._snapshots[index]
+        return events.admissible(snapshot.problem, snapshot.time + events.INSTANT, x, snapshot.after(x))
