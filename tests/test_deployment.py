@@ -300,7 +300,9 @@ def test_the_memory_guard_knows_when_a_step_needs_a_sparse_factorisation(side):
 
     layout = lay_out(side)
     assert (
-        layout.in_blocks == bool(sl.Stepper(level.fixed(layout)).equation.system.blocks) == isinstance(side, sl.Slope)
+        bool(layout.band([8, 8]))
+        == bool(sl.Stepper(level.fixed(layout)).equation.system.blocks)
+        == isinstance(side, sl.Slope)
     )
 
 

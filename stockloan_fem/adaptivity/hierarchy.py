@@ -26,6 +26,7 @@ class Hierarchy:
     def __init__(self, layout: Layout) -> None:
         self._layout, grading = layout, layout.domain.grading
         strictness = tuning.USUAL_TOLERANCE * layout.problem.scale / layout.request.tolerance
+        strictness *= max(layout.domain.smooth_width / tuning.WIDEST_FEATURE, tuning.CALMEST)
         self._strictness = float(np.clip(strictness, *tuning.STRICTNESS))
         #: Elements of low degree have a smooth error in space too, so their meshes nest and are extrapolated.
         self.adapts = layout.degree > 2 and layout.numerics.grading == "graded"

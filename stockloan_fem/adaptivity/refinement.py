@@ -71,7 +71,7 @@ class Refinement:
         except OutOfTime:
             reason = f"time_limit = {self._budget.limit:g} s, within a solve: raise it, or the tolerance"
         if (best := self._best) is None:
-            memory.refuse_too_large(self._hierarchy.level(Recipe(0, 0)).unknowns, self._layout)
+            memory.refuse_too_large(self._hierarchy.level(Recipe(0, 0)).cells, self._layout)
             raise SolveError("no level could be solved within this machine's memory")
         if reason and narrower and narrower.evidence.estimates.max() < best.evidence.estimates.max():
             best = narrower
@@ -146,7 +146,7 @@ class Refinement:
         while self._count < tuning.MAX_LEVELS:
             recipe = self._so_far.next_recipe() if self._so_far.levels else Recipe(self._count, self._count)
             level = self._hierarchy.level(recipe)
-            if not memory.fits(level.unknowns, self._layout) or level.counts.sum() > MAX_STEPS:
+            if not memory.fits(level.cells, self._layout) or level.counts.sum() > MAX_STEPS:
                 break
             self._count += 1
             try:

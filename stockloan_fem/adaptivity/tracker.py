@@ -73,8 +73,7 @@ class Tracker:
             far, near = math.sqrt((step.late - start) / years), math.sqrt(max(step.early - start, 0.0) / years)
         else:
             self._visits[:] = 0.0  # only the steady state counts
-        regimes = stepper.equation.split(stepper.equation.system.active)
-        for active in map(np.ascontiguousarray, regimes):
+        for active in stepper.equation.split(stepper.equation.system.active):
             _note(active, self._distances, self._entries, self._shares, self._rest, far, far - near, self._visits)
 
     def demand(self) -> Demand | None:

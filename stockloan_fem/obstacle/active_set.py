@@ -4,6 +4,7 @@ import numpy as np
 
 from stockloan_fem.errors import SolveError
 from stockloan_fem.obstacle import linear
+from stockloan_fem.obstacle.bands import Bands
 from stockloan_fem.obstacle.lines import Lines
 from stockloan_fem.obstacle.system import FREE, LOWER, TOLERANCE, ObstacleSystem
 from stockloan_fem.runtime.backend import MPI, PETSc
@@ -19,14 +20,15 @@ class ActiveSet:
     """
 
     def __init__(self, system: ObstacleSystem) -> None:
-        self._blocks = Lines(system) if system.blocks else None
-        if self._blocks:
+        self._blocks: Lines | Bands | None = None
+        if blocks := system.blocks:
+            self._blocks = Lines(system) if len(blocks.shape) == blocks.values == 1 else Bands(system)
             self._solver = linear.create_solver(system.matrix, self._blocks)
         else:
             self._reduced = linear.Reduced(system)
 
     def solve(self, system: ObstacleSystem) -> int:
-        iterations, unchanged, guard = 0, 0, CycleGuard()
+        iterations, unchanged, guard = 0, 0, None
         for attempt in range(2 * REFINEMENTS if self._blocks else MAX_ITERATIONS):
             iterations += self._solve_blocks(system, attempt) if self._blocks else self._solve_reduced(system)
             residual, changes = system.check(multiplied=bool(self._blocks))
@@ -36,6 +38,7 @@ class ActiveSet:
             if unchanged > REFINEMENTS:
                 break
             if changes:
+                guard = guard or CycleGuard()
                 changing = guard.allowed(system)
                 system.active[changing] = system.proposed[changing]
         raise SolveError(

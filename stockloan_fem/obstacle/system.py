@@ -61,7 +61,7 @@ class ObstacleSystem:
         #: The next active set, by the rule of `side_wanted`, as of the last `check`.
         self.proposed = self.active.copy()
         self._checked: Check | None = None
-        self._verdict, self._misses = np.zeros(2), np.zeros(len(weights))
+        self._parallel = self.comm.size > 1
 
     def _share_rows(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """A copy that works on the arrays `rows`, so that the blocks' kernels need no other."""
@@ -89,12 +89,11 @@ class ObstacleSystem:
         """
         if not multiplied:
             self.matrix.mult(self.solution, self._product)
-        self._verdict[1] = _check(*self.arrays, self.scale, self.active, self.proposed, self._misses)
-        worst = self._misses.max(initial=0.0)
-        self._verdict[0] = np.inf if np.isnan(worst) else worst
-        if self.comm.size > 1:
-            self.comm.Allreduce(MPI.IN_PLACE, self._verdict, MPI.MAX)
-        self._checked = Check(float(self._verdict[0]), bool(self._verdict[1]))
+        verdict = _check(*self.arrays, self.scale, self.active, self.proposed)
+        if self._parallel:
+            verdict = np.array(verdict)
+            self.comm.Allreduce(MPI.IN_PLACE, verdict, MPI.MAX)
+        self._checked = Check(float(verdict[0]), bool(verdict[1]))
         return self._checked
 
     def solved_by(self, solver: ObstacleSolver) -> tuple[int, float]:
@@ -129,10 +128,10 @@ def side_wanted(side: int, u: float, r: float, diagonal: float, lower: float, up
 @compiled
 def _check(
     u: Array, rhs: Array, lower: Array, upper: Array, diagonal: Array, product: Array,
-    scale: float, active: Array, proposed: Array, misses: Array,
-) -> int:  # fmt: skip
+    scale: float, active: Array, proposed: Array,
+) -> tuple[float, int]:  # fmt: skip
     """Free of branches, so that it runs on several nodes at once."""
-    changes = 0
+    changes, worst = 0, 0
     for i in range(len(u)):
         r = product[i] - rhs[i]
         side = side_wanted(active[i], u[i], r, diagonal[i], lower[i], upper[i], scale)
@@ -140,5 +139,8 @@ def _check(
         # The distance from u to the projection of u − r/c onto the obstacles, times c. A NaN must come through.
         miss = abs(max(min(r, diagonal[i] * (u[i] - lower[i])), diagonal[i] * (u[i] - upper[i]))) + 0 * r
         miss /= diagonal[i] * (scale + abs(u[i]))
-        product[i], proposed[i], misses[i] = r, side, miss if lower[i] <= upper[i] else np.inf
-    return changes
+        product[i], proposed[i] = r, side
+        # Positive doubles are in the order of their bits, whose maximum the processor can take several at a time.
+        bits = np.float64(miss if lower[i] <= upper[i] and miss == miss else np.inf).view(np.int64)
+        worst = max(worst, bits)  # type: ignore[assignment]
+    return np.int64(worst).view(np.float64), changes

@@ -6,6 +6,8 @@ from stockloan_fem.operators import flows
 from stockloan_fem.pde.equation import lattice
 from stockloan_fem.planning.layout import Layout
 from stockloan_fem.problem import Array
+from stockloan_fem.runtime.backend import compiled
+from stockloan_fem.spaces.space import Space
 
 
 class Velocity:
@@ -14,7 +16,8 @@ class Velocity:
     Where that velocity would leave through a side on which the equation itself holds, div A stays in the form.
     """
 
-    def __init__(self, layout: Layout, box: Array) -> None:
+    def __init__(self, layout: Layout, space: Space) -> None:
+        box, self._line_length = space.box, len(space.places[0]) if space.places else 0
         self._equation, self._timing, self._comm = layout.equation, layout.timing, layout.comm
         self.whole = layout.transport == "characteristics"
         self.axes = list(range(layout.dim) if self.whole else layout.advected)
@@ -38,7 +41,7 @@ class Velocity:
 
     def feet(self, points: Array, shear: Array | float, time: float, size: float) -> Array:
         """Where points at `time` are a step later. With `shear`, they move along the mesh's columns."""
-        steady, sheared = self._steady(time + size / 2), np.any(shear)
+        steady, sheared = self._steady(time + size / 2), isinstance(shear, np.ndarray)
         if steady is not None and not self.whole and len(self.axes) == 1:
             return self._along_one_axis(steady, points, shear, size)
         if steady is not None and not sheared:
@@ -57,13 +60,10 @@ class Velocity:
 
     def _along_one_axis(self, affine: Array, points: Array, shear: Array | float, size: float) -> Array:
         (axis,) = self.axes
-        exponent = size * (affine[axis, 0] * shear + affine[axis, axis])
-        exponent = np.where(np.abs(exponent) < 1e-14, 1e-14, exponent)
-        rise = size * np.expm1(exponent) / exponent * (affine[axis, :-1] @ points + affine[axis, -1])
-        feet = points.copy()
-        feet[axis] += rise
-        feet[0] += shear * rise
-        return feet
+        line = shear[: self._line_length] if isinstance(shear, np.ndarray) else np.zeros(1)  # every line's is the same
+        exponent = size * (affine[axis, 0] * line + affine[axis, axis])
+        exponent[np.abs(exponent) < 1e-14] = 1e-14
+        return np.asarray(_moved(points, axis, affine[axis], line, size * np.expm1(exponent) / exponent))
 
     def _by_an_affine_flow(self, points: Array, time: float, size: float) -> Array | None:
         """Such a flow is fixed by where it takes a simplex. The probes check that it was one."""
@@ -106,3 +106,17 @@ class Velocity:
 
     def _jacobian(self, corners: Array) -> Array:
         return np.asarray((corners[:, 1:] - corners[:, :1]) / np.diag(self._simplex[:, 1:] - self._simplex[:, :1]))
+
+
+@compiled
+def _moved(points: Array, axis: int, velocity: Array, shear: Array, years: Array) -> Array:
+    """By an affine velocity along one state, which acts for so many `years` at each place of a line."""
+    feet, length = points.copy(), len(shear)
+    for first in range(0, points.shape[1], length):
+        for i in range(length):
+            speed = velocity[-1]
+            for k in range(len(points)):
+                speed += velocity[k] * points[k, first + i]
+            feet[axis, first + i] += years[i] * speed
+            feet[0, first + i] += shear[i] * years[i] * speed
+    return feet

@@ -62,7 +62,7 @@ class Coefficients:
         """In the forms' order, at the nodes of the cells. Collective."""
         space, cells, equation = self._space, self._cells, self._equation
         diffusion = self._seams.mean(equation.diffusion, t)
-        drift = self._kept_drift(t, cells.nodes, self._seams.mean(equation.drift, t), space.shear(cells.numbering))
+        drift = self._kept_drift(t, cells.nodes, self._seams.mean(equation.drift, t), space.shear)
         if self._least_diffusion is not None:
             diffusion[0, 0] = np.maximum(diffusion[0, 0], np.abs(drift[0]) * self._least_diffusion)
         for side in self.neumann_sides:

@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
-from stockloan_fem.pde.equation import Equation
 from stockloan_fem.pde.sides import Side
+from stockloan_fem.planning.layout import Layout
 from stockloan_fem.problem import Array, Expression, Extrapolate, Value
 from stockloan_fem.runtime.backend import PETSc
 from stockloan_fem.spaces.element import lagrange
@@ -13,8 +13,8 @@ from stockloan_fem.spaces.space import Space
 
 
 class Constraints:
-    def __init__(self, equation: Equation, space: Space, sides: list[Side]) -> None:
-        self._equation, self._space = equation, space
+    def __init__(self, layout: Layout, space: Space) -> None:
+        self._equation, self._space, sides = layout.equation, space, layout.sides
         self._values: list[tuple[Expression, Array, Array]] = []
         self._entries = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
         self._free = np.ones(space.size)
@@ -28,7 +28,10 @@ class Constraints:
         #: The owned nodes whose rows are replaced.
         self.rows = np.flatnonzero(self._free == 0)
         rows, columns, self._new_entries = (np.concatenate(part) for part in zip(*self._entries))
-        self.pattern = rows + space.offset, columns
+        self.pattern, self.exist = (rows + space.offset, columns), len(self._entries) > 1
+        self._extrapolates = any(isinstance(side.condition, Extrapolate) for side in sides)
+        self._vary = any(layout.timing.data_vary(expression) for expression, _, _ in self._values)
+        self._loads: Array | None = None
 
     def _take(self, side: Side) -> Array:
         space = self._space
@@ -60,11 +63,16 @@ class Constraints:
 
     def replace_rows(self, matrix: PETSc.Mat) -> None:
         """Collective."""
-        if len(self._entries) > 1:
-            matrix.diagonalScale(self._space.wrap(self._free))
+        if self.exist:
+            matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+            matrix.zeroRows((self.rows + self._space.offset).astype(PETSc.IntType), 0.0 if self._extrapolates else 1.0)
+        if self._extrapolates:
             matrix.axpy(1.0, self._replacement, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
 
     def replace_loads(self, t: float, rhs: Array) -> None:
-        rhs[self.rows] = 0.0
-        for expression, rows, points in self._values:
-            rhs[rows] = self._equation.data(expression, t, points)
+        if self._loads is None or self._vary:
+            rhs[self.rows] = 0.0
+            for expression, rows, points in self._values:
+                rhs[rows] = self._equation.data(expression, t, points)
+            self._loads = rhs[self.rows]
+        rhs[self.rows] = self._loads

@@ -72,5 +72,5 @@ class Mass:
         points, weights = cells.quadrature(reference, weights)
         nodes = np.repeat(cells.numbering[cells.connectivity[:, element.order]], reference.shape[1], axis=0)
         return points, self._space.matrix(
-            nodes, np.tile(element.tabulate(reference), (len(weights), 1)), weights.ravel()
+            nodes, (weights[:, :, None] * element.tabulate(reference)).reshape(nodes.shape)
         )

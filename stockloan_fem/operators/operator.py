@@ -26,8 +26,8 @@ class Operator:
         self.layout, self.space = layout, space
         self.mass = Mass(space, layout.numerics.quadrature)
         self.seams = Seams(layout, space, space.nodes)
-        self.constraints = Constraints(layout.equation, space, layout.sides)
-        self.velocity = None if layout.transport == "galerkin" else Velocity(layout, space.box)
+        self.constraints = Constraints(layout, space)
+        self.velocity = None if layout.transport == "galerkin" else Velocity(layout, space)
         self.coefficients = Coefficients(layout, space, self.mass.cells, self.velocity)
         self._terms = self._choose_terms()
         # The constraints' places are in the pattern too, so that a step's matrix can share it.
@@ -35,6 +35,7 @@ class Operator:
         self._entries = [np.zeros(len(rows)) for rows, _ in patterns]
         self.stiffness = space.square_matrix(*(np.concatenate(part, dtype=PETSc.IntType) for part in zip(*patterns)))
         self.load, self.revision = np.zeros(space.size), 0
+        self._diagonal = space.wrap(self.mass.weights)
         self._load_varies = any(term.load_varies for term in self._terms)
         self._time: float | None = None
         self._epoch: float | None = None
@@ -86,7 +87,7 @@ class Operator:
         self.stiffness.copy(matrix, SAME)
         matrix.scale(weight)
         if self.mass.lumped:
-            matrix.setDiagonal(self.space.wrap(self.mass.weights), PETSc.InsertMode.ADD)
+            matrix.setDiagonal(self._diagonal, PETSc.InsertMode.ADD)
         else:
             matrix.axpy(1.0, self.mass.matrix, SUBSET)
         self.constraints.replace_rows(matrix)

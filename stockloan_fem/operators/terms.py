@@ -8,7 +8,6 @@ from stockloan_fem.operators import forms
 from stockloan_fem.operators.coefficients import Coefficients
 from stockloan_fem.operators.mass import Mass
 from stockloan_fem.operators.seams import Seams
-from stockloan_fem.pde import timing
 from stockloan_fem.pde.sides import Decay, Side
 from stockloan_fem.planning.layout import Layout
 from stockloan_fem.problem import Array, Robin, Slope
@@ -94,7 +93,7 @@ class CashFlow(Term):
     def __init__(self, layout: Layout, mass: Mass, seams: Seams) -> None:
         flow = layout.problem.cash_flow
         self._flow, self._mass, self._seams = functools.partial(layout.equation.data, flow), mass, seams
-        self.load_varies = timing.data_vary(layout.equation, flow)
+        self.load_varies = layout.timing.data_vary(flow)
 
     def add_load(self, t: float, load: Array) -> None:
         load += self._mass.multiply(self._seams.mean(self._flow, t))
@@ -110,7 +109,7 @@ class Neumann(Term):
         self._rows = np.flatnonzero(space.on_side(side.axis, side.end, space.nodes))
         self._nodes, self._weights = space.nodes[:, self._rows], mass.weights[self._rows]
         self._areas = mass.on_side(side)[self._rows]
-        self.load_varies = timing.data_vary(layout.equation, self._slope)
+        self.load_varies = layout.timing.data_vary(self._slope, side.axis)
         if isinstance(side.condition, Robin):
             self.pattern = self._rows + space.offset, self._rows + space.offset
 

@@ -24,12 +24,13 @@ class Transport:
     def __init__(self, operator: Operator, velocity: Velocity, time: float, size: float) -> None:
         space, mass = operator.space, operator.mass
         self._space, self._mass, self._equation, self._velocity = space, mass, operator.layout.equation, velocity
+        self._timing = operator.layout.timing
         self._late, self._size = time + size, size
         self._rises: list[tuple[Array, Rise]] = []
         origins = space.nodes if mass.lumped else mass.gauss_rule[0]
-        shear = 0.0 if velocity.whole else space.shear(np.arange(space.size))
+        shear = 0.0 if velocity.whole else space.shear
         nodes, table = self._weights(velocity.feet(origins, shear, time, size), shear, operator.layout.sides)
-        self._matrix = space.matrix(nodes, table, mass.weights if mass.lumped else None)
+        self._matrix = space.matrix(nodes, table)
         self._source, self._at_feet = space.vector(), Vector(space.comm, origins.shape[1])
 
     def apply(self, values: Array, time: float, explicit: float) -> Array:
@@ -38,9 +39,9 @@ class Transport:
         self._matrix.mult(self._source.vec, self._at_feet.vec)
         at_feet, mass = self._at_feet.array, self._mass
         for rows, rise in self._rises:
-            at_feet[rows] += rise(time, explicit) * (mass.weights[rows] if mass.lumped else 1.0)
+            at_feet[rows] += rise(time, explicit)
         if mass.lumped:
-            return at_feet.copy()
+            return at_feet * mass.weights
         integrals = self._space.vector()
         mass.gauss_rule[1].multTranspose(self._at_feet.vec, integrals.vec)
         return integrals.array
@@ -51,31 +52,38 @@ class Transport:
         return self._space.basis_along(self._velocity.axes, points)
 
     def _weights(self, feet: Array, shear: Array | float, sides: list[Side]) -> tuple[Array, Array]:
-        inside, shears = self._space.clamp(feet), np.broadcast_to(shear, feet.shape[1])
+        space, axes = self._space, self._velocity.axes
+        beyond = np.flatnonzero(
+            np.any([(feet[k] < space.box[k, 0]) | (feet[k] > space.box[k, 1]) for k in axes], axis=0)
+        )
+        outside, shears = feet[:, beyond], np.broadcast_to(shear, feet.shape[1])
+        inside = feet  # in place, as few feet leave the domain
+        inside[:, beyond] = space.clamp(outside)
         if not self._velocity.whole:
-            inside[0] = feet[0] + shear * (inside[1] - feet[1])
+            inside[0, beyond] = outside[0] + shears[beyond] * (inside[1, beyond] - outside[1])
         nodes, table = on_sides = self._basis(inside)
-        reached = inside.copy()  # a foot beyond a corner is continued over one side after the other
+        reached = inside[:, beyond]  # a foot beyond a corner is continued over one side after the other
         for side in sides:
-            if side.condition is None or side.axis not in self._velocity.axes:
+            if side.condition is None or side.axis not in axes:
                 continue
-            rows = np.flatnonzero(side.normal * (feet[side.axis] - inside[side.axis]) > 0)
-            start = reached[:, rows]
+            past = side.normal * (outside[side.axis] - reached[side.axis]) > 0
+            rows, start = beyond[past], reached[:, past]
             for axis in (0, 1) if side.axis == 1 and not self._velocity.whole else (side.axis,):
-                reached[axis, rows] = feet[axis, rows]
+                reached[axis, past] = outside[axis, past]
+            end = reached[:, past]
             if isinstance(side.condition, Extrapolate):
                 way = np.zeros_like(feet)
-                way[:, rows] = reached[:, rows] - start
+                way[:, rows] = end - start
                 more_nodes, more = self._straight_line(side, inside, way, *on_sides)
                 nodes, table = np.hstack([nodes, more_nodes]), np.hstack([table, more])
             elif len(rows) and isinstance(side.condition, Slope):
-                self._rises.append((rows, self._by_slope(side.condition, side.axis, start, reached[:, rows])))
+                self._rises.append((rows, self._by_slope(side.condition, side.axis, start, end)))
             elif len(rows) and isinstance(robin := side.condition, Robin):
-                self._rises.append((rows, self._by_slope(Slope(robin.b), side.axis, start, reached[:, rows])))
+                self._rises.append((rows, self._by_slope(Slope(robin.b), side.axis, start, end)))
                 a = self._equation.unit(self._late) * self._equation.derivative(robin.a, side.axis, self._late, start)
-                table[rows] *= np.exp(a * (reached[side.axis, rows] - start[side.axis]))[:, None]
+                table[rows] *= np.exp(a * (end[side.axis] - start[side.axis]))[:, None]
             elif len(rows) and isinstance(side.condition, Value):
-                self._rises.append((rows, self._by_value(side.condition, start, reached[:, rows], shears[rows])))
+                self._rises.append((rows, self._by_value(side.condition, start, end, shears[rows])))
         return nodes, table
 
     def _straight_line(self, side: Side, inside: Array, way: Array, nodes: Array, table: Array) -> tuple[Array, Array]:
@@ -90,7 +98,11 @@ class Transport:
         """Of the explicit step's own terms, only the discount is known to act on the slope."""
         equation, middle, distance = self._equation, (start + end) / 2, end[axis] - start[axis]
         rate = equation.discount(self._late - 1e-9 * self._size, start)
-        return lambda t, years: distance * (1 - years * rate) * equation.derivative(side.slope, axis, t, middle)
+
+        def rise(t: float, years: float) -> Array:
+            return distance * (1 - years * rate) * equation.derivative(side.slope, axis, t, middle)
+
+        return rise if self._timing.data_vary(side.slope, axis) else _steady(rise)
 
     def _by_value(self, side: Value, start: Array, end: Array, shear: Array) -> Rise:
         """The explicit step is the formula's own rate of change along the characteristics."""
@@ -106,4 +118,10 @@ class Transport:
                 value = value + years / instant * (equation.data(side.value, t - instant, upstream) - value)
             return value[count:] - value[:count]
 
-        return rise
+        return rise if self._timing.data_vary(side.value) else _steady(rise)
+
+
+def _steady(rise: Rise) -> Rise:
+    """For a condition that does not change with time, and so need be evaluated only once."""
+    known: dict[float, Array] = {}
+    return lambda t, years: known[years] if years in known else known.setdefault(years, rise(t, years))

@@ -10,6 +10,7 @@ from stockloan_fem.pde.equation import Equation
 from stockloan_fem.problem import Array, Expression, events, expressions
 
 SAMPLED_AT = 0.02, 0.37, 0.98  # parts of a period; no regular pattern of the user's will pass through all three
+MOST_SAMPLED_PERIODS = 40  # with more, it is quicker to evaluate the data at every step
 YEARS_FOR_A_STEADY_STATE = 7.3  # over which it is checked that nothing changes
 
 
@@ -25,6 +26,7 @@ class Timing:
         dates = events.dates(equation.problem, equation.start)[:0:-1] if timed else [equation.start]
         periods = list(itertools.pairwise([*dates, equation.start + (equation.duration or YEARS_FOR_A_STEADY_STATE)]))
         self._dates = dates[1:]
+        self._data: dict[tuple[int, int | None], tuple[Expression, bool]] = {}
         #: A time within each of some periods, which between them show all that the coefficients do.
         self.samples = [equation.start]
         self.varies = unsteady
@@ -44,6 +46,32 @@ class Timing:
         """A key that is the same at two times if the coefficients are."""
         return t if self.varies else bisect.bisect_right(self._dates, t)
 
+    def data_vary(self, expression: Expression, slope_in: int | None = None) -> bool:
+        """Whether an amount of money, or a slope in one state, may change with time as the unknown measures it."""
+        if (key := (id(expression), slope_in)) not in self._data:
+            self._data[key] = expression, self._changes(expression, slope_in)
+        return self._data[key][1]
+
+    def _changes(self, expression: Expression, slope_in: int | None) -> bool:
+        equation, problem = self._equation, self._equation.problem
+        timed = expressions.uses_time(expression)
+        if not expression or not (timed or equation.moving or equation.value_growth):
+            return False
+        dates = events.dates(problem, equation.start)
+        if (problem.scan and callable(expression)) or len(dates) > MOST_SAMPLED_PERIODS:
+            return True
+        # It is promised to be smooth between dates. The mesh often moves just so that it stays the same.
+        times = [*equation.during(*SAMPLED_AT), *(events.inside(t, dates[0]) for t in dates[1:])]
+        times += [events.inside(t, dates[-1]) for t in dates[:-1]]
+        read = equation.data if slope_in is None else lambda given, t, y: equation.derivative(given, slope_in, t, y)
+        first, noise = read(expression, times[0], self._y), 1e-14 * problem.scale * (slope_in is None)
+        with np.errstate(invalid="ignore"):
+            return not all(
+                (np.abs(read(expression, t, self._y) - first) <= 1e-14 * np.abs(first) + noise).all()
+                and np.isfinite(first).all()
+                for t in times[1:]
+            )
+
     def _constant(self, early: float, late: float) -> bool:
         equation, y = self._equation, self._y
         first, *others = (early + part * (late - early) for part in SAMPLED_AT)
@@ -54,13 +82,6 @@ class Timing:
             if any((np.abs(coefficient(t, y) - reference) > 1e-12 * np.abs(reference) + slack).any() for t in others):
                 return False
         return True
-
-
-def data_vary(equation: Equation, expression: Expression) -> bool:
-    """Whether an amount of money may change with time, as the unknown measures it."""
-    if equation.moving or equation.value_growth:
-        return callable(expression) or bool(expression)
-    return expressions.uses_time(expression)
 
 
 def data_are_steady(equation: Equation, given: Sequence[Expression], y: Array) -> bool:

@@ -2,6 +2,8 @@
 
 import copy
 import dataclasses
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,6 +18,9 @@ from stockloan_fem.planning.survey import Survey
 from stockloan_fem.problem import Extrapolate, Problem, Robin, coupling, expressions, validation
 from stockloan_fem.runtime.backend import user_chose_solver
 from stockloan_fem.spaces.unstructured import read_mesh
+
+WIDEST_BAND, WIDEST_BANDS = 70, 200  # unknowns across one plane, and across each of many
+LARGEST_PLANE = 60_000
 
 
 def plan(request: Request, deviations: float = tuning.FIXED_DEVIATIONS) -> "Layout":
@@ -143,12 +148,28 @@ class Layout:
         """The states along which the matrix has no entries."""
         return self.advected if self.numerics.quadrature == "lobatto" and self.domain.mesh is None else ()
 
-    @property
-    def in_blocks(self) -> bool:
-        """Whether a step is only banded solves, which cost far less than a sparse factorisation."""
-        coupled = any(isinstance(side.condition, Extrapolate) for side in self.sides)
-        in_lines = self.domain.mesh is None and self.dim - len(self.sliced_along) == 1
-        return in_lines and not self.problem.switching and not coupled and not user_chose_solver()
+    def band(self, cells: Sequence[int]) -> int | None:
+        """The unknowns across a block's narrow side, if a step on so many cells is only banded solves.
+
+        Those cost far less than a sparse factorisation, unless the band is wide.
+        """
+        if (
+            self.domain.mesh is not None
+            or user_chose_solver()
+            or any(isinstance(s.condition, Extrapolate) for s in self.sides)
+        ):
+            return None
+        nodes = sorted(self.degree * count + 1 for axis, count in enumerate(cells) if axis not in self.sliced_along)
+        across = len(self.problem.regimes) * math.prod(nodes[:-1])
+        if len(nodes) == 1:
+            return across
+        # A single plane stays on one rank, so a large one is better shared.
+        fits = (
+            across <= WIDEST_BANDS
+            if self.sliced_along
+            else across <= WIDEST_BAND and across * nodes[-1] <= LARGEST_PLANE
+        )
+        return across if len(nodes) == 2 and fits else None
 
     @property
     def regimes(self) -> list["Layout"]:

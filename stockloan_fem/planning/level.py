@@ -1,6 +1,5 @@
 """One discretisation: a layout with its vertices and its steps."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,8 +26,7 @@ class Level:
 
     @property
     def unknowns(self) -> int:
-        mesh = self.layout.domain.mesh
-        return _nodes(self.layout, self.cells) if mesh is None else mesh.total
+        return memory.unknowns(self.cells, self.layout)
 
     @property
     def shear(self) -> Array | None:
@@ -38,8 +36,11 @@ class Level:
 
     def space(self) -> Space:
         layout = self.layout
-        memory.refuse_too_large(self.unknowns, layout)
-        return layout.domain.mesh or Grid(layout.comm, self.axes, layout.degree, self.shear, layout.sliced_along)
+        memory.refuse_too_large(self.cells, layout)
+        shared = bool(layout.sliced_along) or not layout.band(self.cells)
+        return layout.domain.mesh or Grid(
+            layout.comm, self.axes, layout.degree, self.shear, layout.sliced_along, shared
+        )
 
     def runs(self, stop: float) -> list[Run]:
         return self.layout.time_grid.runs(self.counts, stop)
@@ -49,7 +50,7 @@ def fixed(layout: Layout, times: int = 1, times_in_time: int = 1) -> Level:
     """The discretisation that the settings fix, with each cell and each step split so many times."""
     numerics, axes = layout.numerics, []
     if numerics.cells is not None:
-        memory.refuse_too_large(_nodes(layout, [times * cells for cells in numerics.cells]), layout)
+        memory.refuse_too_large([times * cells for cells in numerics.cells], layout)
         for kind, axis, cells in zip(layout.equation.coordinates, layout.domain.axes, numerics.cells):
             vertices = straighten(kind, np.array(axis.ends) if numerics.grading == "uniform" else axis.shared(cells))
             axes.append(
@@ -57,7 +58,3 @@ def fixed(layout: Layout, times: int = 1, times_in_time: int = 1) -> Level:
             )
     assert numerics.steps is not None
     return Level(layout, axes, times_in_time * layout.time_grid.fixed_counts(numerics.steps))
-
-
-def _nodes(layout: Layout, cells: list[int]) -> int:
-    return math.prod(layout.degree * count + 1 for count in cells)

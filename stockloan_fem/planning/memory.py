@@ -4,6 +4,7 @@ import functools
 import math
 import os
 import resource
+from collections.abc import Sequence
 from pathlib import Path
 
 from stockloan_fem.errors import InputError
@@ -13,15 +14,22 @@ from stockloan_fem.problem.numerics import MAX_STEPS, MAX_UNKNOWNS
 from stockloan_fem.runtime.backend import MPI
 
 
-def bytes_needed(unknowns: int, layout: Layout) -> float:
+def unknowns(cells: Sequence[int], layout: Layout) -> int:
+    mesh = layout.domain.mesh
+    nodes = math.prod(layout.degree * count + 1 for count in cells) if mesh is None else mesh.total
+    return nodes * len(layout.problem.regimes)
+
+
+def bytes_needed(cells: Sequence[int], layout: Layout) -> float:
     """From measured peaks. A sparse factorisation fills in by a further log n."""
-    unknowns *= len(layout.problem.regimes)
-    assembly = 350 + 40 * (layout.degree + 2) ** layout.dim
-    if layout.in_blocks:
-        return unknowns * assembly
+    count, spanned = unknowns(cells, layout), layout.dim - len(layout.sliced_along)
+    assembly = 400 + 70 * (layout.degree + 2) ** spanned
+    jumps = 8.0 * 4 * (layout.degree * cells[0]) ** 2 if layout.problem.jumps and not layout.domain.mesh else 0.0
+    if band := layout.band(cells):
+        return count * (assembly + 8 * (layout.degree + 2) * band) + jumps
     # The rows of an Extrapolate side take one more matrix.
-    copies = 2 + any(isinstance(side.condition, Extrapolate) for side in layout.sides)
-    return unknowns * (copies * assembly + 120 * math.log2(unknowns + 1))
+    copies = 1.3 + 0.5 * any(isinstance(side.condition, Extrapolate) for side in layout.sides)
+    return count * (copies * assembly + 350 + 120 * math.log2(count + 1)) + jumps
 
 
 @functools.cache
@@ -63,16 +71,16 @@ def refuse_too_many_steps(steps: int) -> None:
         raise InputError(f"the finest level has {steps:,} steps, and the limit is {MAX_STEPS:,}: use fewer levels")
 
 
-def fits(unknowns: int, layout: Layout) -> bool:
-    needed = bytes_needed(unknowns, layout)
-    return unknowns <= MAX_UNKNOWNS and (needed < 1e8 or needed <= memory(layout))
+def fits(cells: Sequence[int], layout: Layout) -> bool:
+    needed = bytes_needed(cells, layout)
+    return unknowns(cells, layout) <= MAX_UNKNOWNS and (needed < 1e8 or needed <= memory(layout))
 
 
-def refuse_too_large(unknowns: int, layout: Layout) -> None:
-    if unknowns > MAX_UNKNOWNS:
-        raise InputError(f"cells give {unknowns:.3g} unknowns, and the limit is {MAX_UNKNOWNS:.0e}: use fewer")
-    if not fits(unknowns, layout):
+def refuse_too_large(cells: Sequence[int], layout: Layout) -> None:
+    if (count := unknowns(cells, layout)) > MAX_UNKNOWNS:
+        raise InputError(f"cells give {count:.3g} unknowns, and the limit is {MAX_UNKNOWNS:.0e}: use fewer")
+    if not fits(cells, layout):
         raise InputError(
-            f"cells give {unknowns:,} unknowns, which need about {bytes_needed(unknowns, layout) / 1e9:.1f} GB of "
+            f"cells give {count:,} unknowns, which need about {bytes_needed(cells, layout) / 1e9:.1f} GB of "
             f"memory where there is {memory(layout) / 1e9:.1f} GB: use fewer cells or more machines"
         )

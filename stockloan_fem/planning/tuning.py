@@ -45,6 +45,7 @@ SINGULAR_DRIFT = 100.0  # times its later size: a drift that starts so, as an av
 
 USUAL_TOLERANCE = 1e-5  # of the problem's scale: the default, for which the first levels below are sized
 STRICTNESS = 0.1, 1e3  # the range of that over the tolerance, within which the first level follows it
+CALMEST = 0.1  # errors shrink with the spread of the first state, which is counted down to this part of the widest
 FIRST_STEPS, FEWEST_STEPS, FEWEST_A_PERIOD = 6, 4, 3  # so that most runs end on their third or fourth level
 SMOOTH_ORDER, ROUGH_ORDER = 8, 3  # the first level's cells grow as these roots of it: away from a boundary, and on one
 UNIFORM_CELLS = 32, 8  # on the first level, for one state and along each of several
@@ -61,7 +62,7 @@ class Pace:
     fastest_fall: tuple[float, float]  # of the change between levels, on the fourth and later; faster is taken for luck
 
 
-INTERVAL = Pace((1.2, 0.0), 2.0, (5.0, 0.0), 1.6, (32, 16))
+INTERVAL = Pace((1.2, 0.0), 2.0, (5.0, 0.0), 1.6, (64, 16))
 # With several states, a level with twice the cells and steps would cost eight times as much or more.
 UPRIGHT = Pace((1.2, 1.2), 1.5, (2.5, 2.5), 1.4, (3, 3))
 SHEARED = Pace((1.4, 0.5), 1.5, (5.0, 1.0), 1.3, (32, 16))  # the columns follow the kink, so the rows have little to do

@@ -124,8 +124,8 @@ class Problem:
     is convex in the first state; both only tidy the reported figures. An infinite maturity asks for the
     steady state, in the frame that moves with the states' `growth`.
 
-    The functions are scanned for jumps and corners. `scan=False` saves that time, and promises that they jump only
-    on the dates of the `events`, and that the `kinks` name their corners.
+    The functions are scanned for jumps and corners. `scan=False` saves that time, and promises that they are smooth
+    between the dates of the `events`, and have no corners but the `kinks` and no jumps in the states.
     """
 
     states: Sequence[State]

@@ -18,7 +18,7 @@ startup.start(split_petsc_options(sys.argv[1:])[1], together=False)
 from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
 
-__all__ = ["MPI", "PETSc", "Vector", "compiled", "inlined", "lasting", "stage", "user_chose_solver"]
+__all__ = ["MPI", "PETSc", "Vector", "compiled", "inlined", "lasting", "stage", "user_chose_solver", "vectorised"]
 
 _lasting: list[MPI.Intracomm] = []
 
@@ -54,6 +54,12 @@ def inlined(function: Callable[..., Any]) -> Any:
     """As `compiled`, for a part of a hot loop that allocates nothing. Counting references would cost more than it."""
     hints = kernels.known_options(forceinline=True, _nrt=False)
     return kernels.kernel(function, error_model="numpy", fastmath={"contract"}, **hints)
+
+
+def vectorised(function: Callable[..., Any]) -> Any:
+    """As `inlined`, where sums may also be taken in any order, and so several terms at a time."""
+    hints = kernels.known_options(forceinline=True, _nrt=False)
+    return kernels.kernel(function, error_model="numpy", fastmath={"contract", "reassoc"}, **hints)
 
 
 class Vector:

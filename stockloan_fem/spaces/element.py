@@ -12,6 +12,9 @@ from stockloan_fem.runtime.backend import compiled
 
 CELLS = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 
+#: As long as there are nodes along an axis. A tuple's length is a constant to the compiler, which unrolls loops on it.
+type Unrolled = tuple[int, ...]
+
 
 class Element:
     """Its nodes are the Gauss–Lobatto points, so that the same quadrature gives a diagonal mass matrix."""
@@ -32,7 +35,9 @@ class Element:
         # Row k multiplies (ξ − ½)^k. Compiled loops evaluate these, as Basix cannot be called from them.
         factorials = np.cumprod([1, *range(1, degree + 1)])[:, None]
         powers = line.tabulate(degree, np.array([[0.5]]))[:, 0, order, 0] / factorials
-        self._powers = [np.ascontiguousarray(np.polynomial.polynomial.polyder(powers, times)) for times in range(3)]
+        slopes = (np.polynomial.polynomial.polyder(powers, times) for times in range(3))
+        self._powers = [np.pad(rows, ((0, degree + 1 - len(rows)), (0, 0))) for rows in slopes]
+        self.unrolled: Unrolled = (0,) * (degree + 1)
         #: For each of Basix's nodes, its place along each axis.
         self.places = np.abs(self.ufl.basix_element.points.T[:, :, None] - self.nodes).argmin(axis=2)
         #: Basix's node numbers, in tensor order.
@@ -43,7 +48,7 @@ class Element:
     def tabulate(self, reference: Array, along: Sequence[int] = ()) -> Array:
         """Every basis function at points shaped (axes, count), or its derivative `along` one or two axes."""
         tables = (
-            _polynomials(self._powers[along.count(axis)], np.ascontiguousarray(row))
+            _polynomials(self.unrolled, self._powers[along.count(axis)], np.ascontiguousarray(row))
             for axis, row in enumerate(reference)
         )
         return functools.reduce(_outer, tables)
@@ -67,8 +72,8 @@ def element(dim: int, degree: int) -> Element:
 
 def lagrange(places: Array, x: Array | float) -> Array:
     """The weights at x of the polynomial through `places`, which run along the first axis."""
-    others = [np.delete(places, i, axis=0) for i in range(len(places))]
-    return np.array([np.prod((x - rest) / (place - rest), axis=0) for place, rest in zip(places, others)])
+    own = np.eye(len(places), dtype=bool).reshape(len(places), len(places), *[1] * (places.ndim - 1))
+    return np.asarray(np.where(own, 1.0, (x - places) / np.where(own, 1.0, places[:, None] - places)).prod(axis=1))
 
 
 def tensor_indices(counts: Sequence[int]) -> Array:
@@ -85,12 +90,15 @@ def _rule(dim: int, points: int, parts: int) -> tuple[Array, Array]:
 
 
 @compiled
-def _polynomials(powers: Array, x: Array) -> Array:
-    table = np.zeros((len(x), powers.shape[1]))
+def _polynomials(line: Unrolled, powers: Array, x: Array) -> Array:
+    table = np.empty((len(x), len(line)))
     for i in range(len(x)):
-        for k in range(len(powers) - 1, -1, -1):
-            for a in range(powers.shape[1]):
-                table[i, a] = table[i, a] * (x[i] - 0.5) + powers[k, a]
+        offset = x[i] - 0.5
+        for a in range(len(line)):
+            value = 0.0
+            for k in range(len(line)):
+                value = value * offset + powers[len(line) - 1 - k, a]
+            table[i, a] = value
     return table
 
 

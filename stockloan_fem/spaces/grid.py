@@ -13,7 +13,7 @@ import numpy as np
 
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import MPI, PETSc, compiled
-from stockloan_fem.spaces.element import element, lagrange, tensor_indices
+from stockloan_fem.spaces.element import Unrolled, element, lagrange, tensor_indices
 from stockloan_fem.spaces.space import Blocks, Cells, Space
 
 import dolfinx  # isort: skip
@@ -56,6 +56,9 @@ class Grid(Space):
         self._strides = {axis: strides.astype(PETSc.IntType) for axis, strides in self._strides.items()}
         self._layers = np.flatnonzero(owners == comm.rank)
         self.nodes = self._coordinates(self.indices())
+        if shear is not None:
+            self.shear = np.tile(self._node_shear, self.size // len(self.places[0]))
+        self._staying: dict[tuple[int, ...], Array] = {}
 
     def _deal_layers(self, layers: int) -> Array:
         ranks = self.comm.size if self._shared else 1
@@ -148,9 +151,10 @@ class Grid(Space):
         return self._locate(points, range(self.dim), np.zeros((points.shape[1], 1), PETSc.IntType))
 
     def basis_along(self, axes: Sequence[int], points: Array) -> tuple[Array, Array]:
-        indices = self.indices()
-        staying = sum(self._strides[axis][indices[axis]] for axis in range(self.dim) if axis not in axes)
-        nodes, reference = self._locate(points, axes, np.asarray(staying)[:, None])
+        if tuple(axes) not in self._staying:  # the part of each node's index that the other states make
+            others = (self._strides[axis][row] for axis, row in enumerate(self.indices()) if axis not in axes)
+            self._staying[tuple(axes)] = np.asarray(sum(others))[:, None]
+        nodes, reference = self._locate(points, axes, self._staying[tuple(axes)])
         return nodes, self.element.tabulate(reference)
 
     def _locate(self, points: Array, axes: Sequence[int], nodes: Array) -> tuple[Array, Array]:
@@ -159,7 +163,7 @@ class Grid(Space):
             x, vertices = np.ascontiguousarray(points[axis]), self.axes[axis]
             sheared = axis == 0 and self._shear is not None
             shear, heights = (self._shear, points[1] - self.box[1, 0]) if sheared else (vertices, x[:0])
-            nodes = _locate_along(x, vertices, shear, heights, self._strides[axis], nodes, row)
+            nodes = _locate_along(self.element.unrolled, x, vertices, shear, heights, self._strides[axis], nodes, row)
         return nodes, reference
 
     def interpolate(self, owned: Array, points: Array) -> Array:
@@ -191,9 +195,6 @@ class Grid(Space):
     def levels_near(self, axis: int, level: float) -> Array:
         places = self.places[axis]
         return np.asarray(places[np.sort(np.argsort(np.abs(places - level), kind="stable")[:4])])
-
-    def shear(self, columns: Array) -> Array | float:
-        return 0.0 if self._shear is None else self._node_shear[columns % len(self.places[0])]
 
     def smooth_widths(self, cells: Cells) -> Array:
         def blended(vertices: Array) -> Array:
@@ -237,10 +238,17 @@ class Grid(Space):
 
 @compiled
 def _locate_along(
-    x: Array, vertices: Array, shear: Array, heights: Array, strides: Array, nodes: Array, reference: Array
+    line: Unrolled,
+    x: Array,
+    vertices: Array,
+    shear: Array,
+    heights: Array,
+    strides: Array,
+    nodes: Array,
+    reference: Array,
 ) -> Array:
     """Each row of `nodes` spread over the point's cell along one more state. Without `heights` there is no shear."""
-    degree, width, cell = (len(strides) - 1) // (len(vertices) - 1), nodes.shape[1], 0
+    degree, width, cell = len(line) - 1, nodes.shape[1], 0
     spread = np.empty((len(x), (degree + 1) * width), nodes.dtype)
     for n in range(len(x)):
         height = heights[n] if len(heights) else 0.0
@@ -256,6 +264,9 @@ def _locate_along(
         left, right = vertices[cell] + shear[cell] * height, vertices[cell + 1] + shear[cell + 1] * height
         reference[n] = (x[n] - left) / (right - left)
         for b in range(degree + 1):
+            if width == 1:
+                spread[n, b] = nodes[n, 0] + strides[np.uint64(cell * degree + b)]
+                continue
             for a in range(width):
                 spread[n, b * width + a] = nodes[n, a] + strides[cell * degree + b]
     return spread

@@ -71,6 +71,8 @@ class Space(abc.ABC):
     axes: Sequence[Array] = ()
     #: And the nodes along each, before any shear.
     places: Sequence[Array] = ()
+    #: dx/dy of the column through each owned node.
+    shear: Array | float = 0.0
 
     @property
     def dim(self) -> int:
@@ -125,10 +127,6 @@ class Space(abc.ABC):
     def levels_near(self, axis: int, level: float) -> Array:
         """The levels of a state, at or around this one, on which a `row` says most."""
         return np.clip([level], *self.box[axis])
-
-    def shear(self, columns: Array) -> Array | float:
-        """dx/dy of the mesh's columns, at the nodes with these global indices."""
-        return 0.0
 
     def smooth_widths(self, cells: Cells) -> Array | None:
         """The cells' widths along the first state at their nodes, blended at vertices and zero on the sides."""
@@ -199,9 +197,10 @@ class Space(abc.ABC):
         self.matrix(*self.basis(self.clamp(points))).mult(self.wrap(owned), sampled.vec)
         return sampled.array
 
-    def matrix(self, columns: Array, weights: Array, scale: Array | None = None) -> PETSc.Mat:
-        """A matrix with one row for each row of columns and weights, times `scale`. Collective."""
-        rows = _compress(columns, weights, np.ones(len(columns)) if scale is None else scale)
+    def matrix(self, columns: Array, weights: Array) -> PETSc.Mat:
+        """A matrix with one row for each row of columns and weights, which it takes over. Collective."""
+        columns, weights = np.ascontiguousarray(columns), np.ascontiguousarray(weights)
+        rows = _compress(columns.reshape(-1), weights.reshape(-1), columns.shape[1])
         if self.comm.size == 1:  # PETSc need not copy it
             return PETSc.Mat().createAIJWithArrays((len(columns), self.size), rows, comm=self.comm)
         shape = (len(columns), PETSc.DECIDE), (self.size, self.total)
@@ -248,24 +247,23 @@ class Space(abc.ABC):
 
 
 @compiled
-def _compress(columns: Array, weights: Array, scale: Array) -> tuple[Array, Array, Array]:
-    """Rows in CSR form: sorted, with each column once, and without the weights that are zero but for rounding."""
-    starts = np.zeros(len(columns) + 1, columns.dtype)
-    kept_columns, kept = np.empty(columns.size, columns.dtype), np.empty(columns.size)
-    count = 0
-    for i in range(len(columns)):
-        for k in range(columns.shape[1]):
-            if abs(weights[i, k]) <= 1e-14:
+def _compress(columns: Array, weights: Array, width: int) -> tuple[Array, Array, Array]:
+    """Rows of one `width` in CSR form, in place: sorted, with each column once, and without weights of next to zero."""
+    starts, count = np.zeros(len(columns) // width + 1, columns.dtype), 0
+    for row in range(len(starts) - 1):
+        first = count
+        for k in range(row * width, (row + 1) * width):
+            column, weight, place = columns[k], weights[k], count
+            if abs(weight) <= 1e-14:
                 continue
-            place = count
-            while place > starts[i] and kept_columns[place - 1] > columns[i, k]:
+            while place > first and columns[place - 1] > column:
                 place -= 1
-            if place > starts[i] and kept_columns[place - 1] == columns[i, k]:
-                kept[place - 1] += weights[i, k] * scale[i]
+            if place > first and columns[place - 1] == column:
+                weights[place - 1] += weight
                 continue
             for later in range(count, place, -1):
-                kept_columns[later], kept[later] = kept_columns[later - 1], kept[later - 1]
-            kept_columns[place], kept[place] = columns[i, k], weights[i, k] * scale[i]
+                columns[later], weights[later] = columns[later - 1], weights[later - 1]
+            columns[place], weights[place] = column, weight
             count += 1
-        starts[i + 1] = count
-    return starts, kept_columns[:count], kept[:count]
+        starts[row + 1] = count
+    return starts, columns[:count], weights[:count]

@@ -7,10 +7,9 @@ import numpy as np
 from stockloan_fem.operators.operator import Operator
 from stockloan_fem.operators.projection import before_events, project
 from stockloan_fem.operators.transport import Transport
-from stockloan_fem.pde import timing
 from stockloan_fem.planning.layout import Layout
 from stockloan_fem.problem import Array, Bound, events, validation
-from stockloan_fem.runtime.backend import PETSc, stage
+from stockloan_fem.runtime.backend import PETSc, compiled, stage
 from stockloan_fem.spaces.space import Space
 
 KEPT_TRANSPORTS = 3  # enough for a scheme that looks two steps back, as the step's size changes
@@ -25,7 +24,7 @@ class Component:
         self.operator = Operator(layout, space)
         self.operator.update(time)
         self._obstacles = layout.problem.obstacles  # those that must be evaluated for the next step
-        self._obstacles_vary = any(timing.data_vary(layout.equation, formula) for formula in self._obstacles.values())
+        self._obstacles_vary = any(layout.timing.data_vary(formula) for formula in self._obstacles.values())
         self._transports: dict[tuple[float, float], Transport] = {}
 
     def advect(self, values: Array, early: float, size: float, explicit: float) -> Array:
@@ -49,11 +48,11 @@ class Component:
     def set_rhs(self, rhs: Array, known: Array, weight: float, t: float, guess: Array) -> None:
         """`guess` stands for the new value in the terms that are not in the matrix."""
         operator = self.operator
-        np.multiply(operator.load, weight, out=rhs)
-        rhs += known
+        _add(known, weight, operator.load, rhs)
         if self._layout.problem.jumps:
             rhs += weight * operator.mass.multiply(operator.inflow(t, guess))
-        operator.constraints.replace_loads(t, rhs)
+        if operator.constraints.exist:
+            operator.constraints.replace_loads(t, rhs)
 
     def set_obstacles(self, lower: Array, upper: Array, t: float) -> None:
         for bound, formula in self._obstacles.items():
@@ -76,3 +75,9 @@ class Component:
     def fault(self, t: float) -> str | None:
         """One of the problem's own functions that explains a failed step, on this rank."""
         return validation.diagnose(self._equation.problem, t, self._equation.to_states(t, self._space.nodes))
+
+
+@compiled
+def _add(first: Array, weight: float, second: Array, total: Array) -> None:
+    for i in range(len(total)):
+        total[i] = first[i] + weight * second[i]

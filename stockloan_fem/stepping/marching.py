@@ -51,7 +51,8 @@ type Runner = Callable[[Stepper, Sequence[Observer]], Solved]
 
 def march(stepper: Stepper, observers: Sequence[Observer] = ()) -> Solved:
     with stage("Time steps"):
-        for _ in stepper:
+        while not stepper.finished:
+            stepper.step()
             for observer in observers:
                 observer(stepper)
     totals = stepper.totals

@@ -37,7 +37,7 @@ class SemiDiscrete:
         )
         self._jumps = any(regime.problem.jumps for regime in layouts)
         matrix = self._switching.matrix if self._switching else self.operators[0].stiffness
-        blocks = space.blocks if layout.in_blocks else None
+        blocks = space.blocks if layout.band([len(vertices) - 1 for vertices in space.axes]) else None
         weights = self.joined([operator.mass.weights for operator in self.operators])
         self.system = ObstacleSystem(
             matrix, weights, layout.problem.scale, blocks and blocks._replace(values=len(layouts))
@@ -53,6 +53,11 @@ class SemiDiscrete:
         self._constrained = np.zeros(len(weights), np.int8)
         for mask, operator in zip(self.split(self._constrained), self.operators):
             mask[operator.constraints.rows] = 1
+        arrays = self.system.arrays
+        #: Each regime with its part of the arrays that every step uses.
+        self._parts = list(
+            zip(self._components, *map(self.split, (arrays.rhs, arrays.solution, arrays.lower, arrays.upper)))
+        )
         self._assembled: tuple[float, ...] = ()
 
     def split(self, values: Array) -> list[Array]:
@@ -69,11 +74,15 @@ class SemiDiscrete:
 
         If they include an explicit step, `explicit` is its length, so that values beyond a side can take it too.
         """
+        if not self._switching:
+            return self._components[0].advect(values, early, size, explicit)
         return self.joined(
             [c.advect(part, early, size, explicit) for c, part in zip(self._components, self.split(values))]
         )
 
     def divide_by_mass(self, load: Array) -> Array:
+        if not self._switching:
+            return self.operators[0].mass.divide(load)
         return self.joined([operator.mass.divide(part) for operator, part in zip(self.operators, self.split(load))])
 
     def rate(self, values: Array, t: float) -> Array:
@@ -99,10 +108,12 @@ class SemiDiscrete:
 
         If `known` holds no part of λ, the multiplier acts for the whole step, whose length `years` then gives.
         """
+        revisions = 0
         for operator in self.operators:
             operator.update(t)
-        if self._assembled != (assembled := (weight, *(operator.revision for operator in self.operators))):
-            self._assembled = assembled
+            revisions += operator.revision
+        if self._assembled != (weight, revisions):
+            self._assembled = weight, revisions
             (self._switching or self.operators[0]).step_matrix(weight, self.system.matrix)
             self.system.revise()
         self.system.years, self.iterations = years or weight, 0
@@ -125,8 +136,7 @@ class SemiDiscrete:
         raise SolveError(f"the jumps did not settle in the step to t = {t:g}: take more steps, or give a maturity")
 
     def _solve_once(self, known: Array, weight: float, t: float) -> None:
-        parts = zip(self._components, self.split(self.system.arrays.rhs), self.split(known), self.split(self.value))
-        for component, rhs, own, guess in parts:
+        for (component, rhs, guess, _, _), own in zip(self._parts, self.split(known)):
             component.set_rhs(rhs, own, weight, t, guess)
         try:
             iterations, self.residual = self.system.solved_by(self._solver)
@@ -139,8 +149,7 @@ class SemiDiscrete:
             raise SolveError(f"the obstacle solver left a complementarity residual of {self.residual:.1e} at t = {t:g}")
 
     def set_obstacles(self, t: float) -> None:
-        arrays = self.system.arrays
-        for component, lower, upper in zip(self._components, self.split(arrays.lower), self.split(arrays.upper)):
+        for component, _, _, lower, upper in self._parts:
             component.set_obstacles(lower, upper, t)
 
     def restart(self, t: float, from_payoff: bool) -> None:

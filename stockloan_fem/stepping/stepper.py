@@ -106,7 +106,7 @@ class Stepper:
         return Snapshot(layout, self.space, self.time, fields, at_maturity=self.last is None, last_step=last_step)
 
     def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """All that a restart needs: numbers, and fields at the owned nodes, whose names gain "#1" in a second regime."""
+        """What a restart needs: numbers, and fields at the owned nodes, whose names gain "#1" in a second regime."""
         system = self.equation.system
         numbers = {
             "index": self.index,
