@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from stockloan_fem.api.solution import Convergence, Solution
+from stockloan_fem.api.convergence import Convergence
+from stockloan_fem.api.solution import Solution
 from stockloan_fem.calendars import Time
 from stockloan_fem.errors import InputError, ToleranceError
 from stockloan_fem.planning import level

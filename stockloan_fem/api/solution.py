@@ -1,4 +1,4 @@
-"""What `price` and `converge` return: the answers of `pricing`, which can also draw and save themselves."""
+"""What `price` returns: the answer of `pricing`, which can also draw and save itself."""
 
 import os
 from collections.abc import Sequence
@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 from stockloan_fem.calendars import Time
 from stockloan_fem.io.results import plots, saving
 from stockloan_fem.pricing.answer import Answer
-from stockloan_fem.pricing.convergence import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,11 +28,3 @@ class Solution(Answer):
     def _repr_png_(self) -> bytes | None:
         """A notebook shows this picture."""
         return plots.as_png(self.plot())
-
-
-class Convergence(Study):
-    __doc__ = Study.__doc__
-
-    def plot(self, axes: "Axes | None" = None) -> "Figure":
-        """Draw the differences against the steps, and return the Matplotlib figure."""
-        return plots.convergence(self, axes)

@@ -4,8 +4,8 @@ import argparse
 import contextlib
 import json
 
+from stockloan_fem.api.convergence import Convergence
 from stockloan_fem.api.functions import converge
-from stockloan_fem.api.solution import Convergence
 from stockloan_fem.cli.console import Progress, on_first_rank, say
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.io.cases.case import read_case

@@ -24,13 +24,13 @@ CHOICES = {
 
 @checks.record
 class Numerics:
-    """Either a `tolerance`, or a fixed discretisation: `cells` (or a `mesh` file) and `steps`."""
+    """Either a `tolerance`, or a fixed discretisation: `cells` (or a `mesh`) and `steps`."""
 
     tolerance: float | None = None
     time_limit: float = 120.0
     domain: Sequence[Any] | None = None
     cells: Sequence[int] | None = None
-    mesh: str | None = None
+    mesh: Any = None  # a path, or a dolfinx.mesh.Mesh
     steps: int | None = None
     degree: int | None = None
     grading: str = "graded"
@@ -63,9 +63,11 @@ class Numerics:
             checks.store(self, cells=tuple(checks.whole("cells", n, 1, MAX_UNKNOWNS) for n in cells))
         if self.domain is not None:
             checks.store(self, domain=tuple(_ends(entry) for entry in _listed("domain", self.domain)))
-        if self.mesh is not None:
+        if self.mesh is not None and not (hasattr(self.mesh, "topology") and hasattr(self.mesh, "geometry")):
             if not isinstance(self.mesh, str | os.PathLike):
-                raise InputError(f"mesh = {checks.show(self.mesh)} is not a path: name a .msh file")
+                raise InputError(
+                    f"mesh = {checks.show(self.mesh)} is not a path: name a .msh file, or give a dolfinx.mesh.Mesh"
+                )
             checks.store(self, mesh=os.fspath(self.mesh))
         if not hasattr(self.obstacle_solver, "solve"):
             name = checks.choice("obstacle_solver", self.obstacle_solver, ("active-set", "penalty", "psor"))
