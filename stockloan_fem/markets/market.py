@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from stockloan_fem import calendars, checks, kinds
 from stockloan_fem.markets.curves import Curve
 from stockloan_fem.markets.formulas import TIME, Formula, Symbol, Term
-from stockloan_fem.problem import State
+from stockloan_fem.problem import Problem, State
 
 #: By the `model` of a case file.
 MARKETS: dict[str, type["Market"]] = {}
@@ -72,6 +72,10 @@ class Market(ABC):
 
     @abstractmethod
     def dynamics(self) -> Dynamics: ...
+
+    def problem(self, build: Callable[[Self], Problem]) -> Problem:
+        """The whole problem. `build` joins a contract to a market's `dynamics`, and this adds jumps and regimes."""
+        return build(self)
 
     @abstractmethod
     def bond(self, maturity: float) -> Term:

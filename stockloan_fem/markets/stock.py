@@ -1,10 +1,11 @@
-"""A traded stock: its rate, its dividends and its default. A subclass adds the model of its volatility."""
+"""A traded stock: its rate, its dividends, its jumps and its default. A subclass adds the model of its volatility."""
 
+import copy
 import dataclasses
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 from stockloan_fem import checks, kinds
@@ -13,8 +14,10 @@ from stockloan_fem.errors import InputError
 from stockloan_fem.markets import curves
 from stockloan_fem.markets.curves import Curve, Quotes
 from stockloan_fem.markets.formulas import TIME, Formula, S, Symbol, Term, maximum
+from stockloan_fem.markets.jumps import JUMPS, jumps_of
 from stockloan_fem.markets.market import MARKETS, Default, Dividend, Dynamics, RateMarket, StockMarket
-from stockloan_fem.problem import State
+from stockloan_fem.markets.tables import chosen
+from stockloan_fem.problem import Problem, State
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,11 +48,9 @@ def _rate(name: str, value: Any) -> Quotes | RateMarket:
     if not isinstance(value, Mapping):
         return curves.RATES.check(name, value)
     models = {model: kind for model, kind in MARKETS.items() if issubclass(kind, RateMarket)}
-    keys = {checks.normal_key(str(given)): entry for given, entry in value.items()}
     try:
-        if "model" not in keys:
-            raise InputError(f"model is missing: give one of {', '.join(models)}")
-        return models[checks.choice("model", keys.pop("model"), models)](**keys)
+        model, keys = chosen("model", value, models)
+        return models[model](**keys)
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
 
@@ -69,9 +70,21 @@ class Stock(StockMarket):
     proportional_dividends: Sequence[Sequence[Any]] = key(kinds.FRACTIONS, "As a part of the price", default=())
     hazard_rate: Quotes = key(curves.HAZARDS, "The rate p of default", default=0.0)
     default_drop: float = key(kinds.PART, "The part η of its price that the stock then loses", default=1.0)
+    jumps: Any = key(JUMPS, "Of the price: see [Markets](markets.md#jumps)", default=None)
 
     @abstractmethod
     def diffusion(self) -> Diffusion: ...
+
+    def problem(self, build: Callable[[Self], Problem]) -> Problem:
+        market = copy.copy(self)
+        checks.store(market, completed=True)
+        problem, jumps = build(market), jumps_of(self.jumps)
+        return dataclasses.replace(problem, jumps=jumps) if jumps else problem
+
+    @property
+    def dates(self) -> list[float]:
+        """On which the rate or the yield jumps."""
+        return [*self.yield_curve.dates, *(self.rate_curve.dates if self.rate_curve else ())]
 
     @property
     def rate_state(self) -> str | None:
@@ -101,8 +114,11 @@ class Stock(StockMarket):
         return model.bond(maturity)
 
     def share_left(self, t: float, until: float) -> float:
-        kept = math.prod(1 - fraction for time, fraction in self.proportional_dividends if t < time <= until)
-        return float(kept * math.exp(-self.yield_curve.integral(t, until)))
+        return self.kept(t, until) * math.exp(-self.yield_curve.integral(t, until))
+
+    def kept(self, t: float, until: float) -> float:
+        """The part of the price that the proportional dividends leave."""
+        return float(math.prod(1 - fraction for time, fraction in self.proportional_dividends if t < time <= until))
 
     def dividends(self, maturity: float) -> list[Dividend]:
         """On one date the proportional ones come first. A firm pays no more than it is worth."""
@@ -110,13 +126,17 @@ class Stock(StockMarket):
             *(Dividend(time, (1 - part) * S, cash=False) for time, part in self.proportional_dividends),
             *(Dividend(time, maximum(S - amount, 0.0), cash=True) for time, amount in self.cash_dividends),
         ]
+        if (self.jumps or hasattr(self, "switching_rates")) and not hasattr(self, "completed"):
+            raise InputError(
+                "this problem would lack the market's jumps or regimes: `Contract.problem` must return "
+                "market.problem(lambda market: assemble(contract.terms(market), market))"
+            )
         return [dividend for dividend in found if 0 <= dividend.time <= maturity]
 
     def dynamics(self) -> Dynamics:
         diffusion = self.diffusion()
         factors = [*diffusion.factors, *([_rate_factor(self.rate, diffusion.volatility)] if self.rate_state else [])]
         carry = self.short_rate - self.yield_curve.now
-        dates = [*diffusion.dates, *self.yield_curve.dates, *(self.rate_curve.dates if self.rate_curve else ())]
         if (default := self.default) and default.drop:
             carry = carry + default.hazard.now * default.drop
         return Dynamics(
@@ -125,7 +145,7 @@ class Stock(StockMarket):
             discount=self.short_rate,
             volatility=None if factors else diffusion.volatility,
             covariance=_covariance(diffusion.volatility, factors) if factors else None,
-            dates=dates,
+            dates=[*diffusion.dates, *self.dates],
             proportional=diffusion.proportional,
             scan=diffusion.scan,
         )

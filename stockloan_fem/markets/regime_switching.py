@@ -1,0 +1,194 @@
+"""A stock whose rate, yield and volatility switch between regimes, as a Markov chain."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from stockloan_fem import calendars, checks, kinds
+from stockloan_fem.checks import Kind, key
+from stockloan_fem.errors import InputError
+from stockloan_fem.markets import curves
+from stockloan_fem.markets.black_scholes import BlackScholes
+from stockloan_fem.markets.curves import Curve
+from stockloan_fem.markets.formulas import TIME, Formula, Term
+from stockloan_fem.markets.market import MARKETS, RateMarket
+from stockloan_fem.markets.stock import RATE, Diffusion, Stock
+from stockloan_fem.markets.tables import Table, chosen
+from stockloan_fem.problem import Array, Problem, coupling
+
+MAX_REGIMES = 20
+STOCK_KEYS = [field.name for field in dataclasses.fields(Stock)]
+
+
+def _one_for_each(value: Any) -> bool:
+    """Whether it is a list, and not the list of pairs that makes one curve."""
+    if not isinstance(value, tuple):
+        return False
+    return not all(isinstance(entry, tuple) and entry and not isinstance(entry[0], tuple) for entry in value)
+
+
+def _nested(value: Any) -> Any:
+    return tuple(map(_nested, value)) if kinds.is_list(value) else value
+
+
+def _each(name: str, single: Callable[[str, Any], Any]) -> Kind:
+    def check(key: str, value: Any) -> Any:
+        value = _nested(value)
+        return tuple(single(key, entry) for entry in value) if _one_for_each(value) else single(key, value)
+
+    return Kind(f"{name}, or one for each regime", check, shape="any", times=True)
+
+
+def _volatility(name: str, value: Any) -> Any:
+    """A table has the keys that its model adds to those of every stock."""
+    if not isinstance(value, Mapping):
+        return curves.VOLATILITIES.check(name, value)
+    models = [model for model, kind in MARKETS.items() if issubclass(kind, Stock) and kind is not RegimeSwitching]
+    try:
+        model, keys = chosen("model", value, models)
+        if strays := [given for given in keys if given in STOCK_KEYS]:
+            raise InputError(f"{strays[0]} belongs to the market itself: put it outside this table")
+        market = MARKETS[model](**keys, **{"rate": 0.0})
+        if dated := calendars.dated_keys(market):
+            raise InputError(f"{dated[0]} has dates, which this table cannot hold: give times in years")
+        if any(map(callable, keys.values())):
+            raise InputError("this table cannot hold a function: give a table of volatilities")
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+    return Table(model=model, **{given: getattr(market, given) for given in keys})
+
+
+def _switching_rates(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
+    example = "[[0.0, 0.5], [1.5, 0.0]], with a row for each regime"
+    rows = [checks.sequence(name, row, example) for row in checks.sequence(name, value, example)]
+    if not 0 < len(rows) <= MAX_REGIMES or any(len(row) != len(rows) for row in rows):
+        raise InputError(f"{name} is not a square table of up to {MAX_REGIMES} rows: write it as {example}")
+    return tuple(tuple(checks.number(name, rate) for rate in row) for row in rows)
+
+
+@checks.record
+class RegimeSwitching(Stock, name="regime-switching"):
+    """Each regime is a stock's market of its own. What this one tells a contract holds in today's regime."""
+
+    rate: Any = key(_each(RATE.name, RATE.check), "The interest rate r")
+    dividend_yield: Any = key(_each(curves.RATES.name, curves.RATES.check), "The dividend yield δ", default=0.0)
+    volatility: Any = key(_each("Volatility, curve or model", _volatility), "σ")
+    switching_rates: Sequence[Sequence[float]] = key(
+        Kind("Square table", _switching_rates, shape="any"), "From the row's regime to the column's, a year"
+    )
+    regime: int = key(
+        Kind("Whole number", functools.partial(checks.whole, least=1, most=MAX_REGIMES), percent=False),
+        "Today's, counted from 1",
+        default=1,
+    )
+
+    def check(self) -> None:
+        checks.whole("regime", self.regime, 1, len(self.switching_rates))
+        if _one_for_each(self.rate) and any(isinstance(rate, RateMarket) for rate in self.rate):
+            raise InputError("rate has a model in its list, but a stochastic rate serves all regimes: give it once")
+        if len({tuple(state.name for state in market.dynamics().states) for market in self._markets}) > 1:
+            raise InputError("volatility is stochastic in some regimes only: give such a model in all, or in none")
+
+    def problem(self, build: Callable[[Self], Problem]) -> Problem:
+        count = len(self.switching_rates)
+        problems = [Stock.problem(dataclasses.replace(self, regime=k + 1), build) for k in range(count)]
+        if any(problem.floor is None for problem in problems):  # a loss in one regime reaches them all
+            problems = [dataclasses.replace(problem, floor=None) for problem in problems]
+        return coupling.regimes(problems, self.switching_rates, self.regime)
+
+    def diffusion(self) -> Diffusion:
+        return self._today.diffusion()
+
+    @property
+    def short_rate(self) -> Term:
+        return self._today.short_rate
+
+    @functools.cached_property
+    def rate_curve(self) -> Curve | None:
+        return None if self._switches("rate") else self._today.rate_curve
+
+    @functools.cached_property
+    def yield_curve(self) -> Curve:
+        return self._today.yield_curve
+
+    @property
+    def dates(self) -> list[float]:
+        return self._today.dates
+
+    def bond(self, maturity: float) -> Term:
+        if not self._switches("rate"):
+            return self._today.bond(maturity)
+        rates = [Curve.through(rate) for rate in self._values("rate")]
+        return Formula(lambda t: self._mean_discount(rates, t, maturity), TIME)
+
+    def share_left(self, t: float, until: float) -> float:
+        if not self._switches("dividend_yield"):
+            return self._today.share_left(t, until)
+        if t < 0:  # asked in order to know what one share has become since the start
+            raise InputError(
+                "dividend_yield differs between the regimes, so the number of shares that reinvestment makes would "
+                "be uncertain: give one yield"
+            )
+        return self.kept(t, until) * self._mean_discount([market.yield_curve for market in self._markets], t, until)
+
+    def parameter(self, key: str) -> float | None:
+        sizes = [market.parameter(key) for market in self._markets]
+        return None if None in sizes else min(size for size in sizes if size is not None)
+
+    def shifted(self, key: str, change: float) -> Self:
+        """Every regime moves alike."""
+        moved = [getattr(market.shifted(key, change), key) for market in self._markets]
+        entries = [{**old, key: new} if isinstance(old, Table) else new for old, new in zip(self._values(key), moved)]
+        keys: dict[str, Any] = {key: entries}
+        return dataclasses.replace(self, **keys)
+
+    @property
+    def _today(self) -> Stock:
+        return self._markets[self.regime - 1]
+
+    @functools.cached_property
+    def _markets(self) -> list[Stock]:
+        markets = []
+        for rate, dividend_yield, volatility in zip(*map(self._values, ("rate", "dividend_yield", "volatility"))):
+            keys = {name: getattr(self, name) for name in STOCK_KEYS} | {"rate": rate, "dividend_yield": dividend_yield}
+            own = dict(volatility) if isinstance(volatility, Table) else {"volatility": volatility}
+            kind: Any = MARKETS[own.pop("model")] if "model" in own else BlackScholes
+            markets.append(kind(**keys, **own))
+        return markets
+
+    def _values(self, key: str) -> Sequence[Any]:
+        value, count = getattr(self, key), len(self.switching_rates)
+        if _one_for_each(value) and len(value) != count:
+            raise InputError(f"{key} has {len(value)} entries, and switching_rates {count} regimes: give one for each")
+        return value if _one_for_each(value) else [value] * count
+
+    def _switches(self, key: str) -> bool:
+        return len(set(self._values(key))) > 1
+
+    def _mean_discount(self, rates: Sequence[Curve], start: float, end: float) -> float:
+        """E[exp(−∫ rate dt)] from today's regime, where each regime has its own curve."""
+        generator = np.array(self.switching_rates)
+        generator -= np.diag(generator.sum(axis=1))
+        times = sorted(
+            {start, max(start, end), *(date for curve in rates for date in curve.dates if start < date < end)}
+        )
+        weights = np.eye(len(rates))[self.regime - 1]
+        for early, late in itertools.pairwise(times):
+            areas = [curve.integral(early, late) for curve in rates]
+            weights = weights @ _exponential((late - early) * generator - np.diag(areas))
+        return float(weights.sum())
+
+
+def _exponential(matrix: Array) -> Array:
+    """By squaring. The identity is kept apart, so that fast switching does not round the small rates away."""
+    halvings = max(int(np.frexp(np.abs(matrix).sum(axis=1).max())[1]) + 6, 0)
+    small, excess = matrix / 2.0**halvings, np.zeros_like(matrix)
+    for order in range(7, 0, -1):
+        excess = (small + small @ excess) / order
+    for _ in range(halvings):
+        excess = 2 * excess + excess @ excess
+    return np.asarray(np.eye(len(matrix)) + excess)
