@@ -359,11 +359,10 @@ CORNERS = [(0, 0), (2, 0), (2, 2), (0, 2)]
 @pytest.mark.parametrize(
     ("points", "cells", "problem", "reason"),
     [
-        (CORNERS, {TRIANGLE: [[0, 1, 2], [0, 2, 3]]}, TWO, "triangles, 2 of its 2 cells.*RecombineAll"),
-        ([*CORNERS, (3, 1)], {QUAD: [[0, 1, 2, 3]], TRIANGLE: [[1, 4, 2]]}, TWO, "triangles, 1 of its 2"),
+        ([*CORNERS, (3, 1)], {QUAD: [[0, 1, 2, 3]], TRIANGLE: [[1, 4, 2]]}, TWO, "triangles, 1 of its 2.*RecombineAll"),
         ([*CORNERS[:3], (0, 0, 1)], {TETRAHEDRON: [[0, 1, 2, 3]]}, TWO, "three-dimensional"),
         ([(x, y, x) for x, y in CORNERS], {QUAD: [[0, 1, 2, 3]]}, TWO, "plane z = 0"),
-        (CORNERS, {LINE: [[0, 1]]}, TWO, "no quadrilaterals.*physical groups"),
+        (CORNERS, {LINE: [[0, 1]]}, TWO, "no triangles or quadrilaterals.*physical groups"),
         (CORNERS, {QUAD: [[0, 1, 2, 3]]}, ONE, "the problem has one state"),
         (CORNERS, {LINE: [[0, 2]]}, ONE, "on the x axis"),
         ([*CORNERS, (1, 0), (2.1, 1), (1, 2), (0, 1)], {QUAD8: [range(8)]}, TWO, "order 2.*ElementOrder"),

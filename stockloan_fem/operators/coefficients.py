@@ -9,7 +9,6 @@ from stockloan_fem.operators.seams import Seams
 from stockloan_fem.pde.sides import Side
 from stockloan_fem.planning.layout import Layout
 from stockloan_fem.problem import Array, Robin, Slope
-from stockloan_fem.spaces.element import element
 from stockloan_fem.spaces.space import Cells, Space
 
 
@@ -108,5 +107,5 @@ class Coefficients:
         cells, shape = self._cells, self._cells.element
         for axis in self._layout.rough:
             chosen = self._space.on_side(axis, 0, cells.nodes)[cells.connectivity[:, : shape.vertices]].any(axis=1)
-            linear = element(shape.dim, 1).tabulate(shape.nodes[shape.places])
+            linear = shape.linear.tabulate(shape.points)
             diffusion[chosen] = diffusion[chosen, :, : shape.vertices] @ linear.T

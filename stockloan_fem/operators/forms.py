@@ -9,11 +9,13 @@ the drift, b is what they leave. On a side with a given slope, the flux along th
 """
 
 import itertools
+from typing import Any
 
 import numpy as np
 
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime import backend  # noqa: F401  (MPI must start before DOLFINx is imported)
+from stockloan_fem.spaces.triangle import nodal_rule
 
 import ufl  # isort: skip
 
@@ -28,23 +30,43 @@ def pack(diffusion: Array, drift: Array, discount: Array, axes: tuple[int, ...])
     return np.array([*(diffusion[axes[i], axes[j]] for i, j in pairs(len(axes))), *drift[list(axes)], discount])
 
 
+def _rules(element: ufl.AbstractFiniteElement, quadrature: str) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """The quadrature, and another for the drift and the discount if they need their own.
+
+    A triangle's nodes do not integrate by parts exactly, as Gauss–Lobatto points do. So there the diffusion is
+    integrated in full and only the rest is lumped with the mass, which keeps a straight value exact.
+    """
+    degree, lumped = element.embedded_superdegree, quadrature == "lobatto"
+    if element.cell_type.name == "triangle":
+        points, weights = nodal_rule(element)
+        nodal = {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
+        return {"quadrature_degree": 2 * degree}, nodal if lumped else None
+    if lumped:
+        return {"quadrature_rule": "GLL", "quadrature_degree": 2 * degree - 1}, None
+    return {"quadrature_degree": 2 * degree + 1}, None
+
+
 class WeakForm:
     """The integrals on a UFL or DOLFINx function space, with `coefficients` in the order of `pack`."""
 
     def __init__(self, space: ufl.FunctionSpace, coefficients: list[ufl.Coefficient], quadrature: str) -> None:
-        domain, degree = space.ufl_domain(), space.ufl_element().degree
+        domain = space.ufl_domain()
         dim = domain.geometric_dimension
         u, v, n = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.FacetNormal(domain)
         entries = dict(zip(pairs(dim), coefficients))
         A = ufl.as_matrix([[entries[min(i, j), max(i, j)] for j in range(dim)] for i in range(dim)])
         b, c = ufl.as_vector(coefficients[len(entries) : -1]), coefficients[-1]
-        lobatto = {"quadrature_rule": "GLL", "quadrature_degree": 2 * degree - 1}
-        rule = lobatto if quadrature == "lobatto" else {"quadrature_degree": 2 * degree + 1}
+        rule, nodal = _rules(space.ufl_element(), quadrature)
         dx = ufl.Measure("dx", domain, metadata=rule)
         ds = ufl.Measure("ds", domain, metadata=rule if dim > 1 else {})
         gradient = ufl.grad(u)
 
-        self.stiffness = (ufl.dot(A * gradient, ufl.grad(v)) + ufl.dot(ufl.div(A) - b, gradient) * v + c * u * v) * dx
+        flux = ufl.dot(A * gradient, ufl.grad(v))
+        if nodal is None:
+            self.stiffness = (flux + ufl.dot(ufl.div(A) - b, gradient) * v + c * u * v) * dx
+        else:
+            diffusion = (flux + ufl.dot(ufl.div(A), gradient) * v) * dx
+            self.stiffness = diffusion + (c * u - ufl.dot(b, gradient)) * v * dx(metadata=nodal)
         #: On a side whose whole flux is taken from inside.
         self.whole_flux = -ufl.dot(n, A * gradient) * v * ds(1)
         #: On a side whose slope is given, what the mixed derivative adds to the flux.

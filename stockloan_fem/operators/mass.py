@@ -1,4 +1,4 @@
-"""The mass matrix: diagonal with Gauss–Lobatto quadrature, and consistent with Gauss's."""
+"""The mass matrix: diagonal with the nodes' own quadrature (Gauss–Lobatto), and consistent with Gauss's."""
 
 import functools
 

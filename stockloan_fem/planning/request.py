@@ -2,22 +2,25 @@
 
 from dataclasses import dataclass
 
+from stockloan_fem import checks
 from stockloan_fem.errors import InputError
 from stockloan_fem.planning import tuning
 from stockloan_fem.problem import Array, Problem
 from stockloan_fem.problem.numerics import Numerics
 from stockloan_fem.runtime.backend import MPI
+from stockloan_fem.spaces.symbolic import with_plain_functions
 
 
 @dataclass(frozen=True)
 class Request:
-    problem: Problem
+    problem: Problem  # any UFL in it gives way to plain functions of the states
     points: Array
     time: float  # the valuation date
     numerics: Numerics
     comm: MPI.Intracomm
 
     def __post_init__(self) -> None:
+        checks.store(self, problem=with_plain_functions(self.comm, self.problem, self.numerics.mesh))
         numerics, states = self.numerics, self.problem.states
         for key in ("cells", "domain"):
             if (given := getattr(numerics, key)) is not None and len(given) != len(states):

@@ -3,7 +3,7 @@
     V_t + ½ C : ∇²V + b·∇V − c V + f = 0   where lower(t, x) < V < upper(t, x),   V(T, x) = payoff(T, x).
 
 Every coefficient is a number, or a function of the time and the states, `lambda t, S, I: ...`,
-that works on NumPy arrays.
+that works on NumPy arrays. On a DOLFINx mesh it may also be UFL, or `lambda t: ...` that returns UFL.
 """
 
 import functools

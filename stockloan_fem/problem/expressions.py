@@ -1,19 +1,38 @@
 """Evaluate a problem's expressions on arrays of states, shaped (states, points)."""
 
+import dataclasses
 import dis
 import functools
 import itertools
+import operator
 import types
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from stockloan_fem.problem.basics import Array, Expression
-from stockloan_fem.problem.conditions import Barrier, Condition, Robin, Slope, Value
-from stockloan_fem.problem.description import TABLE, Problem
+from stockloan_fem.problem.conditions import Barrier, Condition, Known, Robin, Slope, Value
+from stockloan_fem.problem.description import TABLE, Problem, State, Switching
+from stockloan_fem.problem.jumps import Jumps
 
 #: The ways to an argument that do not name it.
 INTROSPECTION = {"locals", "vars", "eval", "exec", "evaluate", "_getframe", "currentframe", "f_locals", "stack"}
+#: The parts of a problem, each with its fields that hold expressions or further parts.
+HOLDERS: dict[type, tuple[str, ...]] = {
+    Problem: (
+        *("drift", "covariance", "volatility", "correlation", "risk_price", "discount"),
+        *("payoff", "cash_flow", "lower", "upper", "states", "jumps", "switching"),
+    ),
+    State: ("at_lower", "at_upper", "known"),
+    Switching: ("problems",),
+    Jumps: ("intensity",),
+    Value: ("value",),
+    Slope: ("slope",),
+    Robin: ("a", "b"),
+    Barrier: ("value",),
+    Known: ("value",),
+}
 
 
 def evaluate(expression: Any, t: Any, x: Array) -> Array:
@@ -90,6 +109,25 @@ def parts(expression: Any) -> list[Any]:
     if isinstance(expression, list | tuple):
         return [part for entry in expression for part in parts(entry)]
     return [expression]
+
+
+def replaced(problem: Problem, change: Callable[[str, Any], Any]) -> Problem:
+    """With `change(key, expression)` in place of each coefficient and datum. The same object if none changes."""
+
+    def visit(key: str, given: Any) -> Any:
+        if isinstance(given, list | tuple):
+            entries = [visit(key, entry) for entry in given]
+            return given if all(map(operator.is_, entries, given)) else tuple(entries)
+        if (names := HOLDERS.get(type(given))) is None:
+            return change(key, given) if callable(given) else given
+        prefix = f"{given.name}: " if isinstance(given, State) else ""
+        keeps_key = not isinstance(given, Problem | State)
+        found = {name: visit(key if keeps_key else prefix + name, getattr(given, name)) for name in names}
+        new = {name: value for name, value in found.items() if value is not getattr(given, name)}
+        return dataclasses.replace(given, **new) if new else given
+
+    changed: Problem = visit("", problem)
+    return changed
 
 
 def uses_time(expression: Any) -> bool:

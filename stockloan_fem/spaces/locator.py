@@ -80,8 +80,10 @@ def _search(x: Array, y: Array, boxes: Array, starts: Array, corners: Array, ord
 @compiled
 def _depth(c: Array, x: float, y: float) -> float:
     """How far a point is inside a cell, roughly in reference units. It is negative outside."""
-    least = np.inf
-    for i, j, opposite in ((0, 1, 3), (1, 3, 2), (3, 2, 0), (2, 0, 1)):
+    least, sides = np.inf, c.shape[1]
+    ring = (0, 1, 3, 2) if sides == 4 else (0, 1, 2, 0)
+    for k in range(sides):
+        i, j, opposite = ring[k], ring[(k + 1) % sides], ring[(k + 2) % sides]
         dx, dy = c[0, j] - c[0, i], c[1, j] - c[1, i]
         full = dx * (c[1, opposite] - c[1, i]) - dy * (c[0, opposite] - c[0, i])
         least = min(least, (dx * (y - c[1, i]) - dy * (x - c[0, i])) / full)
@@ -93,7 +95,9 @@ def _pull_back(c: Array, x: float, y: float) -> tuple[float, float]:
     """Solve p = a ξ + b η + d ξ η, measured from the first corner. Each coordinate has a quadratic of its own."""
     px, py = x - c[0, 0], y - c[1, 0]
     ax, ay, bx, by = c[0, 1] - c[0, 0], c[1, 1] - c[1, 0], c[0, 2] - c[0, 0], c[1, 2] - c[1, 0]
-    dx, dy = (c[0, 3] - c[0, 2]) - ax, (c[1, 3] - c[1, 2]) - ay
+    dx, dy = 0.0, 0.0  # as on a triangle
+    if c.shape[1] == 4:
+        dx, dy = (c[0, 3] - c[0, 2]) - ax, (c[1, 3] - c[1, 2]) - ay
     ab, pd = ax * by - ay * bx, px * dy - py * dx
     xi = _rising_root(ax * dy - ay * dx, ab - pd, bx * py - by * px)
     eta = _rising_root(dx * by - dy * bx, ab + pd, px * ay - py * ax)

@@ -20,7 +20,10 @@ NO_LIBRARY = (
 )
 DAMAGED = "is damaged ({}): write it again with gmsh"
 PATIENCE = 300.0  # seconds, and one more for each megabyte
-_SHAPES = {1: "line", 2: "quadrilateral"}
+#: By a cell's number of vertices: the order that goes round it from Basix's, and back.
+RINGS = {2: [0, 1], 3: [0, 1, 2], 4: [0, 1, 3, 2]}
+_GMSH_TYPES = {2: 1, 3: 2, 4: 3}
+_SHAPES = {1: "lines", 2: "triangles or quadrilaterals"}
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,17 @@ def read(path: str, dim: int) -> Drawing:
         if key.startswith(f"group {dim - 1} ")
     }
     return Drawing(np.ascontiguousarray(coordinates[:dim]), _index(used, cells), groups)
+
+
+def written(vertices: Array, cells: Array) -> bytes:
+    """MSH 2.2 with every digit, of cells in Basix's order."""
+    points = np.pad(vertices, ((0, 3 - len(vertices)), (0, 0))).T.tolist()
+    kind, rings = _GMSH_TYPES[cells.shape[1]], (cells[:, RINGS[cells.shape[1]]] + 1).tolist()
+    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", str(len(points))]
+    lines += [f"{tag} {x!r} {y!r} {z!r}" for tag, (x, y, z) in enumerate(points, 1)]
+    lines += ["$EndNodes", "$Elements", str(len(rings))]
+    lines += [f"{tag} {kind} 2 0 1 {' '.join(map(str, ring))}" for tag, ring in enumerate(rings, 1)]
+    return "\n".join([*lines, "$EndElements", ""]).encode()
 
 
 def _checked_bytes(path: str) -> bytes:
@@ -120,15 +134,16 @@ def _cells(found: dict[str, Array], dim: int) -> Array:
         raise InputError("is two-dimensional, and the problem has one state: give a mesh of lines along x")
     if top < dim:
         raise InputError(
-            f"has no {_SHAPES[dim]}s, which {'one state needs' if dim == 1 else 'two states need'}: mesh it with "
+            f"has no {_SHAPES[dim]}, which {'one state needs' if dim == 1 else 'two states need'}: mesh it with "
             f"`gmsh -{dim}`. If it has physical groups, put the whole domain in one too, as gmsh saves nothing else"
         )
     kinds = {kind: rows for kind, rows in kinds.items() if int(kind[0]) == dim}
-    if others := {kind: len(rows) for kind, rows in kinds.items() if kind[2] != _SHAPES[dim]}:
+    if len({kind[2] for kind in kinds}) > 1:
         total = sum(len(rows) for rows in kinds.values())
+        triangles = sum(len(rows) for kind, rows in kinds.items() if kind[2] == "triangle")
         raise InputError(
-            f"has {next(iter(others))[2]}s, {sum(others.values())} of its {total} cells, and all must be "
-            "quadrilaterals: set Mesh.RecombineAll = 1 and Mesh.SubdivisionAlgorithm = 1"
+            f"has triangles, {triangles} of its {total} cells, among quadrilaterals, and all must be of one kind: "
+            "set Mesh.RecombineAll = 0, or both it and Mesh.SubdivisionAlgorithm to 1"
         )
     if (order := max(int(kind[1]) for kind in kinds)) > 1:
         raise InputError(

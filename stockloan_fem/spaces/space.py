@@ -13,7 +13,7 @@ import numpy as np
 
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import MPI, PETSc, Vector, compiled
-from stockloan_fem.spaces.element import Element, element
+from stockloan_fem.spaces.element import Element
 
 from dolfinx import fem  # isort: skip
 
@@ -41,13 +41,13 @@ class Cells:
 
     def quadrature(self, reference: Array, weights: Array, chosen: Array | slice = slice(None)) -> tuple[Array, Array]:
         """A rule in the chosen cells: points (axes, cells · points) and weights (cells, points)."""
-        corners, linear = self.corners(chosen), element(len(self.axes), 1)
+        corners, linear = self.corners(chosen), self.element.linear
         jacobians = np.array([corners @ linear.tabulate(reference, [axis]).T for axis in range(linear.dim)])
         return self.place(reference, chosen), np.abs(np.linalg.det(jacobians.transpose(2, 3, 0, 1))) * weights
 
     def place(self, reference: Array, chosen: Array | slice = slice(None)) -> Array:
         """The same reference points in each of the chosen cells."""
-        table = element(len(self.axes), 1).tabulate(reference)
+        table = self.element.linear.tabulate(reference)
         return np.asarray((self.corners(chosen) @ table.T).reshape(len(self.axes), -1))
 
 
@@ -107,7 +107,7 @@ class Space(abc.ABC):
 
     @abc.abstractmethod
     def locate(self, points: Array) -> tuple[Array, Array]:
-        """The global nodes of each point's cell in tensor order, and its reference coordinates. Collective."""
+        """The global nodes of each point's cell in the element's `order`, and its reference coordinates. Collective."""
 
     def widths(self, points: Array) -> Array:
         """Of the points' cells, along each state. The points are the same on every rank. Collective."""
@@ -143,6 +143,10 @@ class Space(abc.ABC):
     @abc.abstractmethod
     def dolfinx_space(self) -> tuple[fem.FunctionSpace, Array]:
         """DOLFINx's function space, and our global index of each of its nodes on this rank. Collective."""
+
+    def as_file(self) -> bytes:
+        """A user's mesh as gmsh's .msh, the same on any number of ranks."""
+        raise NotImplementedError
 
     def on_side(self, axis: int, end: int, points: Array) -> Array:
         """Which of these nodes lie on the lower (0) or upper (1) side of a state."""

@@ -8,7 +8,7 @@ import numpy as np
 from stockloan_fem.errors import InputError
 from stockloan_fem.pde.sides import refuse_short
 from stockloan_fem.problem import Array, Problem
-from stockloan_fem.spaces.msh import Drawing
+from stockloan_fem.spaces.msh import RINGS, Drawing
 
 SNAP = 1e-6  # of a cell's width: a vertex this near a side is on it
 FLAT = 1e-8  # the least Jacobian at a corner, as a part of the cell's largest
@@ -37,9 +37,9 @@ class Tiling:
 
 
 def fit(drawing: Drawing, problem: Problem) -> Tiling:
-    tiling = (_lines if len(drawing.vertices) == 1 else _quadrilaterals)(drawing.vertices.copy(), drawing.cells)
+    tiling = (_lines if len(drawing.vertices) == 1 else _polygons)(drawing.vertices.copy(), drawing.cells)
     if _swapped(tiling, drawing.groups, problem):
-        tiling = Tiling(tiling.vertices[::-1].copy(), tiling.cells[:, [0, 2, 1, 3]])
+        tiling = Tiling(tiling.vertices[::-1].copy(), tiling.cells[:, [0, 2, 1, 3][: tiling.cells.shape[1]]])
     for axis, state in enumerate(problem.states):
         row = tiling.vertices[axis]
         for end, own in enumerate((state.lower, state.upper)):
@@ -57,8 +57,8 @@ def fit(drawing: Drawing, problem: Problem) -> Tiling:
 
 
 def areas(corners: Array) -> Array:
-    """Of quadrilaterals in Basix's order, shaped (2, cells, 4)."""
-    return _cross(corners[..., 3] - corners[..., 0], corners[..., 2] - corners[..., 1]) / 2
+    """Of triangles or quadrilaterals in Basix's order, shaped (2, cells, vertex)."""
+    return _cross(corners[..., -1] - corners[..., 0], corners[..., 2] - corners[..., 1]) / 2
 
 
 def _cross(a: Array, b: Array) -> Array:
@@ -84,11 +84,12 @@ def _lines(vertices: Array, cells: Array) -> Tiling:
     return Tiling(vertices, cells)
 
 
-def _quadrilaterals(vertices: Array, rings: Array) -> Tiling:
+def _polygons(vertices: Array, rings: Array) -> Tiling:
     """Cells that all turn one way, and whose unshared edges all lie on a box, cover it a whole number of times."""
-    rings = np.where((areas(vertices[:, rings[:, [0, 1, 3, 2]]]) < 0)[:, None], rings[:, ::-1], rings)
+    order = RINGS[rings.shape[1]]
+    rings = np.where((areas(vertices[:, rings[:, order]]) < 0)[:, None], rings[:, ::-1], rings)
     _refuse_bent(vertices[:, rings])
-    tiling = Tiling(vertices, rings[:, [0, 1, 3, 2]])
+    tiling = Tiling(vertices, rings[:, order])
     edges = np.column_stack([rings.ravel(), np.roll(rings, -1, axis=1).ravel()])
     forwards, backwards = edges @ [vertices.shape[1], 1], edges @ [1, vertices.shape[1]]
     _, first, counts = np.unique(forwards, return_index=True, return_counts=True)
@@ -97,7 +98,7 @@ def _quadrilaterals(vertices: Array, rings: Array) -> Tiling:
         raise InputError(f"has cells that overlap {where}: mesh each part of the rectangle once")
     free = np.flatnonzero(~np.isin(forwards, backwards))
     box, ends = tiling.box, vertices[:, edges[free]]
-    slack = SNAP * tiling.widths[:, free // 4]
+    slack = SNAP * tiling.widths[:, free // len(order)]
     off = np.abs(ends[:, None] - box[:, :, None, None]).max(axis=3)
     on = off <= slack[:, None] + 1e-15 * np.abs(box)[:, :, None]  # shaped (axis, end, edge)
     covered = areas(vertices[:, tiling.cells]).sum() / np.ptp(box, axis=1).prod()
@@ -122,9 +123,10 @@ def _refuse_bent(corners: Array) -> None:
         fault = (
             "is not convex" if least[bad[0]] < -(FLAT * size + noise)[bad[0]] else "is degenerate, with a flat corner"
         )
+        cure = ", or by splitting triangles (Mesh.SubdivisionAlgorithm = 1)" if corners.shape[2] == 4 else ""
         raise InputError(
-            f"has a cell {_near(corners[:, bad[0]])} that {fault} ({len(bad)} such in all): mesh it again with "
-            "more Mesh.Smoothing, or by splitting triangles (Mesh.SubdivisionAlgorithm = 1)"
+            f"has a cell {_near(corners[:, bad[0]])} that {fault} ({len(bad)} such in all): mesh it again, in gmsh "
+            f"with more Mesh.Smoothing{cure}"
         )
 
 

@@ -1,4 +1,4 @@
-"""A mesh from a gmsh file: quadrilaterals in any arrangement for two states, or lines for one.
+"""A user's mesh, from gmsh or DOLFINx: triangles or quadrilaterals in any arrangement for two states, or lines for one.
 
 The solution and the matrices are shared out among the ranks. Every rank keeps the cells' corners and node
 numbers, which are small beside them, and so can locate any point without asking another rank.
@@ -11,17 +11,28 @@ from stockloan_fem.problem import Array, Problem
 from stockloan_fem.runtime.backend import MPI, PETSc
 from stockloan_fem.spaces import msh
 from stockloan_fem.spaces.element import element
+from stockloan_fem.spaces.gathered import GatheredMesh
 from stockloan_fem.spaces.grid import Grid
 from stockloan_fem.spaces.locator import Locator
 from stockloan_fem.spaces.space import Cells, Space
 from stockloan_fem.spaces.tiling import Tiling, areas, fit
+from stockloan_fem.spaces.triangle import triangle
 
 import dolfinx  # isort: skip
 import ufl  # isort: skip
 
 
-def read_mesh(comm: MPI.Intracomm, path: str, problem: Problem, degree: int) -> Space:
-    """Only rank 0 opens the file. Collective."""
+def read_mesh(comm: MPI.Intracomm, source: str | dolfinx.mesh.Mesh, problem: Problem, degree: int) -> Space:
+    """From a file's path, or a DOLFINx mesh. Collective."""
+    if isinstance(source, str):
+        return Unstructured(comm, _from_file(comm, source, problem), degree)
+    return Unstructured(comm, GatheredMesh(comm, source, problem).tiling, degree, source)
+
+
+def _from_file(comm: MPI.Intracomm, path: str, problem: Problem) -> Tiling:
+    """Only rank 0 opens it."""
+    if len(problem.states) > 2:
+        raise InputError(f"mesh = {path!r} cannot serve three states: give cells instead")
     found: msh.Drawing | str | None = None
     if comm.rank == 0:
         try:
@@ -32,17 +43,19 @@ def read_mesh(comm: MPI.Intracomm, path: str, problem: Problem, degree: int) -> 
     try:
         if isinstance(drawing, str):
             raise InputError(drawing)
-        tiling = fit(drawing, problem)
+        return fit(drawing, problem)
     except InputError as error:
         raise InputError(f"mesh = {path!r} {error}") from None
-    return Unstructured(comm, tiling, degree)
 
 
 class Unstructured(Space):
-    def __init__(self, comm: MPI.Intracomm, tiling: Tiling, degree: int) -> None:
-        """Every rank passes the whole tiling."""
+    def __init__(
+        self, comm: MPI.Intracomm, tiling: Tiling, degree: int, source: dolfinx.mesh.Mesh | None = None
+    ) -> None:
+        """Every rank passes the whole tiling. If that came from a DOLFINx mesh, functions are handed back on it."""
         self._tiling, self._locator, self.box = tiling, Locator(tiling), tiling.box
-        self.comm, self.element, self.cell_count = comm, element(len(self.box), degree), len(tiling.cells)
+        self.comm, self.cell_count, self._source = comm, len(tiling.cells), source
+        self.element = triangle(degree) if tiling.cells.shape[1] == 3 else element(len(self.box), degree)
         corners, vertices = (np.array_split(rows, comm.size)[comm.rank] for rows in (tiling.cells, tiling.vertices.T))
         mesh = dolfinx.mesh.create_mesh(comm, corners, ufl.Mesh(self.element.geometry), vertices)
         self._function_space = dolfinx.fem.functionspace(mesh, self.element.ufl)
@@ -78,15 +91,22 @@ class Unstructured(Space):
         )
 
     def dolfinx_space(self) -> tuple[dolfinx.fem.FunctionSpace, Array]:
-        return self._function_space, self._cells.numbering
+        if self._source is None:
+            return self._function_space, self._cells.numbering
+        function_space = dolfinx.fem.functionspace(self._source, self.element.ufl)
+        nodes, table = self.basis(self.clamp(function_space.tabulate_dof_coordinates().T[: self.dim]))
+        return function_space, nodes[np.arange(len(nodes)), table.argmax(axis=1)]
+
+    def as_file(self) -> bytes:
+        return msh.written(self._tiling.vertices, self._tiling.cells)
 
     def _cell_nodes(self, cells: Array) -> Array:
-        """Shaped (states, cells, node). Along an edge on which a state is constant, it keeps that value exactly."""
-        corners = self._tiling.vertices[:, self._tiling.cells[cells], None]
-        for along in self.element.nodes[self.element.places]:
-            low, high = corners[:, :, ::2], corners[:, :, 1::2]
-            corners = np.where(along < 0.5, low + (high - low) * along, high - (high - low) * (1 - along))
-        return np.asarray(corners[:, :, 0])
+        return self.element.nodes_of(self._tiling.vertices[:, self._tiling.cells[cells]])
+
+    def widths(self, points: Array) -> Array:
+        if self.element.cell != "triangle":
+            return super().widths(points)
+        return np.asarray(np.ptp(self._tiling.vertices[:, self._tiling.cells[self._locator(points)[0]]], axis=2))
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         inside = self.clamp(points)
@@ -110,13 +130,16 @@ class Unstructured(Space):
         low, high = heights.min(axis=1), heights.max(axis=1)
         crossed = (low <= level) & (level < high) if level < self.box[1, 1] else high == level
         corners = tiling.vertices[:, tiling.cells[crossed]]
-        (x, y), (next_x, next_y) = corners, corners[:, :, [1, 3, 0, 2]]
+        ring = corners[:, :, msh.RINGS[self.element.vertices]]
+        (x, y), (next_x, next_y) = ring, np.roll(ring, -1, axis=2)
         meets = (np.minimum(y, next_y) <= level) & (level <= np.maximum(y, next_y)) & (y != next_y)
         places = x + (next_x - x) * (level - y) / np.where(meets, next_y - y, 1.0)
         left = np.where(meets, places, np.inf).min(axis=1)
         chord = np.where(meets, places, -np.inf).max(axis=1) - left
         # A cell counts by the part of its mean width that the row crosses, so a clipped corner adds few points.
         share, order = chord * (high - low)[crossed] / areas(corners), np.lexsort((chord, left))
+        if self.element.cell == "triangle":  # two of them have the nodes of one quadrilateral
+            share /= 2
         passed = np.append(0.0, np.cumsum(share[order]))
         count = max(round(passed[-1]), 1)
         wanted = np.append(np.arange(count)[:, None] + self.element.nodes[:-1], count) * passed[-1] / count
