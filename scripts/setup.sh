@@ -1,13 +1,13 @@
 #!/usr/bin/env bash
 # Make .venv and install the pinned versions, unless that has been done.
 #   setup.sh run    what pricing and the demos need
-#   setup.sh dev    also the tools for tests, linting and benchmarks
+#   setup.sh dev    also the tools for tests, linting, benchmarks and the manual
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 case "${1:-}" in
   run) extras=wheels ;;
-  dev) extras=wheels,dev ;;
+  dev) extras=wheels,dev,docs ;;
   *) echo "usage: $0 run|dev" >&2; exit 2 ;;
 esac
 level=$1

@@ -1,13 +1,14 @@
 """The manual's code runs and prints what the manual says, and its references are complete."""
 
 import re
+import tomllib
 from unittest import mock
 
 import pytest
 
 import stockloan_fem as sl
 from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, table_keys
-from tests import key_tables
+from tests import key_tables, launch
 from tests.launch import ROOT
 
 BLOCKS = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
@@ -45,3 +46,39 @@ def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_gallery_shows_every_demo_with_its_own_code_and_a_picture():
+    sections = (ROOT / "docs/gallery.md").read_text().split("\n## ")[1:]
+    shown = {re.search(r"\(\.\./demos/(\w+\.py)\)", section)[1]: section for section in sections}
+    assert set(shown) == {demo.name for demo in (ROOT / "demos").glob("*.py")} - {"common.py"}
+    for name, section in shown.items():
+        source = {line.strip() for line in (ROOT / "demos" / name).read_text().splitlines()}
+        code = BLOCKS.search(section)[1]
+        assert [line for line in code.splitlines() if line.strip() not in source] == [], name
+        assert "](images/" in section
+
+
+def test_the_picture_of_the_feet_can_still_be_drawn():
+    from scripts.pictures import characteristics
+
+    for axes in characteristics().axes:
+        nodes, feet = (line.get_xydata() for line in axes.lines[1:])
+        assert nodes.shape == feet.shape and 0 < abs(feet - nodes)[nodes[:, 0] < 2].max() < 0.5
+
+
+def test_the_sites_tools_are_pinned_alike_in_both_places():
+    wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]["docs"]
+    assert set(wanted) <= set((ROOT / "constraints.txt").read_text().splitlines())
+
+
+def test_a_broken_link_or_anchor_fails_the_sites_build(tmp_path):
+    pytest.importorskip("mkdocs")
+    # The real settings on a site of one page, without the hooks that add the others.
+    settings = (ROOT / "mkdocs.yml").read_text().partition("\nnav:")[0]
+    (tmp_path / "mkdocs.yml").write_text(re.sub(r"(?m)^hooks:.*", "", settings))
+    (tmp_path / "docs").mkdir()
+    (tmp_path / "docs/index.md").write_text("# Top\n\n[a](#top) [b](absent.md) [c](index.md#nowhere)\n")
+    done = launch.python("-m", "mkdocs", "build", "--strict", cwd=tmp_path)
+    warnings = [line for line in done.stderr.splitlines() if line.startswith("WARNING")]
+    assert done.returncode and len(warnings) == 2 and "absent.md" in warnings[0] and "#nowhere" in warnings[1]
