@@ -9,6 +9,7 @@ from stockloan_fem.operators.assembly import assembler
 from stockloan_fem.pde.sides import Side
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import PETSc
+from stockloan_fem.spaces.element import element, lagrange
 from stockloan_fem.spaces.space import Space
 
 
@@ -67,10 +68,37 @@ class Mass:
     @functools.cached_property
     def gauss_rule(self) -> tuple[Array, PETSc.Mat]:
         """The Gauss points of this rank's cells, and the matrix whose transpose integrates against the basis."""
-        cells, element = self._space.cells, self._space.element
-        reference, weights = element.rule(element.degree + 1)
+        cells, shape = self._space.cells, self._space.element
+        reference, weights = shape.rule(shape.degree + 1)
         points, weights = cells.quadrature(reference, weights)
-        nodes = np.repeat(cells.numbering[cells.connectivity[:, element.order]], reference.shape[1], axis=0)
-        return points, self._space.matrix(
-            nodes, (weights[:, :, None] * element.tabulate(reference)).reshape(nodes.shape)
-        )
+        nodes = np.repeat(cells.numbering[cells.connectivity[:, shape.order]], reference.shape[1], axis=0)
+        return points, self._space.matrix(nodes, (weights[:, :, None] * shape.tabulate(reference)).reshape(nodes.shape))
+
+
+class EdgeMass:
+    """∮ u v n on a side of a plane mesh, in full. Lumped on any but Gauss–Lobatto points it would lose order."""
+
+    def __init__(self, space: Space, side: Side) -> None:
+        cells, degree, along = space.cells, space.degree, 1 - side.axis
+        on_side = space.on_side(side.axis, side.end, cells.nodes)[cells.connectivity]
+        edges = cells.connectivity[on_side & (on_side.sum(axis=1, keepdims=True) > 1)].reshape(-1, degree + 1)
+        edges = np.take_along_axis(edges, cells.nodes[along, edges].argsort(axis=1), axis=1)
+        x, weights = element(1, 1).rule(degree + 1)
+        table = lagrange(space.element.nodes[:, None], x[0])
+        lengths = np.ptp(cells.nodes[along, edges], axis=1)
+        self._space, self._numbers = space, cells.numbering[edges]
+        self._matrices = side.normal * lengths[:, None, None] * ((table * weights) @ table.T)
+        #: Those of each of this rank's edges in turn, as points.
+        self.nodes = cells.nodes[:, edges.ravel()]
+        self.pattern = self._numbers.repeat(degree + 1), np.tile(self._numbers, degree + 1).ravel()
+
+    def by_column(self, values: Array) -> Array:
+        """Values at the `nodes`, shaped to scale the columns of the `matrices`."""
+        return values.reshape(self._numbers.shape)[:, None]
+
+    def matrices(self, coefficient: Array) -> Array:
+        return np.asarray(self._matrices * self.by_column(coefficient))
+
+    def multiply(self, matrices: Array, values: Array) -> Array:
+        """At the owned nodes. Collective."""
+        return self._space.scatter(self._numbers.ravel(), (matrices * self.by_column(values)).sum(axis=2).ravel())

@@ -6,11 +6,11 @@ import numpy as np
 
 from stockloan_fem.operators import forms
 from stockloan_fem.operators.coefficients import Coefficients
-from stockloan_fem.operators.mass import Mass
+from stockloan_fem.operators.mass import EdgeMass, Mass
 from stockloan_fem.operators.seams import Seams
 from stockloan_fem.pde.sides import Decay, Side
 from stockloan_fem.planning.layout import Layout
-from stockloan_fem.problem import Array, Robin, Slope
+from stockloan_fem.problem import Array, Expression, Robin, Slope
 from stockloan_fem.spaces.space import Space
 
 NOTHING = np.empty(0, int)
@@ -110,22 +110,36 @@ class Neumann(Term):
         self._nodes, self._weights = space.nodes[:, self._rows], mass.weights[self._rows]
         self._areas = mass.on_side(side)[self._rows]
         self.load_varies = layout.timing.data_vary(self._slope, side.axis)
+        self._edges = None if space.element.lobatto_edges else EdgeMass(space, side)
         if isinstance(side.condition, Robin):
-            self.pattern = self._rows + space.offset, self._rows + space.offset
+            diagonal = self._rows + space.offset
+            rows, columns = self._edges.pattern if self._edges else (NOTHING, NOTHING)
+            self.pattern = np.append(diagonal, rows), np.append(diagonal, columns)
 
     def entries(self, t: float) -> Array | None:
         diffusion, drift = self._coefficients.on_side(self._side, t, self._nodes)
-        self._factor = self._areas * diffusion + self._weights * drift
+        self._factor = self._weights * drift
+        if self._edges:
+            self._on_edges = self._edges.matrices(self._coefficients.on_side(self._side, t, self._edges.nodes)[0])
+        else:
+            self._factor += self._areas * diffusion
         if not isinstance(robin := self._side.condition, Robin):
             return None
-        equation = self._layout.equation
-        return -self._factor * equation.unit(t) * equation.derivative(robin.a, self._side.axis, t, self._nodes)
+        entries = self._factor * self._given(robin.a, t, self._nodes)
+        if self._edges:
+            a = self._given(robin.a, t, self._edges.nodes)
+            entries = np.append(entries, self._on_edges * self._edges.by_column(a))
+        return -self._layout.equation.unit(t) * entries
 
     def add_load(self, t: float, load: Array) -> None:
-        if self._slope:
-            load[self._rows] += self._factor * self._layout.equation.derivative(
-                self._slope, self._side.axis, t, self._nodes
-            )
+        if not self._slope:
+            return
+        load[self._rows] += self._factor * self._given(self._slope, t, self._nodes)
+        if self._edges:
+            load += self._edges.multiply(self._on_edges, self._given(self._slope, t, self._edges.nodes))
+
+    def _given(self, slope: Expression, t: float, y: Array) -> Array:
+        return self._layout.equation.derivative(slope, self._side.axis, t, y)
 
 
 class PowerLaw(Term):

@@ -23,6 +23,8 @@ class Element(abc.ABC):
 
     #: Basix's node numbers, in the order of `tabulate`.
     order: Array
+    #: Whether the nodes of an edge are its Gauss–Lobatto points.
+    lobatto_edges = True
 
     def __init__(self, ufl_element: AbstractFiniteElement, degree: int, nodes: Array) -> None:
         self.ufl, self.degree, self.cell = ufl_element, degree, ufl_element.cell_type.name

@@ -31,6 +31,7 @@ class Triangle(Element):
         whole = _enriched(degree) if degree > 1 else basix.ufl.element("Lagrange", CELL, 1)
         super().__init__(whole, degree, np.array([0.0, *ON_EDGES[degree], 1.0]))
         self.order = np.arange(self.points.shape[1])
+        self.lobatto_edges = degree < 3
         self._barycentric = _barycentric(self.points)
 
     @property
