@@ -40,6 +40,25 @@ def layer(snapshot: Snapshot, x: Array) -> Array:
     return np.asarray(LAYERS * np.sqrt(np.maximum(variance, 0.0) * snapshot.last_step / 2))
 
 
+def at_a_corner(snapshot: Snapshot, x: Array, bound: Bound, edge: Array) -> Array:
+    """Whether each point's `edge` lies on a corner of the obstacle, which the value then meets at an angle.
+
+    Across a corner the slope changes by as much over a short distance as over a longer one.
+    """
+    cornered, found = np.zeros(len(edge), bool), np.isfinite(edge)
+    if found.any():
+        on_edge = np.vstack([edge, *x[1:]])[:, found]
+        places = on_edge[0] + np.outer(np.arange(-3, 4), snapshot.spacing(on_edge))
+        z = np.tile(on_edge, len(places))
+        z[0] = np.maximum(places.ravel(), snapshot.problem.states[0].lower)
+        heights = expressions.evaluate(snapshot.problem.obstacles[bound], snapshot.time, z).reshape(places.shape)
+        with np.errstate(invalid="ignore"):  # an obstacle is infinite where it does not apply
+            rises = bound.sign * np.diff(heights, axis=0)
+            close, wide = rises[1] - rises[-2], rises[0] - rises[-1]
+            cornered[found] = (close > 0.8 * np.abs(wide)) & (close > 1e-6 * np.abs(rises).max(axis=0))
+    return cornered
+
+
 @dataclass
 class Bridge:
     """Where the value meets an obstacle smoothly, every first derivative of the gap is zero. The discrete ones

@@ -101,9 +101,10 @@ def _meet(snapshot: Snapshot, x: Array, obstacle: Obstacle, settled: Array, read
         edge = np.full(x.shape[1], np.inf)
         edge[around] = edges.nearest(snapshot, x[:, around], bound)
         exercised |= near & (share[0] > 0) & _past_boundary(snapshot, x, edge, spacing, bound)
-        bridged = _bridge(snapshot, x, edge, obstacle, jet)
+        smooth = ~edges.at_a_corner(snapshot, x, bound, edge)
+        bridged = _bridge(snapshot, x, np.where(smooth, edge, np.inf), obstacle, jet)
         reading.bridged |= bridged
-        _sharpen_gamma(snapshot, x, jet, obstacle.jet, covariance, bridged | (near & ~exercised))
+        _sharpen_gamma(snapshot, x, jet, obstacle.jet, covariance, bridged | (near & smooth & ~exercised))
         reading.jet.replace(around & ~reading.exercise, jet)
     if exercised.any():
         reading.jet.replace(exercised, obstacle.jet)

@@ -47,5 +47,7 @@ def _wide_gamma(snapshot: Snapshot, x: Array, stride: Array, own: Array) -> tupl
     for bound in snapshot.problem.obstacles:
         if clear.any():  # gamma jumps at the boundary
             share = snapshot.contact(places[:, clear].reshape(1, -1), bound).share
-            clear[clear] = ~share.reshape(len(OFFSETS), -1).any(axis=0)
+            # Where the value touches only an obstacle's corner, that may lie between the places.
+            beyond = np.abs(edges.nearest(snapshot, x[:, clear], bound) - x[0, clear]) > OFFSETS[-1] * stride[clear]
+            clear[clear] = beyond & ~share.reshape(len(OFFSETS), -1).any(axis=0)
     return np.where(differs, gamma, own), differs, clear

@@ -45,6 +45,7 @@ class Derivative:
     def _meet_obstacle(self, x: Array, reading: greeks.Reading, bound: Bound) -> None:
         snapshot = self._snapshot
         edge = edges.nearest(snapshot, x, bound)
+        edge[edges.at_a_corner(snapshot, x, bound, edge)] = np.inf  # there the gap is no square
         span = self._span(x, edge, bound)
         if (near := np.flatnonzero(np.abs(x[0] - edge) < NEAR * span)).size:
             slope = self._of_obstacle(bound, x[:, near]) + self._of_gap(bound, x[:, near])
