@@ -70,7 +70,7 @@ class Contract[M: Market](ABC):
                 f"which needs a market for {self.underlying}: use {fitting}"
             )
         contract, market, _ = resolve(self, market, 0.0)
-        return assemble(contract.terms(market), market)
+        return market.problem(lambda market: assemble(contract.terms(market), market))
 
     def figures(self, market: M, t: float, states: Array, values: Array) -> dict[str, Array]:
         """What it reports beside the `values` at the points `states`, which are shaped (states, points)."""

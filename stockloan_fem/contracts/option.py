@@ -8,7 +8,7 @@ from stockloan_fem.calendars import Time
 from stockloan_fem.checks import key
 from stockloan_fem.contracts.contract import Contract
 from stockloan_fem.contracts.rights import STYLES, Right
-from stockloan_fem.contracts.terms import AFTER, Rule, Terms
+from stockloan_fem.contracts.terms import AFTER, Rule, Terms, Trigger
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets.formulas import TIME, Formula, S, Term, maximum
 from stockloan_fem.markets.market import StockMarket
@@ -16,14 +16,22 @@ from stockloan_fem.markets.market import StockMarket
 
 @checks.record
 class Option(Right, Contract[StockMarket], name="option"):
-    """A call or a put on the stock."""
+    """A call or a put on the stock. Its barriers are watched continuously."""
 
     title = "an option"
 
     exercise: str = key(kinds.one_of(*STYLES, "bermudan"), "At maturity, at any time, or on dates and at maturity")
     exercise_dates: Sequence[Time] = key(kinds.TIMES, "Those of a Bermudan option", default=())
+    knock_out_below: float | None = key(kinds.PRICE, "It ends as soon as the stock is at or below this", default=None)
+    knock_out_above: float | None = key(kinds.PRICE, "It ends as soon as the stock is at or above this", default=None)
+    rebate: float = key(kinds.AMOUNT, "Paid at that moment", default=0.0)
 
     def check(self) -> None:
+        below, above = self.knock_out_below, self.knock_out_above
+        if below and above and below >= above:
+            raise InputError(f"knock_out_below = {below:g} is not below knock_out_above = {above:g}: swap them")
+        if self.rebate and not (below or above):
+            raise InputError("rebate is paid at a barrier: give knock_out_below or knock_out_above, or leave it out")
         for date in self.exercise_dates:
             checks.date("exercise_dates", date, self.maturity)
         if self.exercise == "bermudan" and not self.exercise_dates:
@@ -42,12 +50,15 @@ class Option(Right, Contract[StockMarket], name="option"):
             # On a dividend's date the holder decides before the stock drops.
             return held if soonest is None else max(held, market.share_left(t, math.nextafter(soonest, t)))
 
+        worthless = 0.0 if call else self._worthless_put(market, dates or [T])
         return Terms(
             maturity=T,
             payoff=maximum(intrinsic, 0.0),
             lower=intrinsic if american else None,
             dates=[(date, Rule(maximum(AFTER, intrinsic))) for date in dates],
-            at_zero=0.0 if call else self._worthless_put(market, dates or [T]),
+            below=Trigger(self.knock_out_below, self.rebate) if self.knock_out_below else None,
+            above=Trigger(self.knock_out_above, self.rebate) if self.knock_out_above else None,
+            at_zero=self.rebate if self.knock_out_below else worthless,
             far_slope=Formula(call_slope, TIME) if call else 0.0,
             kinks=[self.strike],
             scale=self.strike,

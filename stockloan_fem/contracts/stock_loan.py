@@ -11,7 +11,7 @@ from stockloan_fem import checks, kinds
 from stockloan_fem.calendars import Time
 from stockloan_fem.checks import Kind, key
 from stockloan_fem.contracts.contract import Contract
-from stockloan_fem.contracts.terms import AFTER, Carried, Rule, Terms
+from stockloan_fem.contracts.terms import AFTER, Carried, Rule, Terms, Trigger
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets.curves import Curve
 from stockloan_fem.markets.formulas import TIME, Formula, S, Symbol, Term, bind, grown, maximum, minimum
@@ -20,6 +20,7 @@ from stockloan_fem.problem import Array
 
 I = Symbol("I")
 BEFORE_START = math.nextafter(0.0, -1.0)  # so that a dividend at time 0 counts
+MAX_LOAN_TO_VALUE = 20.0  # to catch percentages
 
 
 def _maturity(name: str, value: Any) -> Any:
@@ -45,12 +46,32 @@ class StockLoan(Contract[StockMarket], name="stock-loan"):
     maturity: Time = key(MATURITY, "T")
     dividends: str = key(DIVIDENDS, "Who gets them", default="accumulated")
     cap: float | None = key(kinds.PRICE, "L: the borrower gets back no more than L e^{γt}", default=None)
+    liquidation_ratio: float | None = key(
+        kinds.POSITIVE, "ℓ: the loan ends once the debt is ℓ times the shares' price", default=None
+    )
+    liquidation_penalty: float = key(kinds.NUMBER, "p: the lender then keeps 1 + p times the debt", default=0.0)
+    margin_call: float = key(kinds.PART, "Δ: the part of the debt due when the shares first fall to it", default=0.0)
 
     def check(self) -> None:
         if self.maturity == "perpetual" and self.dividends not in ("lender", "reinvested"):
             raise InputError('maturity = "perpetual" needs dividends = "lender" or "reinvested"')
         if self.cap is not None and self.cap <= self.principal:
             raise InputError(f"cap = {self.cap:g} leaves nothing to redeem for: give more than the principal")
+        ratio = self.liquidation_ratio
+        if ratio is not None and ratio > MAX_LOAN_TO_VALUE:
+            raise InputError(
+                f"liquidation_ratio = {ratio:g} is a debt of {ratio:g} times the shares' price, and the limit is "
+                f"{MAX_LOAN_TO_VALUE:g}: if you mean {ratio:g}%, write {ratio / 100:g}"
+            )
+        if self.liquidation_penalty and ratio is None:
+            raise InputError("liquidation_ratio is missing: liquidation_penalty needs the ratio at which it is due")
+        if self.margin_call == 1:
+            raise InputError("margin_call = 1 calls in the whole loan: give less, or liquidation_ratio = 1 instead")
+        if self.margin_call and ratio is not None and ratio <= 1:
+            raise InputError(
+                f"margin_call would never be made, as liquidation_ratio = {ratio:g} ends the loan first: "
+                "leave one out, or give a ratio above 1"
+            )
 
     def figures(self, market: StockMarket, t: float, states: Array, values: Array) -> dict[str, Array]:
         equity = self._equity(self._collateral(market))
@@ -58,6 +79,41 @@ class StockLoan(Contract[StockMarket], name="stock-loan"):
 
     def terms(self, market: StockMarket) -> Terms:
         self._refuse_unsuited(market)
+        terms = self._without_triggers(market)
+        if self.liquidation_ratio:
+            terms = self._liquidated(terms, market, self.liquidation_ratio)
+        if self.margin_call:
+            terms = self._called(terms, market)
+        if terms.below and terms.carried:  # a trigger takes away the choice of date, on which that value rests
+            carried = dataclasses.replace(terms.carried, known=None, growth=self.loan_rate)
+            terms = dataclasses.replace(terms, carried=carried, growth=self.loan_rate)
+        return terms
+
+    def _liquidated(self, terms: Terms, market: StockMarket, ratio: float) -> Terms:
+        def left(collateral: Term) -> Term:
+            return maximum(self._equity(collateral) - self.liquidation_penalty * self._debt, 0.0)
+
+        trigger = Trigger(self._price_at(ratio, market), left(self._collateral(market)))
+        return dataclasses.replace(terms, below=trigger, at_zero=left(I) if terms.carried else 0.0)
+
+    def _called(self, terms: Terms, market: StockMarket) -> Terms:
+        """The borrower pays and keeps a smaller loan, or walks away. A jump may go straight on to liquidation."""
+        rest = dataclasses.replace(self, principal=(1 - self.margin_call) * self.principal, margin_call=0.0)
+        due = self.margin_call * self._debt
+        value, at_zero = maximum(AFTER - due, 0.0), terms.at_zero
+        if sold := terms.below:
+            value = Formula(np.where, Formula(np.less_equal, S, sold.level), sold.value, value)
+        elif terms.carried and (kept := rest.terms(market).at_zero) is not None:
+            at_zero = maximum(kept - due, 0.0)
+        trigger = Trigger(self._price_at(1.0, market), value, rest.problem(market))
+        return dataclasses.replace(terms, below=trigger, at_zero=at_zero)
+
+    def _price_at(self, loan_to_value: float, market: StockMarket) -> Term:
+        """Triggers look at the shares alone, with those that dividends have bought."""
+        level = self._debt / loan_to_value
+        return level / _shares(market) if self.dividends == "reinvested" else level
+
+    def _without_triggers(self, market: StockMarket) -> Terms:
         T, equity = self._years, self._equity(self._collateral(market))
         # The obstacle has no positive part: walking away is never better than waiting, and with it
         # a rounding error below zero would count as redemption.
@@ -147,6 +203,10 @@ class StockLoan(Contract[StockMarket], name="stock-loan"):
         return math.inf if self.maturity == "perpetual" else float(self.maturity)
 
     @property
+    def _debt(self) -> Term:
+        return grown(self.principal, self.loan_rate)
+
+    @property
     def _corners(self) -> list[float]:
         """The cap, if there is one, and the debt, at maturity. The mesh follows the first most closely."""
         factor = math.exp(self.loan_rate * self._years) if math.isfinite(self._years) else 1.0
@@ -160,7 +220,7 @@ class StockLoan(Contract[StockMarket], name="stock-loan"):
     def _equity(self, collateral: Term) -> Term:
         """What the borrower gets back less what they repay. It may be negative."""
         returned = minimum(collateral, grown(self.cap, self.loan_rate)) if self.cap else collateral
-        return returned - grown(self.principal, self.loan_rate)
+        return returned - self._debt
 
     def _refuse_unsuited(self, market: StockMarket) -> None:
         yields, perpetual = market.yield_curve, self.maturity == "perpetual"

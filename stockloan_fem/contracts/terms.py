@@ -8,10 +8,11 @@ from typing import Any
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets.formulas import TIME, S, Symbol, Term, bind, expression, vector
 from stockloan_fem.markets.market import Default, Dynamics, Market
-from stockloan_fem.problem import Event, Expression, Known, Problem, Slope, State
+from stockloan_fem.problem import Barrier, Event, Expression, Jumps, Known, Problem, Slope, State
+from stockloan_fem.problem.coupling import ValueOf
 from stockloan_fem.problem.description import MAX_STATES
 
-#: In a `Rule`, the value just after its date.
+#: In a `Rule`, the value just after its date. In a `Trigger`, that of the successor.
 AFTER = Symbol("after")
 
 
@@ -21,6 +22,18 @@ class Rule:
 
     value: Term = AFTER
     moves: Mapping[str, Term] = dataclasses.field(default_factory=dict)
+
+
+@dataclasses.dataclass(frozen=True)
+class Trigger:
+    """As soon as the underlying is at or past `level`, a formula in the time, the contract ends and pays `value`.
+
+    If another contract takes its place, `successor` is that one's problem in the same market.
+    """
+
+    level: Term
+    value: Term = 0.0
+    successor: Problem | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,6 +57,7 @@ class Terms:
 
     If the stock may default, give `at_default`, with which the contract then ends. One that would live on gives
     `at_zero`, its value once the stock is worthless for good, if it can tell that.
+    `below` and `above` are its barriers.
     """
 
     maturity: float
@@ -56,6 +70,8 @@ class Terms:
     cash_flow: Term = 0.0
     lower: Term | None = None
     upper: Term | None = None
+    below: Trigger | None = None
+    above: Trigger | None = None
     dates: Sequence[tuple[float, Rule | None]] = ()
     on_dividend: Callable[[Term], Rule] = lambda paid: Rule()
     at_default: Term | None = None
@@ -66,7 +82,8 @@ class Terms:
 
 def assemble(terms: Terms, market: Market) -> Problem:
     """The states are the underlying, then the contract's own, then the rest of the market's."""
-    terms, dynamics = _with_default(terms, market.dynamics(), market.default)
+    default = market.default
+    terms, dynamics = _with_default(terms, market.dynamics(), default)
     carried = terms.carried
     names = _with_second([state.name for state in dynamics.states], carried and carried.name)
     if len(names) > MAX_STATES:
@@ -88,8 +105,9 @@ def assemble(terms: Terms, market: Market) -> Problem:
         scale=terms.scale,
         floor=terms.floor,
         # With one state any diffusion keeps a value convex. With more, only a proportional one is sure to.
-        convex=terms.convex and (len(names) == 1 or dynamics.proportional),
+        convex=terms.convex and not (terms.below or terms.above) and (len(names) == 1 or dynamics.proportional),
         scan=dynamics.scan,
+        jumps=_drops(default, market, names) if default and _is_a_jump(default, terms) else None,
     )
 
 
@@ -97,11 +115,8 @@ def _with_default(terms: Terms, dynamics: Dynamics, default: Default | None) -> 
     """Default is a further discount, and what it leaves is a further cash flow."""
     if default is None or (terms.at_default is None and default.drop == 0):
         return terms, dynamics
-    if terms.at_default is None and default.drop < 1:
-        raise InputError(
-            f"default_drop = {default.drop:g} does not fit a contract that would live on with what is left of "
-            "the stock: give 1, or 0"
-        )
+    if _is_a_jump(default, terms):
+        return terms, dataclasses.replace(dynamics, dates=[*dynamics.dates, *default.hazard.dates])
     left = terms.at_zero if terms.at_default is None else terms.at_default
     if left is None:
         raise InputError(
@@ -112,6 +127,19 @@ def _with_default(terms: Terms, dynamics: Dynamics, default: Default | None) -> 
         dataclasses.replace(terms, cash_flow=terms.cash_flow + hazard * left) if left else terms,
         dataclasses.replace(dynamics, discount=dynamics.discount + hazard, dates=dates),
     )
+
+
+def _is_a_jump(default: Default, terms: Terms) -> bool:
+    """To a contract that lives on with what is left of the stock, which may then default again."""
+    return terms.at_default is None and 0 < default.drop < 1
+
+
+def _drops(default: Default, market: Market, names: Sequence[str]) -> Jumps:
+    if getattr(market, "jumps", None):
+        raise InputError(
+            f"default_drop = {default.drop:g} would be a second kind of jump, beside the market's jumps: give 1, or 0"
+        )
+    return Jumps(expression(default.hazard.now, names), [(math.log1p(-default.drop), 1.0)], compensated=False)
 
 
 def _with_second(entries: Sequence[Any], second: Any) -> list[Any]:
@@ -133,13 +161,26 @@ def _diffusion(dynamics: Dynamics, carried: bool, names: Sequence[str]) -> dict[
 
 def _states(terms: Terms, dynamics: Dynamics, names: Sequence[str]) -> list[State]:
     first, *others = dynamics.states
-    side = Slope(expression(terms.far_slope, names))
-    first = dataclasses.replace(first, at_upper=side, kinks=[*terms.kinks, *first.kinks], growth=terms.growth)
+    first = dataclasses.replace(
+        first,
+        at_lower=_barrier(terms.below, names) if terms.below else first.at_lower,
+        at_upper=_barrier(terms.above, names) if terms.above else Slope(expression(terms.far_slope, names)),
+        kinks=[*terms.kinks, *first.kinks],
+        growth=terms.growth,
+    )
     if (own := terms.carried) is None:
         return [first, *others]
     known = Known(own.known[0], expression(own.known[1], names)) if own.known else None
     side = Slope(expression(own.far_slope, names))
     return [first, State(own.name, at_upper=side, kinks=own.kinks, growth=own.growth, known=known), *others]
+
+
+def _barrier(trigger: Trigger, names: Sequence[str]) -> Barrier:
+    level = expression(trigger.level, [])
+    if trigger.successor is None:
+        return Barrier(level, expression(trigger.value, names))
+    value = bind(trigger.value, [AFTER.name, TIME.name, *names])
+    return Barrier(level, ValueOf(trigger.successor, lambda after, t, *x: value((after(*x), t, *x))))
 
 
 def _dates(terms: Terms, market: Market, dynamics: Dynamics) -> list[tuple[float, Rule | None]]:
