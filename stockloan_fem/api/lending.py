@@ -10,6 +10,7 @@ from stockloan_fem.api.functions import price
 from stockloan_fem.contracts.stock_loan import StockLoan
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.planning.tuning import USUAL_TOLERANCE
+from stockloan_fem.pricing.roots import illinois
 from stockloan_fem.problem.numerics import settings
 from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.stepping.marching import Observer
@@ -60,14 +61,10 @@ def fair_loan_rate(
             )
         near, at_near, far, step = far, at_far, min(max(far + step, -LIMIT), LIMIT), 2 * step
         at_far = excess(far)
-    for _ in range(MAX_TRIALS):  # the Illinois method, which keeps the root bracketed
-        if abs(at_far) <= tolerance / 4:
-            return far
-        trial = far - at_far * (far - near) / (at_far - at_near)
-        at_trial = excess(trial)
-        near, at_near = (far, at_far) if at_trial * at_far < 0 else (near, at_near / 2)
-        far, at_far = trial, at_trial
-    raise SolveError(f"no loan rate was found for fee = {fee:g}: try a larger tolerance")
+    rate, left = illinois(excess, (near, at_near), (far, at_far), tolerance / 4, MAX_TRIALS)
+    if abs(left) > tolerance / 4:
+        raise SolveError(f"no loan rate was found for fee = {fee:g}: try a larger tolerance")
+    return rate
 
 
 def _inception(loan: StockLoan, spot: Any) -> Sequence[float]:

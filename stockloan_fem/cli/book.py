@@ -24,10 +24,11 @@ from stockloan_fem.errors import InputError, SolveError, ToleranceError
 from stockloan_fem.io.books.book import BAD, FAILED, MISSED, OK, Book, Result, Row
 from stockloan_fem.io.books.columns import Columns
 from stockloan_fem.io.books.journal import Journal
-from stockloan_fem.io.cases.case import Case
 from stockloan_fem.io.results.result import as_columns
+from stockloan_fem.pricing import implied
 from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.runtime.signals import Signals
+from stockloan_fem.stepping.marching import watched_by
 
 type Job = tuple[int, Row]  # with its place among the book's rows
 
@@ -43,7 +44,7 @@ def run(options: argparse.Namespace) -> int:
 def _price_row(columns: Columns, job: Job, attend: Callable[..., None]) -> Result:
     _, (number, cells) = job
     try:
-        result = _figures(columns.case(cells), attend)
+        result = _figures(columns, cells, attend)
     except (InputError, SolveError) as error:
         result = {"status": BAD if isinstance(error, InputError) else FAILED, "message": str(error)}
     except Exception as error:  # no other rank is waiting on this solve, so the book can go on
@@ -53,7 +54,8 @@ def _price_row(columns: Columns, job: Job, attend: Callable[..., None]) -> Resul
     return result | ({"message": f"row {number}: {result['message']}"} if "message" in result else {})
 
 
-def _figures(case: Case, attend: Callable[..., None]) -> Result:
+def _figures(columns: Columns, cells: list[str], attend: Callable[..., None]) -> Result:
+    case = columns.case(cells)
     report, result = case.report, dict[str, Any](status=OK)
     try:
         solution = price(
@@ -72,11 +74,23 @@ def _figures(case: Case, attend: Callable[..., None]) -> Result:
         if report.fee is not None:
             result["fair_loan_rate"] = fair_rate(case, solution.points[0], attend, MPI.COMM_SELF)
     except (InputError, SolveError) as error:  # the price stands without it
-        message = ". ".join(filter(None, [result.get("message"), str(error)]))
-        result = {"status": BAD if isinstance(error, InputError) else FAILED, "message": message}
+        result = _with_fault(result, error)
+    try:
+        if prices := report.price or columns.tentative_prices(cells, case):
+            (found,) = implied.volatilities(solution, prices, watched_by(attend))
+            if found.fault:
+                raise found.fault
+            result |= {"implied_volatility": found.volatility, "implied_volatility_error": found.error}
+    except (InputError, SolveError) as error:
+        result = _with_fault(result, error) | ({} if report.price else {"status": result["status"]})
     figures = as_columns(dataclasses.asdict(solution.points[0]))
     figures["exercise_now"] = figures.pop("exercise")
     return result | {name: figure for name, figure in figures.items() if figure is not None}
+
+
+def _with_fault(result: Result, error: InputError | SolveError) -> Result:
+    message = ". ".join(filter(None, [result.get("message"), str(error)]))
+    return result | {"status": BAD if isinstance(error, InputError) else FAILED, "message": message}
 
 
 class _Run:
@@ -98,6 +112,8 @@ class _Run:
         self._stack.callback(self._journal.close)
         if book.own:
             complain(f"{options.book}: copied as your own columns: {', '.join(book.own)}")
+        for warning in book.warnings:
+            complain(f"{options.book}: {warning}")
         return book.columns
 
     def close(self) -> None:

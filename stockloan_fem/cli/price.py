@@ -17,6 +17,7 @@ from stockloan_fem.io.cases.case import Case, read_case
 from stockloan_fem.io.checkpoints.checkpoint import Checkpoints
 from stockloan_fem.io.checkpoints.store import Store
 from stockloan_fem.io.results import saving, window
+from stockloan_fem.pricing import implied
 from stockloan_fem.pricing.answer import Answer
 from stockloan_fem.pricing.solve import order_for, solve
 from stockloan_fem.runtime.signals import Signals, Stopped
@@ -122,6 +123,10 @@ def _price(
         if checkpoints and (out or report.fee is not None):
             checkpoints.write()  # what follows is not all counted in steps
         rates, faults = _fair_rates(case, solution, checkpoints)
+        if report.price is not None:
+            found = implied.volatilities(solution, report.price, step)
+            solution.points, solution.prices = implied.with_volatilities(solution.points, found), report.price
+            faults += [_fault(entry.fault) for entry in found if entry.fault]
         notes = [
             f"A fee of {report.fee:g} at {point.at} is fair at a loan rate of {rate:.5f}"
             for point, rate in zip(solution.points, rates)
@@ -166,5 +171,9 @@ def _fair_rates(
             rates.append(fair_rate(case, point, attend, WORLD))
         except (InputError, SolveError) as error:
             rates.append(None)
-            faults.append((str(error), BAD_INPUT if isinstance(error, InputError) else FAILED))
+            faults.append(_fault(error))
     return rates, faults
+
+
+def _fault(error: InputError | SolveError) -> tuple[str, int]:
+    return str(error), BAD_INPUT if isinstance(error, InputError) else FAILED

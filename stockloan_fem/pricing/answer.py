@@ -54,6 +54,8 @@ class Answer:
         self.time: float = self.snapshot.time
         #: Where dates came in, what turns them into years and back, and the valuation date.
         self.calendar, self.date = calendar, calendar.day(self.time) if calendar else None
+        #: The market prices from which the points' volatilities were implied, if a case gave any.
+        self.prices: Sequence[float] = ()
         self._later: dict[float, Self] = {}
 
     @property
@@ -129,6 +131,7 @@ class Answer:
         ]
         # Every point has the same keys, so that they make a table.
         kept = {"error_estimate", "greek_errors"} | {key for row in rows for key, v in row.items() if v is not None}
+        kept |= {"implied_volatility", "implied_volatility_error"} if self.prices else set()
         points = [
             {key: list(v) if isinstance(v, tuple) else v for key, v in row.items() if key in kept} for row in rows
         ]

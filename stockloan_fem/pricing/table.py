@@ -6,7 +6,7 @@ from typing import Any
 
 from stockloan_fem.problem.points import Point
 
-COLUMNS = ("delta", "gamma", "theta", "delta2", "delta3", "vega", "rho", "fair_fee", "boundary")
+COLUMNS = ("delta", "gamma", "theta", "delta2", "delta3", "vega", "rho", "fair_fee", "boundary", "implied_volatility")
 MOST_DIGITS = 5  # of a Greek
 
 
@@ -38,8 +38,8 @@ def _entry(point: Point, key: str, error: float) -> str:
     value = getattr(point, key)
     if value is None:
         return "-"
-    if key == "boundary":
-        return rounded(value, max(point.boundary_error or 0.0, 10.0**-MOST_DIGITS * abs(value)))
+    if key in ("boundary", "implied_volatility"):
+        return rounded(value, max(getattr(point, f"{key}_error") or 0.0, 10.0**-MOST_DIGITS * abs(value)))
     return rounded(value, error) if key == "fair_fee" else greek(point, key)
 
 

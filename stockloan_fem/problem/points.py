@@ -18,7 +18,7 @@ class Point:
     `error_estimate` is None for a fixed discretisation. `vega` and `rho` are there on request, and
     `fair_fee` for a stock loan. `greek_errors` has an estimate for each Greek reported, and is None where
     `error_estimate` is. `boundary` is the nearest edge of an exercise region along the first state, if one is
-    within reach, and `boundary_error` its estimate.
+    within reach, and `boundary_error` its estimate. `implied_volatility` answers a case file's `price`.
     """
 
     at: float | tuple[float, ...]
@@ -36,6 +36,8 @@ class Point:
     boundary: float | None = None
     boundary_error: float | None = None
     delta3: float | None = None
+    implied_volatility: float | None = None
+    implied_volatility_error: float | None = None
 
 
 def as_points(problem: Problem, at: Any) -> Array:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from stockloan_fem.errors import InputError
-from stockloan_fem.io.books.columns import Columns, keys_in
+from stockloan_fem.io.books.columns import Columns, keys_in, tentative_place, warnings_for
 from stockloan_fem.io.books.days import orders_shown_by
 from stockloan_fem.io.books.numerals import Numerals, is_number, tidy
 from stockloan_fem.io.books.spreadsheet import Sheet, as_text
@@ -21,11 +21,13 @@ type Row = tuple[int, list[str]]  # its number as a spreadsheet shows it, and it
 type Result = dict[str, Any]  # by the names in OUTPUTS
 
 OK, MISSED, FAILED, BAD = "ok", "missed tolerance", "failed", "bad input"
+LATER_COLUMNS = "delta3", "delta3_error", "implied_volatility", "implied_volatility_error"
 #: New columns go last, for programs that read the others by their place.
 OUTPUTS = (
     *("status", "value", "error_estimate", "delta", "gamma", "theta", "delta2", "vega", "rho"),
     *("exercise_now", "fair_fee", "fair_loan_rate", "message"),
     *ERROR_COLUMNS,
+    *LATER_COLUMNS,
 )
 
 
@@ -48,8 +50,16 @@ class Book:
         self.size = widths.total()
         numerals = Numerals(decimal, grouped=True, declared=True) if decimal else Numerals.shown_by(self._singles(keys))
         # Some programs end every row but the header with a separator. One long row, though, has slipped.
-        self.columns = Columns(keys, max(len(keys), min(widths)), numerals, path.parent, self._orders(keys, dates))
+        width, tentative = max(len(keys), min(widths)), tentative_place(sheet.header, keep, keys)
+        self.columns = Columns(keys, width, numerals, path.parent, self._orders(keys, dates), tentative)
         self.own = [name.strip() for name, key in zip(sheet.header, keys) if not key and name.strip()]
+        self.warnings = warnings_for(sheet.header, keep, OUTPUTS, keys)
+        if tentative is not None:
+            name = self.own.pop(self.own.index(sheet.header[tentative].strip()))
+            self.warnings.append(
+                f"column {name} is read as the contract's market price, for implied_volatility: "
+                f"pass --keep {name} if it is something else"
+            )
         self._mark = numerals.mark or ("," if sheet.separator == ";" else ".")
 
     def rows(self) -> Iterator[Row]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import difflib
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -10,58 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from stockloan_fem import checks
-from stockloan_fem.checks import normal_key
 from stockloan_fem.errors import InputError
+from stockloan_fem.io.books import likeness
 from stockloan_fem.io.books.days import in_iso_form
 from stockloan_fem.io.books.numerals import Numerals, tidy
 from stockloan_fem.io.books.vocabulary import key_of, squashed, vocabulary
 from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, TABLES, Case, build_case, build_pair
+from stockloan_fem.pricing.quotes import market_prices
 
-OTHER_NAMES = {
-    **dict.fromkeys(["q", "yield", "dividend_rate", "div_rate"], "dividend_yield"),
-    **dict.fromkeys(["t", "valuation_time"], "time"),
-}
-#: With a `start` beside it, a row would be priced on that day instead.
-VALUATION_DATE = re.compile(r"(valuation|value|pricing|asof)date|asof|today")
-#: Each is one letter from a key, and far more likely the user's own.
-EVERYDAY_NAMES = ("price", "put")
-
-
-def _stem(name: str) -> str:
-    """Without a unit or a table."""
-    return re.split(r"[(\[%]", tidy(name))[0].rpartition(".")[2]
-
-
-def _cure(name: str) -> str:
-    """Only another way to write a key is renamed. Under a key that is merely like it, its numbers would be misread."""
-    stem = _stem(name).strip()
-    key = key_of(stem) or OTHER_NAMES.get(normal_key(stem)) or checks.meant(stem, vocabulary().homes)
-    key = "time" if VALUATION_DATE.fullmatch(squashed(stem)) else key
-    if key and not ("%" in name and key in vocabulary().no_percent):
-        return f"name it {key} if you mean that"
-    return "no price would take account of it, so remove it"
-
-
-def _near(name: str, present: Sequence[str | None]) -> bool:
-    """Whether a column's name is so like a key that its author may expect it to be priced."""
-    if key_of(_stem(name)):
-        return True
-    if squashed(name) in EVERYDAY_NAMES:
-        return False
-    if VALUATION_DATE.fullmatch(squashed(name)) and "start" in present and "time" not in present:
-        return True
-    letters, words = squashed(name), re.findall(r"[^\W_]+", name.lower())
-    spellings = {squashed(key) for key in vocabulary().homes}
-    swaps = (letters[:i] + letters[i + 1] + letters[i] + letters[i + 2 :] for i in range(len(letters[:30]) - 1))
-    if any(swap in spellings for swap in swaps) or difflib.get_close_matches(letters, spellings, 1, 0.8):
-        return True
-    likely = [OTHER_NAMES.get("_".join(words))]
-    for key in vocabulary().defaulted:
-        parts = key.split("_")
-        shortened = len(words) == len(parts) and len(letters) > 2 and all(map(str.startswith, parts, words))
-        if shortened or set(parts) <= set(words):
-            likely.append(key)
-    return any(key and key not in present for key in likely)
+#: Many books have a column of this name for themselves, so it is read where it can be, and never makes a row bad.
+#: Written with its table, as `report.price`, it is a key like any other.
+TENTATIVE = "price"
 
 
 def keys_in(header: Sequence[str], keep: Sequence[str], outputs: Sequence[str]) -> list[str | None]:
@@ -70,19 +28,37 @@ def keys_in(header: Sequence[str], keep: Sequence[str], outputs: Sequence[str]) 
     for name in keep:
         if squashed(name) not in names:
             raise InputError(f"--keep {name} names no column: {checks.nearest(name, filter(None, header))}")
-    keys = [None if name in kept else key_of(name) for name in names]
+    keys = [None if name in (*kept, TENTATIVE) else key_of(name) for name in names]
     for name, letters, key in zip(header, names, keys):
         own = f"or pass --keep {checks.show(name.strip())} if it is your own"
         if key and keys.count(key) > 1:
             raise InputError(f"two columns give {key}: remove or rename one")
         if key and letters == "theta" and {"delta", "gamma"} & set(names):
             raise InputError(f"column theta could be a Greek or the time scheme's key: write numerics.theta, {own}")
-        if not key and letters not in kept and name not in outputs and _near(name, keys):
-            raise InputError(f"column {checks.show(name)} is not a key: {_cure(name)}, {own}")
+        if not key and letters not in kept and name not in outputs and likeness.stops_the_run(name, keys):
+            raise InputError(f"column {checks.show(name)} is not a key: {likeness.cure(name)}, {own}")
     for key, known in (("type", CONTRACTS), ("model", MARKETS)):
         if key not in keys:
             raise InputError(f"the column {key} is missing: add it, with one of {', '.join(known)} in each row")
     return keys
+
+
+def tentative_place(header: Sequence[str], keep: Sequence[str], keys: Sequence[str | None]) -> int | None:
+    names = [squashed(name) for name in header]
+    readable = names.count(TENTATIVE) == 1 and TENTATIVE not in (*keys, *map(squashed, keep))
+    return names.index(TENTATIVE) if readable else None
+
+
+def warnings_for(
+    header: Sequence[str], keep: Sequence[str], outputs: Sequence[str], keys: Sequence[str | None]
+) -> list[str]:
+    silent = {TENTATIVE, *map(squashed, (*keep, *outputs))}
+    return [
+        f"column {checks.show(name)} is not a key, and is not priced: {likeness.cure(name)}, "
+        f"or pass --keep {checks.show(name.strip())} if it is your own"
+        for name, key in zip(header, keys)
+        if not key and squashed(name) not in silent and likeness.deserves_a_warning(name, keys)
+    ]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,6 +66,7 @@ class Columns:
     """All that a rank needs to turn a row's cells into a case.
 
     `width` is the most cells that a row may have. `orders` has the columns known to be day-first or month-first.
+    `tentative` is the place of a column that may hold market prices.
     """
 
     keys: list[str | None]
@@ -97,6 +74,12 @@ class Columns:
     numerals: Numerals
     folder: Path
     orders: Mapping[str, str]
+    tentative: int | None = None
+
+    def tentative_prices(self, cells: Sequence[str], case: Case) -> list[float] | None:
+        if self.tentative is None or self.tentative >= len(cells) or not tidy(cells[self.tentative]):
+            return None
+        return market_prices(self._value(TENTATIVE, cells[self.tentative]), 1, case.market)
 
     def case(self, cells: Sequence[str]) -> Case:
         if len(cells) > self.width or any(map(tidy, cells[len(self.keys) :])):

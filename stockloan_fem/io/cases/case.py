@@ -14,6 +14,7 @@ from stockloan_fem.contracts.contract import CONTRACTS, resolve
 from stockloan_fem.errors import InputError
 from stockloan_fem.io.cases.text import read_text
 from stockloan_fem.markets.market import MARKETS, Market
+from stockloan_fem.pricing.quotes import market_prices
 from stockloan_fem.problem.numerics import Numerics
 from stockloan_fem.problem.points import as_points
 
@@ -28,6 +29,9 @@ class Report:
     greeks: Any = checks.key(Kind('List of `"vega"`, `"rho"`', shape="list"), "Each costs further solves", default=())
     fee: float | None = checks.key(
         Kind("Amount", percent=False), "Find the loan rate at which it is fair", default=None
+    )
+    price: Any = checks.key(
+        Kind("List of amounts", shape="any", percent=False), "Find the volatility that gives each", default=None
     )
     dates: Any = checks.key(kinds.TIMES, "Later dates for the ParaView files of `--out`", default=())
 
@@ -92,7 +96,9 @@ def build_case(tables: dict[str, Any], folder: Path = Path()) -> Case:
         raise InputError("[contract] its sums grow too large: check the rates and the maturity") from error
     try:
         report = calendars.resolved(dataclasses.replace(report, time=time), contract.calendar)
-        as_points(problem, report.at)
+        points = as_points(problem, report.at)
+        if report.price is not None:
+            report = dataclasses.replace(report, price=market_prices(report.price, points.shape[1], market))
         checks.date("time", report.time, problem.maturity)
         for date in report.dates:
             if checks.date("dates", date, problem.maturity) < report.time:
