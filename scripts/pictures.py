@@ -20,14 +20,16 @@ import stockloan_fem as sl
 ROOT = Path(__file__).parents[1]
 IMAGES, OUTPUT = ROOT / "docs" / "images", ROOT / "output"
 WIDTH, COLOURS = 1100, 96
-#: The one picture of each demo that the gallery shows.
+#: The pictures of each demo that the gallery shows.
 GALLERY = {
-    "stock_loan_paper": "stock_loan_figure3",
-    "convertible_bond_report": "convertible_bond_figure5",
-    "cir_bond_option_paper": "cir_bond_option_figure1",
-    "american_option_paper": "american_option_figure3",
-    "valuation_notes": "valuation_notes_sides",
-    "two_stocks": "two_stocks",
+    "stock_loan_paper": ["stock_loan_figure3"],
+    "convertible_bond_report": ["convertible_bond_figure5"],
+    "cir_bond_option_paper": ["cir_bond_option_figure1"],
+    "american_option_paper": ["american_option_figure3"],
+    "valuation_notes": ["valuation_notes_sides"],
+    "two_stocks": ["two_stocks"],
+    "loan_clauses": ["loan_clauses_values"],
+    "adaptive_triangles": ["adaptive_triangles_errors", "adaptive_triangles_mesh"],
 }
 
 LOAN = sl.StockLoan(principal=0.7, loan_rate=0.09, maturity=3.0)
@@ -85,7 +87,8 @@ def main(arguments: list[str]) -> None:
     elif arguments[0] == "gallery" and set(arguments[1:]) <= set(GALLERY):
         for demo in arguments[1:] or GALLERY:
             run_demo(demo)
-            shrink(GALLERY[demo])
+            for name in GALLERY[demo]:
+                shrink(name)
     else:
         sys.exit(__doc__)
 
