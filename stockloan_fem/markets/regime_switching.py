@@ -122,8 +122,8 @@ class RegimeSwitching(Stock, name="regime-switching"):
     def bond(self, maturity: float) -> Term:
         if not self._switches("rate"):
             return self._today.bond(maturity)
-        rates = [Curve.through(rate) for rate in self._values("rate")]
-        return Formula(lambda t: self._mean_discount(rates, t, maturity), TIME)
+        discount = self._discounting("rate")
+        return Formula(lambda t: discount(t, maturity), TIME)
 
     def share_left(self, t: float, until: float) -> float:
         if not self._switches("dividend_yield"):
@@ -133,7 +133,7 @@ class RegimeSwitching(Stock, name="regime-switching"):
                 "dividend_yield differs between the regimes, so the number of shares that reinvestment makes would "
                 "be uncertain: give one yield"
             )
-        return self.kept(t, until) * self._mean_discount([market.yield_curve for market in self._markets], t, until)
+        return self.kept(t, until) * self._left_by_yields(t, until)
 
     def parameter(self, key: str) -> float | None:
         sizes = [market.parameter(key) for market in self._markets]
@@ -168,6 +168,15 @@ class RegimeSwitching(Stock, name="regime-switching"):
 
     def _switches(self, key: str) -> bool:
         return len(set(self._values(key))) > 1
+
+    @functools.cached_property
+    def _left_by_yields(self) -> Callable[[float, float], float]:
+        return self._discounting("dividend_yield")
+
+    def _discounting(self, key: str) -> Callable[[float, float], float]:
+        """It remembers a few answers, since a time step asks again and again."""
+        rates = [Curve.through(quotes) for quotes in self._values(key)]
+        return functools.lru_cache(maxsize=8)(functools.partial(self._mean_discount, rates))
 
     def _mean_discount(self, rates: Sequence[Curve], start: float, end: float) -> float:
         """E[exp(−∫ rate dt)] from today's regime, where each regime has its own curve."""

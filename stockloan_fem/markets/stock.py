@@ -1,6 +1,5 @@
 """A traded stock: its rate, its dividends, its jumps and its default. A subclass adds the model of its volatility."""
 
-import copy
 import dataclasses
 import functools
 import math
@@ -76,9 +75,7 @@ class Stock(StockMarket):
     def diffusion(self) -> Diffusion: ...
 
     def problem(self, build: Callable[[Self], Problem]) -> Problem:
-        market = copy.copy(self)
-        checks.store(market, completed=True)
-        problem, jumps = build(market), jumps_of(self.jumps)
+        problem, jumps = build(self), jumps_of(self.jumps)
         return dataclasses.replace(problem, jumps=jumps) if jumps else problem
 
     @property
@@ -126,11 +123,6 @@ class Stock(StockMarket):
             *(Dividend(time, (1 - part) * S, cash=False) for time, part in self.proportional_dividends),
             *(Dividend(time, maximum(S - amount, 0.0), cash=True) for time, amount in self.cash_dividends),
         ]
-        if (self.jumps or hasattr(self, "switching_rates")) and not hasattr(self, "completed"):
-            raise InputError(
-                "this problem would lack the market's jumps or regimes: `Contract.problem` must return "
-                "market.problem(lambda market: assemble(contract.terms(market), market))"
-            )
         return [dividend for dividend in found if 0 <= dividend.time <= maturity]
 
     def dynamics(self) -> Dynamics:

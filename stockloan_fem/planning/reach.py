@@ -10,30 +10,53 @@ from stockloan_fem.problem import Array, events, expressions
 
 STEPS = 8
 MOST_DATES = 100
+SETTLED = 5.0  # times of reversion, after which a state's spread no longer grows
+SLOWEST_REVERSION = 1e-3  # a year
 
 
 def reach(equation: Equation, box: Array, ends: Array, deviations: float) -> Array:
-    """Widen `box`, shaped (states, 2), by the drift and by so many standard deviations, within `ends`.
-
-    The box's corners are pushed outwards by a steady shock.
-    """
-    size = np.abs(box).max(axis=1, keepdims=True)
-    size[size == 0] = 1.0
-    if equation.horizon == math.inf:  # there is time to get anywhere, so only discounting limits what matters
-        far = size[:, 0] * math.exp(2.5 * min(deviations, 8.0))
-        return np.column_stack([np.where(np.isfinite(ends[:, 0]), ends[:, 0], -far), np.minimum(far, ends[:, 1])])
+    """Widen `box`, shaped (states, 2), by the drift and by so many standard deviations, within `ends`."""
+    if equation.horizon == math.inf:
+        return _for_ever(equation, box, ends, deviations)
     if equation.horizon <= events.SAME_DATE:
         return box
+    widest = _diffused(equation, box, ends, deviations, _times(equation))
+    if equation.problem.jumps:
+        widest[0] = np.clip(_with_jumps(equation, box, widest[0], deviations), *ends[0])
+    return widest
+
+
+def _sizes(box: Array) -> Array:
+    size = np.abs(box).max(axis=1, keepdims=True)
+    return np.where(size == 0, 1.0, size)
+
+
+def _for_ever(equation: Equation, box: Array, ends: Array, deviations: float) -> Array:
+    """There is time to get anywhere, so only discounting limits what matters.
+
+    But a further state that reverts to a mean, such as a variance or a rate, settles into a range of its own.
+    """
+    far = _sizes(box)[:, 0] * math.exp(2.5 * min(deviations, 8.0))
+    widest = np.column_stack([np.where(np.isfinite(ends[:, 0]), ends[:, 0], -far), np.minimum(far, ends[:, 1])])
+    slopes = _linearised(equation, equation.start, box, _sizes(box), ends)[3].max(axis=1)
+    for axis in range(1, equation.dim):
+        if slopes[axis] < -SLOWEST_REVERSION:
+            others_held = np.where(np.arange(equation.dim)[:, None] == axis, ends, box)
+            times = SETTLED / -slopes[axis] * np.linspace(0, 1, 2 * STEPS + 1) ** 2
+            widest[axis] = _diffused(equation, box, others_held, deviations, times)[axis]
+    return widest
+
+
+def _diffused(equation: Equation, box: Array, ends: Array, deviations: float, times: Array) -> Array:
+    """The box's corners are pushed outwards by a steady shock."""
     sides = np.array(list(itertools.product((0, 1), repeat=equation.dim))).T  # each corner's side of each axis
-    given, widest, shock, variance = box, box.copy(), deviations * (2.0 * sides - 1), np.zeros(sides.shape)
-    for early, late in itertools.pairwise(_times(equation)):
+    size, widest, shock, variance = _sizes(box), box.copy(), deviations * (2.0 * sides - 1), np.zeros(sides.shape)
+    for early, late in itertools.pairwise(times):
         corners = np.take_along_axis(box, sides, axis=1)
         local = _linearised(equation, equation.start + (early + late) / 2, corners, size, ends)
         moved, variance = _pushed(corners, local, late - early, shock, variance, size)
         box = np.clip(np.column_stack([moved.min(axis=1), moved.max(axis=1)]), ends[:, :1], ends[:, 1:])
         widest = np.column_stack([np.minimum(widest[:, 0], box[:, 0]), np.maximum(widest[:, 1], box[:, 1])])
-    if equation.problem.jumps:
-        widest[0] = np.clip(_with_jumps(equation, given, widest[0], deviations), *ends[0])
     return widest
 
 

@@ -5,7 +5,7 @@ import io
 import os
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SAMPLES = 401  # along a curve
-GRID = (121, 81)  # over a surface
+GRID = {2: (121, 81), 3: (61, 41)}  # over a surface, by the number of states
 MOST_CURVES = 8
 REGIONS = {"lower": ("exercise", "tab:orange"), "upper": ("called", "tab:red")}
 MARK: dict[str, Any] = {
@@ -34,19 +34,26 @@ MARK: dict[str, Any] = {
 }
 
 
+class Plane(NamedTuple):
+    """The figures on a `grid` over the first state and that of `axis`, and each obstacle's boundary there."""
+
+    axis: int
+    words: str
+    grid: Array
+    figures: dict[str, Array]
+    edges: list[Array]
+
+
 def surface(solution: Answer, axes: "Axes | None" = None) -> "Figure | None":
     """The value, with what exercise pays and the exercise region. For two states: a section, and a map beside it.
 
-    Given `axes` get the map alone.
+    For three, the map is a section through the first point too, and there is one for each pair with the first state.
+    Given `axes` get the first map alone.
     """
     ends, names = window(solution.snapshot), [state.name for state in solution.problem.states]
     line, section = _section(solution, ends)
-    if len(names) == 1:
-        figures = _read(solution, line)
-    else:
-        grid = np.array(np.meshgrid(*(np.linspace(row[0], row[1], count) for row, count in zip(ends, GRID))))
-        figures, field = _read(solution, line), _read(solution, grid)
-        edges = [solution.exercise_boundary(None, grid[1, ::2, 0], side) for side in REGIONS]
+    figures = _read(solution, line)
+    planes = [_plane(solution, ends, axis) for axis in range(1, len(names))[: None if axes is None else 1]]
     if not _draws(solution):
         return None
     title = f"Value at t = {solution.time:g}"
@@ -54,9 +61,10 @@ def surface(solution: Answer, axes: "Axes | None" = None) -> "Figure | None":
     if len(panels) == len(names):
         _draw_curve(panels[0], solution, line, figures)
         panels[0].set(title=title + section, xlabel=names[0], ylabel="value", xlim=ends[0])
-    if len(names) == 2:
-        _draw_map(panels[-1], solution, grid, field, edges)
-        panels[-1].set(title=title, xlabel=names[0], ylabel=names[1], xlim=ends[0], ylim=ends[1])
+    for panel, plane in zip(panels[len(panels) - len(planes) :], planes):
+        _draw_map(panel, solution, plane)
+        panel.set(title=title + plane.words, xlim=ends[0], ylim=ends[plane.axis])
+        panel.set(xlabel=names[0], ylabel=names[plane.axis])
     return figure
 
 
@@ -88,7 +96,7 @@ def boundary(solution: Answer, histories: dict[str, Array]) -> "Figure | None":
         return None
     figure, (panel,) = _figure(None, 1, width=7.5)
     for side, rows in histories.items():
-        levels = np.unique(rows[:, 2]) if len(names) == 2 else [None]
+        levels = np.unique(rows[:, 2]) if len(names) > 1 else [None]
         for level in levels:
             chosen = rows if level is None else rows[rows[:, 2] == level]
             label = REGIONS[side][0] + ("" if level is None else f", {names[1]} = {level:.3g}")
@@ -104,7 +112,7 @@ def boundary(solution: Answer, histories: dict[str, Array]) -> "Figure | None":
     if solution.problem.duration(solution.time):
         margin = 0.02 * (solution.problem.maturity - solution.time)
         panel.set_xlim(solution.time - margin, solution.problem.maturity + margin)
-    panel.set(title="Exercise boundary", xlabel="time, in years", ylabel=names[0])
+    panel.set(title="Exercise boundary" + _through(solution, ends, 0, 1)[1], xlabel="time, in years", ylabel=names[0])
     _legend(panel, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
@@ -167,11 +175,26 @@ def _matplotlib_homes() -> list[Path]:
 
 def _section(solution: Answer, ends: Array) -> tuple[Array, str]:
     """Points along the first state, through the first point asked for, and the words for where that is."""
-    along = np.linspace(ends[0, 0], ends[0, 1], SAMPLES)
-    if len(ends) == 1:
-        return along[None], ""
-    level = np.clip(solution.snapshot.layout.points[1, 0], *ends[1])
-    return np.array([along, np.full_like(along, level)]), f", {solution.problem.states[1].name} = {level:g}"
+    point, words = _through(solution, ends, 0)
+    line = np.repeat(point[:, None], SAMPLES, axis=1)
+    line[0] = np.linspace(ends[0, 0], ends[0, 1], SAMPLES)
+    return line, words
+
+
+def _plane(solution: Answer, ends: Array, axis: int) -> Plane:
+    point, words = _through(solution, ends, 0, axis)
+    along, across = (np.linspace(*ends[k], count) for k, count in zip((0, axis), GRID[len(ends)]))
+    grid = np.tile(point[:, None, None], (1, len(across), len(along)))
+    grid[[0, axis]] = np.meshgrid(along, across)
+    edges = [solution.exercise_boundary(None, grid[1:, ::2, 0].T, side) for side in REGIONS]
+    return Plane(axis, words, grid, _read(solution, grid), edges)
+
+
+def _through(solution: Answer, ends: Array, *free: int) -> tuple[Array, str]:
+    """The first point asked for, and the words for its states but the `free` ones."""
+    point = np.clip(solution.snapshot.layout.points[:, 0], ends[:, 0], ends[:, 1])
+    held = [(state.name, point[axis]) for axis, state in enumerate(solution.problem.states) if axis not in free]
+    return point, "".join(f", {name} = {level:g}" for name, level in held)
 
 
 def _read(solution: Answer, x: Array) -> dict[str, Array]:
@@ -204,21 +227,24 @@ def _draw_curve(panel: "Axes", solution: Answer, line: Array, figures: dict[str,
     _legend(panel)
 
 
-def _draw_map(panel: "Axes", solution: Answer, grid: Array, field: dict[str, Array], edges: list[Array]) -> None:
+def _draw_map(panel: "Axes", solution: Answer, plane: Plane) -> None:
     from matplotlib.patches import Patch
 
+    shown, field = [0, plane.axis], plane.figures
+    grid = plane.grid[shown]
     panel.figure.colorbar(panel.contourf(*grid, field["value"], 20, cmap="viridis"), ax=panel, label="value")
     handles = []
-    for side, edge in zip(REGIONS, edges):
+    for side, edge in zip(REGIONS, plane.edges):
         label, colour = REGIONS[side]
         if field[side].any():
             hatch = "//" if side == "lower" else "\\\\"
             region = panel.contourf(*grid, 1.0 * field[side], [0.5, 1.5], colors="none", hatches=[hatch])
             region.set(edgecolor=colour, linewidth=0)
-            panel.plot(*edge.T, ".", color=colour, markersize=4)
+            panel.plot(*edge.T[shown], ".", color=colour, markersize=4)
             handles.append(Patch(facecolor="none", edgecolor=colour, hatch=hatch, label=label))
-    points = np.array([point.at for point in solution.points]).reshape(-1, 2)
-    panel.plot(*points.T, **MARK, markeredgecolor="white")
+    points = np.array([point.at for point in solution.points]).reshape(-1, len(plane.grid))
+    on_plane = np.delete(points == plane.grid[:, 0, 0], shown, axis=1).all(axis=1)
+    panel.plot(*points[on_plane].T[shown], **MARK, markeredgecolor="white")
     if handles:
         panel.legend(handles=handles, loc="upper right")
 

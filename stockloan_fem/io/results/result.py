@@ -20,7 +20,7 @@ from stockloan_fem.problem.points import Point
 FORMAT, VERSION = "stockloan-fem result", 1
 SUMMARY, CASE, PRICES, BOUNDARY = "result.json", "case.toml", "prices.csv", "boundary.csv"
 ERROR_COLUMNS = (
-    *(f"{greek}_error" for greek in ("delta", "gamma", "theta", "delta2", "vega", "rho")),
+    *(f"{greek}_error" for greek in ("delta", "gamma", "theta", "delta2", "delta3", "vega", "rho")),
     *("boundary", "boundary_error"),
 )
 
