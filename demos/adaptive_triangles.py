@@ -103,7 +103,7 @@ class MeshPicture:
         axes.plot(self.boundary, LEVELS, color=EXERCISED, label="redemption boundary of the reference")
         axes.margins(0)
         axes.set(title="The last adaptive mesh", xlabel="stock price S", ylabel="dividends so far I")
-        axes.legend()
+        axes.legend(loc="upper right")
 
 
 def errors(title: str, field: str, studies: dict[str, list[Round]]) -> Curves:

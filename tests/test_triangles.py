@@ -15,6 +15,7 @@ from stockloan_fem.spaces.unstructured import Unstructured, read_mesh
 from tests import launch
 from tests.test_demos import demo, drawn
 from tests.test_meshes import AT, FREE, LOAN, MARKET, PUT, REFERENCE, TRIANGLE, fit, grid, write
+from tests.test_restart import assert_same, case_file, run  # noqa: F401
 
 import ufl  # isort: skip
 from dolfinx import mesh as meshes  # isort: skip
@@ -181,6 +182,22 @@ def test_a_file_of_triangles_gives_the_same_as_dolfinx_s(tmp_path):
     sources = write(tmp_path / "a.msh", points, {TRIANGLE: cells}), from_cells(points, cells)
     first, second = (sl.price(LOAN, MARKET, at=AT, mesh=mesh, steps=6).values for mesh in sources)
     assert first == pytest.approx(second, abs=1e-10)
+
+
+def test_a_checkpoint_on_triangles_resumes_and_knows_its_mesh(tmp_path, run):  # noqa: F811
+    def draw(shake):
+        points, cells = halved(*grid(np.linspace(0, 2.5, 7), np.linspace(0, 1, 4), shake))
+        (tmp_path / "a.msh").write_bytes(read_mesh(MPI.COMM_SELF, from_cells(points, cells), FREE, 2).as_file())
+
+    path = case_file(tmp_path, "loan", numerics={"mesh": "a.msh", "steps": 6})
+    draw(0.2)
+    assert run(path, "--resume", stop=3).returncode == 75
+    draw(0.1)
+    assert "differs in [numerics] mesh" in run(path, "--resume").stderr
+    draw(0.2)
+    resumed, unbroken = run(path, "--resume"), run(path)
+    assert resumed.steps == unbroken.steps - 3
+    assert_same(resumed, unbroken)
 
 
 def test_the_demo_reaches_a_smaller_error_with_fewer_unknowns(tmp_path):

@@ -9,6 +9,8 @@ import stockloan_fem as sl
 from stockloan_fem.problem import expressions
 from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.spaces.symbolic import with_plain_functions
+from tests.launch import ROOT
+from tests.test_docs import BLOCKS
 from tests.test_meshes import AT, FREE, LOAN, MARKET, PUT, grid
 from tests.test_triangles import from_cells, halved, rectangle
 
@@ -51,6 +53,14 @@ def test_the_loan_written_in_ufl_is_the_loan():
             (theirs.value, theirs.delta, theirs.theta), abs=1e-8
         )
         assert ours.exercise == theirs.exercise
+
+
+def test_the_page_s_code_prints_what_it_shows(capsys):
+    names, blocks = {}, BLOCKS.findall((ROOT / "docs" / "meshes.md").read_text())
+    for code, output in blocks:
+        exec(code, names)
+        assert capsys.readouterr().out == output
+    assert len(blocks) == 2
 
 
 def test_each_solve_reads_a_constant_and_a_function_afresh():
