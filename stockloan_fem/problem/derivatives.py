@@ -55,6 +55,13 @@ def differences(function: Callable[[Array], Array], x: Array, step: Array, ends:
     return Jet(value, gradient, hessian, np.zeros(count))
 
 
+def of_sixth_order(along: Callable[[int], Array]) -> tuple[Array, Array]:
+    """The first and second derivative at 0 of a smooth function, from its values at the whole numbers up to ±3."""
+    middle = along(0)
+    ahead, behind = (np.array([along(sign * k) - middle for k in (1, 2, 3)]) for sign in (1, -1))
+    return np.array([45, -9, 1]) @ (ahead - behind) / 60, np.array([270, -27, 2]) @ (ahead + behind) / 180
+
+
 def jet_of(problem: Problem, obstacle: Expression, t: float, x: Array, sizes: Array) -> Jet:
     """Of an obstacle, or of any other formula for a value."""
     jet = differences(lambda z: expressions.evaluate(obstacle, t, z), x, steps_at(x, sizes), problem.ends)

@@ -43,6 +43,7 @@ class Numerics:
     obstacle_solver: Any = "active-set"
     penalty: float | None = None
     omega: float | None = None
+    time_scheme: Any = None  # None is the θ-scheme, so that files from before this key keep their identity
 
     def __post_init__(self) -> None:
         for key, known in CHOICES.items():
@@ -72,6 +73,7 @@ class Numerics:
         if not hasattr(self.obstacle_solver, "solve"):
             name = checks.choice("obstacle_solver", self.obstacle_solver, ("active-set", "penalty", "psor"))
             checks.store(self, obstacle_solver=name)
+        checks.store(self, time_scheme=_time_scheme(self.time_scheme))
         self._refuse_conflicts()
 
     @property
@@ -106,6 +108,7 @@ class Numerics:
                 fitted and self.transport not in (None, "galerkin"),
                 'scheme = "fitted-volume" treats the drift in its fluxes: drop transport',
             ),
+            (self.time_scheme is not None and self.theta != 0.5, 'theta needs time_scheme = "theta": drop one'),
             (self.penalty and self.obstacle_solver != "penalty", 'penalty needs obstacle_solver = "penalty"'),
             (self.omega and self.obstacle_solver != "psor", 'omega needs obstacle_solver = "psor"'),
             (self.omega and self.omega >= 2, f"omega = {self.omega} diverges: give a number between 0 and 2"),
@@ -126,6 +129,18 @@ def settings(keys: dict[str, Any]) -> Numerics:
         if key not in known:
             raise InputError(f"{key} is not a setting: {checks.nearest(key, known)}")
     return Numerics(**{key: value for key, value in keys.items() if value is not None})
+
+
+def _time_scheme(given: Any) -> Any:
+    if given is None or isinstance(given, str):
+        return None if given is None or checks.choice("time_scheme", given, ("theta", "bdf2")) == "theta" else "bdf2"
+    if isinstance(given, type) or not (callable(getattr(given, "step", None)) and hasattr(given, "order")):
+        raise InputError(
+            f'time_scheme = {checks.show(given)} is not a scheme: give "theta", "bdf2", or an object that has '
+            "an order and a method step(equation, step, state)"
+        )
+    checks.number("time_scheme: order", given.order, 0.5, 16.0)
+    return given
 
 
 def _listed(key: str, value: Any) -> list[Any]:

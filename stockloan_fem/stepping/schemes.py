@@ -1,25 +1,19 @@
 """Time schemes. Each takes one step of a `SemiDiscrete` equation, and keeps what it needs in a `StepState`."""
 
 import math
-from dataclasses import dataclass, field
 from typing import Protocol
 
 from stockloan_fem.planning.layout import Layout
 from stockloan_fem.planning.timegrid import Step
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import compiled
-from stockloan_fem.stepping.semidiscrete import SemiDiscrete
-
-
-@dataclass
-class StepState:
-    """What a scheme keeps from one step to the next. Checkpoints store it under these names."""
-
-    fields: dict[str, Array] = field(default_factory=dict)  # at this rank's nodes
-    numbers: dict[str, float] = field(default_factory=dict)
+from stockloan_fem.stepping.bdf2 import BDF2
+from stockloan_fem.stepping.semidiscrete import SemiDiscrete, StepState
 
 
 class TimeScheme(Protocol):
+    """Anything like this can be the `time_scheme` setting. One object serves many solves, so it keeps nothing."""
+
     #: The power of the step's size in its error, by which Richardson's extrapolation goes.
     order: float
 
@@ -74,7 +68,10 @@ class SteadyState:
 def chosen(layout: Layout) -> TimeScheme:
     if layout.problem.perpetual:
         return SteadyState()
-    return Theta(layout.numerics.theta, layout.numerics.damped_steps > 0)
+    numerics = layout.numerics
+    if numerics.time_scheme is None:
+        return Theta(numerics.theta, numerics.damped_steps > 0)
+    return BDF2() if numerics.time_scheme == "bdf2" else numerics.time_scheme
 
 
 @compiled

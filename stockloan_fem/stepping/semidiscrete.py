@@ -3,6 +3,7 @@
 import math
 import weakref
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,6 +20,14 @@ from stockloan_fem.stepping.component import Component
 # The jumps' integral is dense, so it is taken at a guess that is then corrected. What is left of the guess's error
 # must be this part of the step's change. Short steps meet that with one correction, whose error is of second order.
 JUMPS_SETTLED, MAX_CORRECTIONS = 2.5e-3, 5000
+
+
+@dataclass
+class StepState:
+    """What a scheme keeps from one step to the next. Checkpoints store it under these names."""
+
+    fields: dict[str, Array] = field(default_factory=dict)  # at this rank's nodes
+    numbers: dict[str, float] = field(default_factory=dict)
 
 
 class SemiDiscrete:
@@ -46,6 +55,8 @@ class SemiDiscrete:
         self.value: Array = self.system.arrays.solution
         #: The obstacle solver's count and the complementarity residual, in the last `solve`.
         self.iterations, self.residual = 0, 0.0
+        #: The time of that `solve`.
+        self.time = math.nan
         # Weakly, because PETSc never frees the vectors that a preconditioner lets go of during `garbage_cleanup`.
         self._solver = solvers.chosen(layout.numerics, weakref.proxy(self.system))
         #: Whether the obstacle solver leaves a residual on purpose.
@@ -116,7 +127,7 @@ class SemiDiscrete:
             self._assembled = weight, revisions
             (self._switching or self.operators[0]).step_matrix(weight, self.system.matrix)
             self.system.revise()
-        self.system.years, self.iterations = years or weight, 0
+        self.system.years, self.iterations, self.time = years or weight, 0, t
         self.set_obstacles(t)
         if self._jumps:
             self._solve_with_jumps(known, weight, t)

@@ -14,10 +14,13 @@ from stockloan_fem.planning import timegrid
 from stockloan_fem.planning.level import Level
 from stockloan_fem.problem import Array, Bound, events
 from stockloan_fem.problem.points import as_points
+from stockloan_fem.runtime import call_options
 from stockloan_fem.runtime.backend import MPI, PETSc, stage
 from stockloan_fem.stepping import dependence, schemes, stability
-from stockloan_fem.stepping.semidiscrete import SemiDiscrete
+from stockloan_fem.stepping.exhibit import Exhibit
+from stockloan_fem.stepping.semidiscrete import SemiDiscrete, StepState
 
+import ufl  # isort: skip
 from dolfinx import fem  # isort: skip
 
 
@@ -36,6 +39,7 @@ class Stepper:
 
     def __init__(self, level: Level, stop: float | None = None) -> None:
         self.level, layout = level, level.layout
+        self._options = call_options.in_force()  # PETSc reads some only when it first solves
         stop = layout.equation.start if stop is None else stop
         self.runs = level.runs(stop)
         self.steps, self.index = sum(run.count for run in self.runs), 0
@@ -49,7 +53,7 @@ class Stepper:
         layouts = [dependence.resolved(regime, level, Stepper) for regime in layout.regimes]
         with stage("Assembly"):
             self.equation = SemiDiscrete(layouts, self.space, events.inside(self.time, stop))
-        self._scheme, self._state = schemes.chosen(layout), schemes.StepState()
+        self._scheme, self._state = schemes.chosen(layout), StepState()
         self._to_come = timegrid.steps(self.runs)
         self._previous: Array | None = None  # the value before the final step, for theta
         if layout.numerics.theta < 0.5 and self.runs:
@@ -70,22 +74,35 @@ class Stepper:
         """Take one step backwards in time."""
         if self.finished:
             raise InputError("the stepper has reached the valuation date: test `finished` before a step")
-        step, equation = next(self._to_come), self.equation
+        if self._options is call_options.in_force():
+            self._take(next(self._to_come))
+        else:
+            with call_options.applied(self._options):
+                self._take(next(self._to_come))
+
+    def _take(self, step: timegrid.Step) -> None:
+        equation = self.equation
         if step.restarts:
             with stage("Payoff and events"):
                 equation.restart(step.late, from_payoff=self.index == 0)
         if self.index + 1 == self.steps:
             self._previous = equation.value.copy()
         self._scheme.step(equation, step, self._state)
+        if not abs(equation.time - step.early) <= 2 * abs(step.time - step.early) + 1e-6 * step.size:
+            raise InputError("time_scheme did not finish its step: end with equation.solve(known, weight, step.time)")
         self.index, self.time, self.last = self.index + 1, step.early, step
         self.iterations, self.residual = equation.iterations, equation.residual
         self.totals.iterations += self.iterations
         self.totals.residual = max(self.totals.residual, self.residual)
 
+    @property
+    def _regime(self) -> int:
+        switching = self.level.layout.problem.switching
+        return switching.index if switching else 0
+
     def snapshot(self, regime: int | None = None) -> Snapshot:
         """In today's regime, or in another."""
-        equation, switching = self.equation, self.level.layout.problem.switching
-        regime = (switching.index if switching else 0) if regime is None else regime
+        equation, regime = self.equation, self._regime if regime is None else regime
         layout, system, last_step = equation.layouts[regime], equation.system, 0.0
         rate = multiplier = np.zeros_like(equation.value)
         if self.last is None:
@@ -138,7 +155,7 @@ class Stepper:
         system.arrays.residual[:] = fields["reaction"]
         self._previous = fields["previous"] if self.finished else None
         own = {name.removeprefix("scheme."): field for name, field in fields.items() if name.startswith("scheme.")}
-        self._state = schemes.StepState(own, dict(numbers["scheme"]))
+        self._state = StepState(own, dict(numbers["scheme"]))
         equation.set_obstacles(self.last.time)
 
     def value(self, at: Any) -> Array:
@@ -158,3 +175,23 @@ class Stepper:
     def multiplier(self) -> fem.Function:
         """What holding would lose in a year where an obstacle binds, as a new `dolfinx.fem.Function`."""
         return self.snapshot().functions[1]
+
+    @property
+    def function_space(self) -> fem.FunctionSpace:
+        """That of `forms` and `matrices`. A mesh that moves is where it will be on the valuation date."""
+        return self.space.function(np.zeros(self.space.size), "zero").function_space
+
+    @property
+    def forms(self) -> dict[str, ufl.Form]:
+        """The bilinear forms "mass" and "stiffness" of the last step, or at maturity of the first."""
+        return self._exhibit().forms()
+
+    @property
+    def matrices(self) -> dict[str, PETSc.Mat]:
+        """That step's "mass", "stiffness", "correction" and "transport", as new matrices in DOLFINx's numbering."""
+        return self._exhibit().matrices()
+
+    def _exhibit(self) -> Exhibit:
+        if (step := self.last or next(timegrid.steps(self.runs), None)) is None:
+            raise InputError("time is the maturity, so there is no step to show: give an earlier time")
+        return Exhibit(self.equation.operators[self._regime], step)

@@ -1,0 +1,118 @@
+"""The method of manufactured solutions: choose the answer, and derive the data that produce it."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from stockloan_fem import checks
+from stockloan_fem.errors import InputError
+from stockloan_fem.problem import derivatives, expressions
+from stockloan_fem.problem.basics import Array, Expression
+from stockloan_fem.problem.conditions import Barrier, Condition, Robin, Slope, Value
+from stockloan_fem.problem.coupling import regimes
+from stockloan_fem.problem.description import Event, Problem, State
+
+STEP = 5e-3  # relative: it balances rounding and truncation in differences of sixth order
+
+
+def manufactured(problem: Problem, solution: Expression) -> Problem:
+    """The same equation, with the payoff, cash flow and sides' data for which `solution(t, *states)` is the value.
+
+    Obstacles and events are dropped. The solution must be smooth, also a little beyond the domain and the dates.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"manufactured({checks.show(problem)}) needs a Problem: write contract.problem(market)")
+    if not callable(solution):
+        raise InputError(f"solution = {checks.show(solution)} is not a function: give one such as lambda t, S: t * S")
+    if any(hasattr(part, "ufl_shape") for part in expressions.parts(problem.coefficients)):
+        raise InputError("manufactured needs coefficients that work on NumPy arrays: let UFL derive the source")
+    if switching := problem.switching:  # with the same value in all, a change of regime adds nothing
+        return regimes(
+            [manufactured(own, solution) for own in switching.problems], switching.rates, switching.index + 1
+        )
+    chosen = _Chosen(problem, solution)
+    return dataclasses.replace(
+        problem,
+        states=[chosen.state(axis) for axis in range(len(problem.states))],
+        payoff=solution,
+        cash_flow=_as_expression(chosen.source),
+        events=[Event(event.time) for event in problem.events],
+        lower=None,
+        upper=None,
+        floor=None,
+        convex=False,
+    )
+
+
+def _as_expression(function: Callable[[float, Array], Array]) -> Expression:
+    def expression(t: Any, *states: Any) -> Array:
+        return function(t, np.array(np.broadcast_arrays(*map(np.atleast_1d, states)), dtype=float))
+
+    return expression
+
+
+class _Chosen:
+    def __init__(self, problem: Problem, solution: Expression) -> None:
+        self._problem, self._solution = dataclasses.replace(problem, cash_flow=0.0), solution
+
+    def state(self, axis: int) -> State:
+        state = self._problem.states[axis]
+        sides = self._side(axis, state.at_lower, state.lower), self._side(axis, state.at_upper, state.upper)
+        return dataclasses.replace(state, at_lower=sides[0], at_upper=sides[1], kinks=(), growth=0.0, known=None)
+
+    def _side(self, axis: int, given: Condition | None, end: float) -> Condition | None:
+        """Of the same kind, where that kind takes data."""
+        match given:
+            case Slope():
+                return Slope(_as_expression(lambda t, x: self._along(t, x, axis)[0]))
+            case Robin(a):
+                return Robin(
+                    a,
+                    _as_expression(
+                        lambda t, x: self._along(t, x, axis)[0] - expressions.evaluate(a, t, x) * self._value(t, x)
+                    ),
+                )
+            case Barrier(level):
+                return Barrier(level, self._solution)
+        return None if given is None and math.isfinite(end) else Value(self._solution)
+
+    def source(self, t: float, x: Array) -> Array:
+        jet = self._jet(t, x)
+        return -derivatives.residual(self._problem, t, x, jet) - self._jumps(t, x, jet.value)
+
+    def _jumps(self, t: float, x: Array, value: Array) -> Array | float:
+        if (jumps := self._problem.jumps) is None:
+            return 0.0
+        mean = np.zeros_like(value)
+        for z, probability in np.vstack(jumps.rule(np.empty((1, 0)))).T:
+            landing = x[0] * math.exp(z) if jumps.relative else x[0] + z
+            mean += probability * (self._value(t, np.vstack([landing, x[1:]])) - value)
+        return np.asarray(expressions.evaluate(jumps.intensity, t, x) * mean)
+
+    def _value(self, t: float, x: Array) -> Array:
+        return expressions.evaluate(self._solution, t, x)
+
+    def _jet(self, t: float, x: Array) -> derivatives.Jet:
+        first, second = zip(*(self._along(t, x, axis) for axis in range(len(x))))
+        hessian, steps = np.eye(len(x))[:, :, None] * np.array(second), self._steps(x)
+        for i, j in itertools.combinations(range(len(x)), 2):
+            both = self._along(t, x, i, j)[1] * steps[i] ** 2
+            mixed = both - second[i] * steps[i] ** 2 - second[j] * steps[j] ** 2
+            hessian[i, j] = hessian[j, i] = mixed / (2 * steps[i] * steps[j])
+        instant = STEP * min(self._problem.maturity, 1.0) or STEP
+        theta = derivatives.of_sixth_order(lambda k: self._value(t + k * instant, x))[0] / instant
+        return derivatives.Jet(self._value(t, x), np.array(first), hessian, theta)
+
+    def _along(self, t: float, x: Array, *axes: int) -> tuple[Array, Array]:
+        """The first and second derivative for a step in each of these states at once, per unit of the first's."""
+        way = self._steps(x) * np.isin(range(len(x)), axes)[:, None]
+        first, second = derivatives.of_sixth_order(lambda k: self._value(t, x + k * way))
+        return first / way[axes[0]], second / way[axes[0]] ** 2
+
+    def _steps(self, x: Array) -> Array:
+        least = np.array([[1e-100 if state.coordinate == "log" else 1.0] for state in self._problem.states])
+        return np.asarray(STEP * np.minimum(np.maximum(np.abs(x), least), np.diff(self._problem.ends)))
