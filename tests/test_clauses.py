@@ -140,9 +140,29 @@ def test_the_fair_loan_rate_takes_the_markets_own_states():
 
 
 def test_far_above_a_cap_that_outgrows_money_the_loan_is_held():
-    known = replace(LOAN, loan_rate=0.09, cap=120).problem(MARKET).states[1].known
-    assert known.above * math.exp(-0.09 * 2) == pytest.approx(120 * math.exp(0.04 * 2))
-    assert known.value(0.0, 1.0, 200.0) == pytest.approx(50 * math.exp(0.04 * 2))
+    loan = replace(LOAN, loan_rate=0.09, cap=120)
+    assert value(loan, MARKET, (1, 200), 5e-3) == pytest.approx(50 * math.exp(0.04 * 2), abs=5e-3)
+
+
+@pytest.mark.parametrize(("S", "side"), [(90, "at_upper"), (105, "at_lower")])
+def test_a_cap_that_outgrows_money_is_followed_by_the_mesh(S, side):
+    """The loan is redeemed on its cap. With no yield I is certain, so that is a moving barrier for S alone."""
+
+    def equity(t, S):
+        return np.minimum(S + 20 * math.exp(0.05 * t), 120 * math.exp(0.09 * t)) - 70 * math.exp(0.09 * t)
+
+    cap = sl.Barrier(lambda t: 120 * math.exp(0.09 * t) - 20 * math.exp(0.05 * t), equity)
+    loan = replace(LOAN, loan_rate=0.09, cap=120)
+    alone = replace(
+        replace(loan, dividends="lender").problem(MARKET),
+        states=[sl.State("S", **{"at_upper": sl.Slope(0.0), side: cap})],
+        payoff=lambda t, S: np.maximum(equity(t, S), 0),
+        lower=equity,
+        scan=True,
+    )
+    solution = sl.price(loan, MARKET, at=[(S, 20)], tolerance=5e-3)
+    assert solution.level.shear is not None
+    assert solution.values == pytest.approx(value(alone, None, S, 5e-4), abs=5e-3)
 
 
 @pytest.mark.parametrize(

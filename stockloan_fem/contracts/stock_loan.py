@@ -11,7 +11,7 @@ from stockloan_fem import checks, kinds
 from stockloan_fem.calendars import Time
 from stockloan_fem.checks import Kind, key
 from stockloan_fem.contracts.contract import Contract
-from stockloan_fem.contracts.terms import AFTER, Carried, Rule, Terms, Trigger
+from stockloan_fem.contracts.terms import AFTER, Carried, Rule, Terms, Trigger, assemble
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets.curves import Curve
 from stockloan_fem.markets.formulas import TIME, Formula, S, Symbol, Term, bind, grown, maximum, minimum
@@ -87,7 +87,16 @@ class StockLoan(Contract[StockMarket], name="stock-loan"):
         if terms.below and terms.carried:  # a trigger takes away the choice of date, on which that value rests
             carried = dataclasses.replace(terms.carried, known=None, growth=self.loan_rate)
             terms = dataclasses.replace(terms, carried=carried, growth=self.loan_rate)
-        return terms
+        return self._up_to_the_cap(terms, market)
+
+    def _up_to_the_cap(self, terms: Terms, market: StockMarket) -> Terms:
+        """A mesh can follow the cap's corner only if it ends where I alone reaches the cap. Where the value is known
+        only further up, it is solved for apart. That may be rough, as the loan is redeemed on its way there."""
+        carried, corner = terms.carried, self._corners[0]
+        if not (self.cap and carried and carried.known and carried.known[0] > corner):
+            return terms
+        above = market.problem(lambda market: assemble(self._without_triggers(market), market))
+        return dataclasses.replace(terms, carried=dataclasses.replace(carried, known=(corner, above)))
 
     def _liquidated(self, terms: Terms, market: StockMarket, ratio: float) -> Terms:
         def left(collateral: Term) -> Term:

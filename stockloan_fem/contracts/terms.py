@@ -38,14 +38,17 @@ class Trigger:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Carried:
-    """A contract's own state, which has a drift and no diffusion. `known` is a level, and the value above it."""
+    """A contract's own state, which has a drift and no diffusion.
+
+    `known` is a level, and the value above it: a formula, or a problem that is solved for it.
+    """
 
     name: str
     drift: Term
     far_slope: Term
     kinks: Sequence[float] = ()
     growth: float = 0.0
-    known: tuple[float, Term] | None = None
+    known: tuple[float, Term | Problem] | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -170,7 +173,10 @@ def _states(terms: Terms, dynamics: Dynamics, names: Sequence[str]) -> list[Stat
     )
     if (own := terms.carried) is None:
         return [first, *others]
-    known = Known(own.known[0], expression(own.known[1], names)) if own.known else None
+    known = None
+    if own.known:
+        level, value = own.known
+        known = Known(level, ValueOf(value) if isinstance(value, Problem) else expression(value, names))
     side = Slope(expression(own.far_slope, names))
     return [first, State(own.name, at_upper=side, kinks=own.kinks, growth=own.growth, known=known), *others]
 

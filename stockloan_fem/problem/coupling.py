@@ -10,7 +10,7 @@ from stockloan_fem import checks
 from stockloan_fem.errors import InputError
 from stockloan_fem.problem import expressions
 from stockloan_fem.problem.basics import Array, Expression
-from stockloan_fem.problem.conditions import Barrier, Value
+from stockloan_fem.problem.conditions import Barrier, Known, Value
 from stockloan_fem.problem.description import Event, Problem, State, Switching
 
 FASTEST_SWITCHING = 1e9  # a year
@@ -114,7 +114,7 @@ def resolved(problem: Problem, value_of: Callable[[Problem], Callable[[float, Ar
     found: list[ValueOf] = []
 
     def read(given: Any) -> Any:
-        if isinstance(given, Value | Barrier):
+        if isinstance(given, Value | Barrier | Known):
             return dataclasses.replace(given, value=read(given.value))
         if not isinstance(given, ValueOf):
             return given
@@ -122,7 +122,7 @@ def resolved(problem: Problem, value_of: Callable[[Problem], Callable[[float, Ar
         return given.reading(value_of(given.problem))
 
     data = {key: read(getattr(problem, key)) for key in ("payoff", "lower", "upper", "cash_flow")}
-    sides = [{"at_lower": read(state.at_lower), "at_upper": read(state.at_upper)} for state in problem.states]
+    sides = [{key: read(getattr(state, key)) for key in ("at_lower", "at_upper", "known")} for state in problem.states]
     if not found:
         return None
     return dataclasses.replace(
