@@ -448,3 +448,13 @@ def test_a_terminal_gets_a_progress_bar(desk, monkeypatch):
     assert desk.run() == 0 and "0/2" not in desk.said
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert desk.run("--overwrite") == 0 and "0/2" in desk.said
+
+
+def test_a_point_in_three_states_has_its_third_delta(desk):
+    """With no yield and a loan rate below the rate, the loan is a European call on a stock whose variance stays."""
+    header = "type,principal,loan_rate,maturity,model,rate,reversion_speed,level,volatility,correlation,tolerance,S,I,v"
+    desk.write(header, "stock-loan,1,0,0.25,heston,0.01,0,0.16,0.01,0,0.02,1,0,0.16")
+    assert desk.run() == 0
+    (row,) = desk.rows()
+    assert float(row["delta3"]) == pytest.approx(NormalDist().pdf(0.1125) * 0.5 / 0.8, abs=0.01)
+    assert float(row["delta3_error"]) > 0

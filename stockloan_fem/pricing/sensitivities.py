@@ -22,7 +22,7 @@ from stockloan_fem.stepping.stepper import Stepper
 
 PARAMETERS = {"vega": "volatility", "rho": "rate"}
 AIM, FLOOR = 5e-3, 1e-4  # for the estimates: of the Greek itself, plus of the problem's scale
-FURTHER_LEVELS = (3, 1)  # at most, for one state and for two
+FURTHER_LEVELS = (3, 1, 0)  # at most, by the number of states
 STEP = 0.015  # of the range over which the value is smooth in the parameter
 
 

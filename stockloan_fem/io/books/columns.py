@@ -54,8 +54,8 @@ def warnings_for(
 ) -> list[str]:
     silent = {TENTATIVE, *map(squashed, (*keep, *outputs))}
     return [
-        f"column {checks.show(name)} is not a key, and is not priced: {likeness.cure(name)}, "
-        f"or pass --keep {checks.show(name.strip())} if it is your own"
+        f"column {checks.show(name)} is not a key, though it is like one, and no price takes account of it: "
+        f"correct it, or pass --keep {checks.show(name.strip())} if it is your own"
         for name, key in zip(header, keys)
         if not key and squashed(name) not in silent and likeness.deserves_a_warning(name, keys)
     ]
