@@ -39,12 +39,12 @@ def equation(maturity: float) -> sl.Problem:
 def study(refine: str, scheme: str, quick: bool) -> Any:
     """What is not refined is so fine that its error does not show."""
     if refine == "space":
-        grid: dict[str, Any] = {"cells": [4, 4], "degree": 2, "steps": 60 if quick else 600}
+        grid: dict[str, Any] = {"cells": [4, 4], "degree": 2, "steps": 60 if quick else 300}
     else:
         grid = {"cells": [8, 8] if quick else [24, 24], "degree": 4, "steps": 8}
     problem = equation(maturity=0.25 if refine == "space" else 1.0)
     method: dict[str, Any] = {"time_scheme": scheme, "transport": "characteristics", "grading": "uniform", "damping": 1}
-    return sl.converge(problem, at=[(0.7, 0.0)], exact=exact, refine=refine, levels=3 if quick else 5, **grid, **method)
+    return sl.converge(problem, at=[(0.7, 0.0)], exact=exact, refine=refine, levels=3 if quick else 4, **grid, **method)
 
 
 def picture(refine: str, studies: dict[str, Any]) -> Curves:
