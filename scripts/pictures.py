@@ -30,6 +30,7 @@ GALLERY = {
     "two_stocks": ["two_stocks"],
     "loan_clauses": ["loan_clauses_values"],
     "adaptive_triangles": ["adaptive_triangles_errors", "adaptive_triangles_mesh"],
+    "time_schemes": ["time_schemes_orders"],
 }
 
 LOAN = sl.StockLoan(principal=0.7, loan_rate=0.09, maturity=3.0)
