@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import stockloan_fem as sl
 from stockloan_fem.adaptivity import estimate
-from stockloan_fem.adaptivity.hierarchy import Hierarchy, Recipe
+from stockloan_fem.adaptivity.hierarchy import Hierarchy
 from stockloan_fem.planning import level, timegrid
 from stockloan_fem.planning.axis import Axis, Stretch, apportion
 from stockloan_fem.planning.layout import plan
@@ -40,7 +40,7 @@ def test_the_loan_s_mesh_moves_with_the_debt_and_ends_where_the_value_is_known()
     assert layout.equation.frame.growth == (0.09, 0.09) and layout.timing.constant
     assert layout.domain.known == pytest.approx([np.inf, 0.7])
     assert (layout.transport, layout.advected, layout.band([9, 9])) == ("split", (1,), 1)
-    first = Hierarchy(layout).level(Recipe(0, 0))
+    first = Hierarchy(layout).level(Hierarchy(layout).plain())
     assert first.shear[np.abs(first.axes[0] - 0.7).argmin()] == pytest.approx(-1, abs=1e-5)
 
 
@@ -73,7 +73,7 @@ def test_an_axis_has_its_cells_and_breaks_and_is_finest_at_its_feature(cells, wi
 
 def test_a_wide_mesh_keeps_the_cells_within():
     hierarchy = Hierarchy(planned(PUT, MARKET, [100.0]))
-    narrow, wide = (hierarchy.level(Recipe(1, 1, wide=wide)).axes[0] for wide in (False, True))
+    narrow, wide = (hierarchy.level(hierarchy.plain(1)._replace(wide=wide)).axes[0] for wide in (False, True))
     assert len(wide) > len(narrow) and wide[: len(narrow)].tolist() == narrow.tolist()
 
 

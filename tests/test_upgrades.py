@@ -81,9 +81,11 @@ def test_a_solve_whose_unknown_has_another_meaning_is_repeated(monkeypatch, caps
 def test_another_refinement_keeps_what_it_can_use(monkeypatch, capsys, first):
     unbroken, _ = begun("tolerance", "new", share=0.95)
     plain = Hierarchy.level
-    monkeypatch.setattr(
-        Hierarchy, "level", lambda self, r: plain(self, r._replace(in_space=r.in_space + (r.in_space >= first)))
-    )
+
+    def finer(recipe):
+        return recipe.refined([0], [recipe.cuts[0].demand]) if recipe.cuts[0].refinements >= first else recipe
+
+    monkeypatch.setattr(Hierarchy, "level", lambda self, recipe: plain(self, finer(recipe)))
     (done, steps), (fresh, all_steps) = priced("tolerance.toml", "--resume"), priced("tolerance.toml")
     assert "was repeated" in capsys.readouterr().err and (steps < all_steps or not first)
     assert values(done) == pytest.approx(values(fresh), abs=1e-9, rel=0)

@@ -30,7 +30,8 @@ def from_changes(changes: Sequence[Array], rounding: Array, fastest_fall: float)
     """The error of the last answer, after two changes or more."""
     last, before = changes[-1], changes[-2]
     # A change that shrinks slowly leaves more to come than itself.
-    slowness = np.clip(tuning.SLOW_MARGIN * last / np.maximum(before - last, rounding), 1.0, tuning.SLOWEST)
+    now, then = (last.max(), before.max()) if len(last) > tuning.MANY_POINTS else (last, before)
+    slowness = np.clip(tuning.SLOW_MARGIN * now / np.maximum(then - now, rounding), 1.0, tuning.SLOWEST)
     # One that shrinks faster than the scheme's order allows is taken for luck.
     return np.asarray(np.maximum(slowness * last, before / fastest_fall) + rounding)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stockloan_fem.adaptivity import estimate
-from stockloan_fem.adaptivity.hierarchy import Hierarchy, Recipe
+from stockloan_fem.adaptivity.hierarchy import TIME, Hierarchy, Recipe
 from stockloan_fem.adaptivity.tracker import Demand
 from stockloan_fem.evaluation import greeks
 from stockloan_fem.planning import tuning
@@ -28,7 +28,7 @@ type Combination = list[tuple[float, SolvedLevel]]
 
 
 class Settled(NamedTuple):
-    """An error, in space or in time, that is small enough to be left as it is."""
+    """An error, in time or along one state, that is small enough to be left as it is."""
 
     error: Array
     shown_by: tuple[Combination, Combination]
@@ -39,7 +39,9 @@ def values(combination: Combination) -> Array:
 
 
 def difference(first: Combination, second: Combination) -> Array:
-    return np.asarray(np.abs(values(first) - values(second)).max(axis=0))
+    """At each point or its neighbours. A crowd of points cannot all be where an error crosses zero."""
+    found = np.abs(values(first) - values(second))
+    return np.asarray(np.minimum(found.max(axis=0), found[0].max() if found.shape[1] > tuning.MANY_POINTS else np.inf))
 
 
 def parts(combination: Combination) -> list[Part]:
@@ -55,8 +57,8 @@ class Extrapolation:
         #: The last two.
         self.levels: list[SolvedLevel] = []
         self.changes: list[Array] = []
-        self.in_space: Settled | None = None
-        self.in_time: Settled | None = None
+        #: By direction.
+        self.settled: dict[int, Settled] = {}
         self._earlier: Combination = []
 
     def of(self, coarse: SolvedLevel, fine: SolvedLevel) -> Combination:
@@ -65,9 +67,9 @@ class Extrapolation:
     @property
     def answer(self) -> Combination:
         """The finest level comes last."""
-        if self.in_time is None:
+        if TIME not in self.settled:
             return self.of(*self.levels) if len(self.levels) > 1 else [(1.0, level) for level in self.levels]
-        (_, coarse), (_, fine) = pair = self.in_time.shown_by[0]
+        (_, coarse), (_, fine) = pair = self.settled[TIME].shown_by[0]
         if fine is self.levels[-1]:
             return pair
         return [(-self.correction, coarse), (self.correction, fine), (1.0, self.levels[-1])]
@@ -75,7 +77,7 @@ class Extrapolation:
     @property
     def judged(self) -> bool:
         """Whether there are enough levels for the estimate to be believed."""
-        return len(self.changes) > 1
+        return len(self.changes) + 1 >= self._hierarchy.fewest_levels
 
     @property
     def rounding(self) -> Array:
@@ -85,12 +87,13 @@ class Extrapolation:
     def _size(self) -> Array:
         return np.asarray(self._layout.problem.scale + np.abs(values(self.answer)[0]))
 
+    @property
+    def moving(self) -> list[int]:
+        """The directions that are still refined."""
+        return [direction for direction in range(TIME, self._layout.dim) if direction not in self.settled]
+
     def next_recipe(self) -> Recipe:
-        last = self.levels[-1]
-        in_time = last.recipe.in_time + (0 if self.in_time else 1)
-        if self.in_space:
-            return last.recipe._replace(in_time=in_time)
-        return Recipe(last.recipe.in_space + 1, in_time, last.demand)
+        return self.levels[-1].recipe.refined(self.moving, self.levels[-1].demand)
 
     def add(self, level: SolvedLevel) -> None:
         self._earlier, self.levels = self.answer, [*self.levels[-1:], level]
@@ -98,21 +101,22 @@ class Extrapolation:
             self.changes.append(difference(self.answer, self._earlier))
 
     def unsettle(self, half: SolvedLevel) -> None:
-        """Go on refining in space and time alike. `half` is the last mesh with half the steps."""
-        self.in_space, self.in_time, self.levels = None, None, [half, self.levels[-1]]
+        """Go on refining in all directions. `half` is the last mesh with half the steps."""
+        self.settled, self.levels = {}, [half, self.levels[-1]]
 
     def estimates(self) -> Array:
         """For all but the cut-off."""
         changes, findings, size = self.changes, self._layout.findings, self._size
         if not self.judged:
-            return tuning.FIRST_CHANGE * changes[0] + self.rounding if changes else size
+            return tuning.FIRST_CHANGE * changes[-1] + self.rounding if changes else size
         found = estimate.from_changes(changes, self.rounding, self._fastest_fall())
         if findings.stray:  # a jump between vertices leaves an error of first order, which may stall for a level
             found = np.maximum(found, tuning.SAFETY * (changes[-1] + changes[-2]) if len(changes) > 2 else size)
         found += (max(findings.crowded.values(), default=0.0) + self._inexactness) * size
-        found += sum(settled.error for settled in (self.in_time, self.in_space) if settled)
+        found += sum(settled.error for settled in self.settled.values())
         if found.max() <= self._layout.request.tolerance or len(changes) > 2:
-            found += greeks.hidden_error(self.levels[-1].solved.snapshot, self._layout.points)
+            # The changes show most of that error as a rule, so the two do not add up.
+            found = np.hypot(found, greeks.hidden_error(self.levels[-1].solved.snapshot, self._layout.points))
         return found
 
     @property
@@ -121,20 +125,17 @@ class Extrapolation:
         return solved.residual if solved.approximate else 0.0
 
     def _fastest_fall(self) -> float:
-        if not self._hierarchy.adapts or self._order == 1 or self.in_time:
+        if not self._hierarchy.adapts or self._order == 1 or TIME in self.settled:
             return tuning.PLAIN_FALL
-        if self.levels[-1].recipe.demand is None:
+        if self.levels[-1].recipe.cuts[0].demand is None:
             return tuning.SMOOTH_FALL
         # The second change still holds the first mesh, which knew nothing of the boundary.
-        return self._hierarchy.pace.fastest_fall[len(self.changes) > 3]
+        return min(pace.fastest_fall[len(self.changes) > 3] for pace in self._hierarchy.paces)
 
     def evidence(self, estimates: Array, cut_off: Array) -> estimate.Evidence:
         if not self._earlier:  # one level says nothing of its error
             return estimate.Evidence(estimates + cut_off, [], estimates + cut_off)
-        pairs = [
-            (self.answer, self._earlier),
-            *(settled.shown_by for settled in (self.in_time, self.in_space) if settled),
-        ]
+        pairs = [(self.answer, self._earlier), *(settled.shown_by for settled in self.settled.values())]
         unseen = cut_off + self.rounding + self._inexactness * self._size
         return estimate.Evidence(
             estimates + cut_off, [(parts(first), parts(second)) for first, second in pairs], unseen

@@ -1,6 +1,7 @@
 """The ever finer levels of a run to a tolerance."""
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -8,23 +9,42 @@ import numpy as np
 from stockloan_fem.adaptivity.tracker import Demand
 from stockloan_fem.pde.equation import straighten
 from stockloan_fem.planning import tuning
+from stockloan_fem.planning.axis import Axis
 from stockloan_fem.planning.layout import Layout
 from stockloan_fem.planning.level import Level
 from stockloan_fem.problem import Array
 
+TIME = -1  # a direction of refinement; the others are the states, by their index
+
+
+class Cut(NamedTuple):
+    """How one state is cut into cells."""
+
+    refinements: int  # of the first mesh
+    demand: tuple[Array, Array] | None = None  # where an earlier level's exercise boundary asks for cells
+
 
 class Recipe(NamedTuple):
-    in_space: int  # how often the first mesh has been refined
-    in_time: int  # how often its steps have been doubled
-    demand: Demand | None = None  # where an earlier level's exercise boundary asks for cells
+    cuts: tuple[Cut, ...]
+    doublings: int  # of the first level's steps
     wide: bool = False  # with more cells beyond each cut-off
+
+    def refined(self, directions: Collection[int], demand: Demand | None) -> "Recipe":
+        cuts = [
+            Cut(cut.refinements + 1, demand[axis] if demand else None) if axis in directions else cut
+            for axis, cut in enumerate(self.cuts)
+        ]
+        return Recipe(tuple(cuts), self.doublings + (TIME in directions))
+
+    def with_cut(self, axis: int, cut: Cut) -> "Recipe":
+        return self._replace(cuts=(*self.cuts[:axis], cut, *self.cuts[axis + 1 :]))
 
 
 class Hierarchy:
     """The first level grows with the accuracy asked for, so that most runs end on their third or fourth."""
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, grading = layout, layout.domain.grading
+        self._layout = layout
         strictness = tuning.USUAL_TOLERANCE * layout.problem.scale / layout.request.tolerance
         strictness *= max(layout.domain.smooth_width / tuning.WIDEST_FEATURE, tuning.CALMEST)
         self._strictness = float(np.clip(strictness, *tuning.STRICTNESS))
@@ -32,39 +52,84 @@ class Hierarchy:
         self.adapts = layout.degree > 2 and layout.numerics.grading == "graded"
         steps = round(tuning.FIRST_STEPS * self._strictness ** (1 / tuning.ROUGH_ORDER))
         self._counts = layout.time_grid.first_counts(max(steps, tuning.FEWEST_STEPS))
-        self.pace = (
-            tuning.INTERVAL if layout.dim == 1 else tuning.SHEARED if grading and grading.shear else tuning.UPRIGHT
+        self.paces = [_pace(layout, axis) for axis in range(layout.dim)]
+        self._axes = [self._through_points(axis) for axis in range(layout.dim)]
+        self._pinned = [len(new.breaks) > len(old.breaks) for new, old in zip(self._axes, layout.domain.axes)]
+        #: By when every cell has been refined, so that the changes can be believed.
+        self.fewest_levels = 4 if any(self._pinned) else 3
+
+    def _through_points(self, index: int) -> Axis:
+        """Nothing smooths the exercise boundary's corner along an advected state, so the largest error there would
+        come from reading a point's value between rows."""
+        layout, levels = self._layout, np.unique(self._layout.points[index])
+        wanted = (
+            self.adapts and index in layout.advected and layout.problem.obstacles and len(levels) <= tuning.MOST_ROWS
         )
+        return layout.domain.axes[index].through(levels) if wanted else layout.domain.axes[index]
+
+    def plain(self, refinements: int = 0) -> Recipe:
+        """Refined alike in all directions, and knowing nothing of the exercise boundary."""
+        return Recipe((Cut(refinements),) * self._layout.dim, refinements)
 
     def level(self, recipe: Recipe) -> Level:
         vertices = self._uniform if self._layout.numerics.grading == "uniform" else self._graded
-        return Level(
-            self._layout, [vertices(axis, recipe) for axis in range(self._layout.dim)], self._counts * 2**recipe.in_time
-        )
+        axes = [vertices(axis, cut, recipe.wide) for axis, cut in enumerate(recipe.cuts)]
+        return Level(self._layout, axes, self._counts * 2**recipe.doublings)
 
-    def _graded(self, index: int, recipe: Recipe) -> Array:
-        layout, pace, times = self._layout, self.pace, recipe.in_space
-        axis, which = layout.domain.axes[index], min(index, 1)
-        density = pace.density[which] * self._strictness ** (1 / tuning.SMOOTH_ORDER)
+    def _graded(self, index: int, cut: Cut, wide: bool) -> Array:
+        layout, pace, times = self._layout, self.paces[index], cut.refinements
+        axis, density = self._axes[index], pace.density * self._strictness ** (1 / tuning.SMOOTH_ORDER)
+        least = max(times - 1, 1) if self._pinned[index] else times + 1
         if not self.adapts:
-            vertices = axis.graded(density * 4 / layout.degree, times=2**times, wide=recipe.wide)
-        elif recipe.demand is None:
-            vertices = axis.graded(density * pace.ratio**times, least=times + 1, wide=recipe.wide)
+            vertices = axis.graded(density * 4 / layout.degree, times=2**times, wide=wide)
+        elif cut.demand is None:
+            vertices = axis.graded(density * pace.ratio**times, least=least, wide=wide)
         else:
-            places, shares = recipe.demand[index]
-            added = shares * pace.on_boundary[which] * self._strictness ** (1 / tuning.ROUGH_ORDER) * pace.ratio**times
-            vertices = axis.graded(density * pace.ratio_elsewhere**times, (places, added), times + 1, wide=recipe.wide)
-        return straighten(layout.equation.coordinates[index], vertices)
+            places, shares = cut.demand
+            added = shares * pace.on_boundary * self._strictness ** (1 / tuning.ROUGH_ORDER) * pace.ratio**times
+            vertices = axis.graded(density * pace.ratio_elsewhere**times, (places, added), least, wide=wide)
+        vertices = straighten(layout.equation.coordinates[index], vertices)
+        return np.union1d(vertices, self._layers(index, vertices)) if index and self.adapts else vertices
 
-    def _uniform(self, index: int, recipe: Recipe) -> Array:
+    def _layers(self, axis: int, vertices: Array) -> list[float]:
+        """Where a state reverts from a cut-off, the condition there bends the value in a thin layer. In a wide cell
+        that would send ripples all the way to the points, so the layer gets a cell of its own."""
+        equation, domain = self._layout.equation, self._layout.domain
+        ends = np.union1d(vertices[[0, -1]], straighten(equation.coordinates[axis], domain.ends[axis]))
+        y = np.array([np.full(len(ends), np.median(samples)) for samples in domain.samples])
+        y[axis], found = ends, []
+        diffusions, drifts = equation.diffusion(equation.start, y)[axis, axis], equation.drift(equation.start, y)[axis]
+        for end, diffusion, drift in zip(ends, diffusions, drifts):
+            place = int(np.abs(vertices - end).argmin())
+            inwards = 1 if end < np.median(domain.samples[axis]) else -1
+            cell = abs(vertices[place + inwards] - end)
+            if tuning.FINEST_CELL * drift * inwards * cell < 2 * tuning.LAYER * diffusion < drift * inwards * cell:
+                found.append(end + tuning.LAYER * diffusion / drift)
+        return found
+
+    def _uniform(self, index: int, cut: Cut, wide: bool) -> Array:
         """A wide mesh has up to as many cells again beyond each cut-off."""
         axis, kind = self._layout.domain.axes[index], self._layout.equation.coordinates[index]
-        cells, ends = (
-            tuning.UNIFORM_CELLS[self._layout.dim > 1] * 2**recipe.in_space,
-            straighten(kind, np.array(axis.ends)),
-        )
+        cells = tuning.UNIFORM_CELLS[self._layout.dim > 1] * 2**cut.refinements
+        ends = straighten(kind, np.array(axis.ends))
         parts, width = [np.linspace(ends[0], ends[1], cells + 1)], np.ptp(ends) / cells
-        for end, far in zip(ends, straighten(kind, axis.breaks[[0, -1]]) if recipe.wide else ends):
+        for end, far in zip(ends, straighten(kind, axis.breaks[[0, -1]]) if wide else ends):
             count = min(math.ceil(abs(far - end) / width), cells)
             parts.append(np.linspace(end, np.clip(far, end - count * width, end + count * width), count + 1))
         return np.unique(np.concatenate(parts))
+
+
+def _pace(layout: Layout, axis: int) -> tuning.Pace:
+    if layout.dim == 1:
+        return tuning.INTERVAL
+    grading, states = layout.domain.grading, layout.problem.states
+    sheared, slanting = bool(grading and grading.shear), sum(map(callable, states[0].kinks))
+    if slanting > sheared or layout.findings.stray:  # the columns can follow one slanting kink only
+        return tuning.CROSSED if axis < 2 or layout.findings.stray else tuning.FACTOR
+    if axis == 1 and sheared:
+        return tuning.SHEARED_ROW
+    if axis == 0:
+        return (
+            tuning.COLUMNS if all(_pace(layout, k) != tuning.CROSSED for k in range(1, layout.dim)) else tuning.CROSSED
+        )
+    return tuning.CROSSED if axis in layout.degenerate or states[axis].kinks else tuning.FACTOR

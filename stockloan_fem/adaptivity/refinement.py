@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from stockloan_fem.adaptivity import estimate, extrapolation
-from stockloan_fem.adaptivity.extrapolation import Extrapolation, Settled, SolvedLevel
+from stockloan_fem.adaptivity.directions import Directions
+from stockloan_fem.adaptivity.extrapolation import Extrapolation, SolvedLevel
 from stockloan_fem.adaptivity.hierarchy import Hierarchy, Recipe
 from stockloan_fem.adaptivity.tracker import Tracker
 from stockloan_fem.errors import SolveError
-from stockloan_fem.evaluation import greeks
 from stockloan_fem.planning import memory, tuning
 from stockloan_fem.planning.layout import Layout, plan
 from stockloan_fem.planning.level import Level
@@ -61,6 +61,8 @@ class Refinement:
         self._so_far = Extrapolation(layout, self._hierarchy, self._order)
         self._places, self._count = estimate.with_neighbours(layout), 0
         self._cut_off = np.zeros(layout.points.shape[1])
+        self._measured_on: SolvedLevel | None = None
+        self._directions = Directions(layout, self._solve)
         self._best: Outcome | None = None  # once there is one, a solve may be broken off
 
     def finish(self, narrower: Outcome | None) -> Outcome:
@@ -71,7 +73,7 @@ class Refinement:
         except OutOfTime:
             reason = f"time_limit = {self._budget.limit:g} s, within a solve: raise it, or the tolerance"
         if (best := self._best) is None:
-            memory.refuse_too_large(self._hierarchy.level(Recipe(0, 0)).cells, self._layout)
+            memory.refuse_too_large(self._hierarchy.level(self._hierarchy.plain()).cells, self._layout)
             raise SolveError("no level could be solved within this machine's memory")
         if reason and narrower and narrower.evidence.estimates.max() < best.evidence.estimates.max():
             best = narrower
@@ -81,15 +83,14 @@ class Refinement:
     def further(self) -> Iterator[Outcome]:
         """Finer answers, in space and in time, for figures that need more than the values do."""
         so_far = self._so_far
-        if so_far.in_space or so_far.in_time:  # what was fine enough for the values need not be for those
-            so_far.unsettle(self._with_fewer_steps(so_far.levels[-1], 1))
+        if so_far.settled:  # what was fine enough for the values need not be for those
+            so_far.unsettle(self._directions.with_fewer_steps(so_far.levels[-1]))
         while not self._too_slow() and self._add_level():
             if self._meets_tolerance(finer := self._outcome(so_far.estimates())):
                 yield finer
 
     def _refine(self) -> str | None:
         """Returns what stood in the way of the tolerance, if anything did."""
-        measured = False
         while self._add_level():
             so_far = self._so_far
             if not so_far.levels[-1].solved.steps:  # the valuation date is maturity, and the payoff is the answer
@@ -97,17 +98,22 @@ class Refinement:
                 return None
             estimates = so_far.estimates()
             self._best = self._outcome(estimates)
-            # A coarse level may have shown only its own error, so a cut-off that seems to matter is measured again.
-            if not measured or self._cut_off_exceeds(tuning.CUT_OFF_CHECKED, estimates):
-                self._cut_off, measured = self._measure_cut_off(), True
-                self._best = self._outcome(estimates)
+            self._measure_cut_off(estimates)
+            self._best = self._outcome(estimates)
             if so_far.judged and self._meets_tolerance(self._best):
                 return None
             if reason := self._reason_to_stop(estimates):
                 return reason
-            if len(so_far.changes) > 2 and estimates.max() > 2 * self._tolerance:
-                self._settle_space_or_time()
+            if self._has_far_to_go(estimates):
+                self._directions.settle(so_far)
         return TOO_LARGE
+
+    def _has_far_to_go(self, estimates: Array) -> bool:
+        """Whether it pays to tell the directions apart, as the next level will hardly be the last."""
+        changes = self._so_far.changes
+        if len(changes) < 3 or not self._so_far.correction or not self._hierarchy.adapts or self._layout.findings.stray:
+            return False
+        return bool(estimates.max() > tuning.FAR_TO_GO * self._tolerance)
 
     def _outcome(self, estimates: Array) -> Outcome:
         so_far = self._so_far
@@ -144,7 +150,7 @@ class Refinement:
     def _add_level(self) -> bool:
         """Solve the next level, unless there is none that fits into memory."""
         while self._count < tuning.MAX_LEVELS:
-            recipe = self._so_far.next_recipe() if self._so_far.levels else Recipe(self._count, self._count)
+            recipe = self._so_far.next_recipe() if self._so_far.levels else self._hierarchy.plain(self._count)
             level = self._hierarchy.level(recipe)
             if not memory.fits(level.cells, self._layout) or level.counts.sum() > MAX_STEPS:
                 break
@@ -166,36 +172,22 @@ class Refinement:
             observers.append(self._budget)
         stepper, tracker = Stepper(level or self._hierarchy.level(recipe)), None
         if tracked and layout.problem.obstacles and layout.domain.grading and isinstance(stepper.space, Grid):
-            observers.insert(0, tracker := Tracker(layout, layout.domain.grading, stepper.space))
+            observers.insert(0, tracker := Tracker(layout, layout.domain.grading, stepper.space, stepper.equation))
         solved = self._run(stepper, observers)
         values, demand = solved.snapshot.surface(self._places).reshape(3, -1), tracker.demand() if tracker else None
         return SolvedLevel(recipe, solved, values, demand, layout.comm.allreduce(caches.clock() - began, MPI.MAX))
 
-    def _with_fewer_steps(self, level: SolvedLevel, halvings: int) -> SolvedLevel:
-        return self._solve(level.recipe._replace(in_time=level.recipe.in_time - halvings))
-
-    def _settle_space_or_time(self) -> None:
-        """Solve the last mesh with fewer steps, to tell the error in space from that in time. If either is small
-        already, later levels refine only the other, which costs far less."""
-        so_far, allowed = self._so_far, tuning.SETTLED * self._tolerance
-        separable = so_far.correction and self._hierarchy.adapts and not self._layout.findings.stray
-        if so_far.in_time or so_far.in_space or not separable:
-            return
-        before, last = so_far.levels
-        half = self._with_fewer_steps(last, 1)
-        meshes = [(1.0, half)], [(1.0, before)]
-        in_space = tuning.SAFETY * extrapolation.difference(*meshes)
-        if (in_space + greeks.hidden_error(last.solved.snapshot, self._layout.points)).max() <= allowed:
-            so_far.in_space = Settled(in_space, meshes)
-            return
-        steps = so_far.of(half, last), so_far.of(self._with_fewer_steps(last, 2), half)
-        if (in_time := extrapolation.difference(*steps)).max() <= allowed:
-            so_far.in_time = Settled(in_time, steps)
-
-    def _measure_cut_off(self) -> Array:
-        """From what the answer changes by when its levels are solved on a wider domain."""
-        answer = [(weight, level) for weight, level in self._so_far.answer if weight]
+    def _measure_cut_off(self, estimates: Array) -> None:
+        """A coarse level shows mostly its own error, so a cut-off that seems to matter is measured on finer ones."""
+        *earlier, last = self._so_far.levels
         if not self._layout.domain.is_cut:
-            return self._cut_off
-        wide = [(weight, self._solve(level.recipe._replace(wide=True))) for weight, level in answer]
-        return np.asarray(tuning.SAFETY * np.abs(extrapolation.values(wide) - extrapolation.values(answer))[0])
+            return
+        if self._measured_on is None:
+            self._widen(last)
+        for level, share in zip([*earlier, last], [tuning.CUT_OFF_CHECKED, tuning.CUT_OFF_ALLOWED]):
+            if self._cut_off_exceeds(share, estimates) and level is not self._measured_on:
+                self._widen(level)
+
+    def _widen(self, level: SolvedLevel) -> None:
+        wide = self._solve(level.recipe._replace(wide=True))
+        self._cut_off, self._measured_on = tuning.SAFETY * np.abs(wide.values - level.values)[0], level

@@ -4,7 +4,7 @@ import numpy as np
 
 from stockloan_fem.errors import SolveError
 from stockloan_fem.obstacle import linear
-from stockloan_fem.obstacle.bands import Bands
+from stockloan_fem.obstacle.fronts import Fronts
 from stockloan_fem.obstacle.lines import Lines
 from stockloan_fem.obstacle.system import FREE, LOWER, TOLERANCE, ObstacleSystem
 from stockloan_fem.runtime.backend import MPI, PETSc
@@ -20,9 +20,9 @@ class ActiveSet:
     """
 
     def __init__(self, system: ObstacleSystem) -> None:
-        self._blocks: Lines | Bands | None = None
+        self._blocks: Lines | Fronts | None = None
         if blocks := system.blocks:
-            self._blocks = Lines(system) if len(blocks.shape) == blocks.values == 1 else Bands(system)
+            self._blocks = Lines(system) if len(blocks.shape) == blocks.values == 1 else Fronts(system)
             self._solver = linear.create_solver(system.matrix, self._blocks)
         else:
             self._reduced = linear.Reduced(system)

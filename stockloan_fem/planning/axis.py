@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stockloan_fem.errors import InputError
-from stockloan_fem.planning.tuning import CELL_GROWTH, FINEST_CELL, WIDEST_CELL
+from stockloan_fem.planning.tuning import CELL_GROWTH, FINEST_CELL, SLIVER, WIDEST_CELL
 from stockloan_fem.problem import Array
 
 type Feature = tuple[float, float]  # a place, and its width in the stretched coordinate
@@ -45,7 +45,7 @@ class Axis:
         ends: tuple[float, float],
         features: Sequence[Feature],
     ) -> None:
-        self.stretch, self.ends = stretch, ends
+        self.stretch, self.ends, self._features = stretch, ends, features
         self.breaks = np.unique([*breaks, *ends])
         self._inner = slice(*np.searchsorted(self.breaks, ends))
         self._marks = marks = stretch(self.breaks)
@@ -54,6 +54,14 @@ class Axis:
         farthest = np.arcsinh(np.abs(marks[[0, -1]] - self._centres).max(axis=1, keepdims=True) / self._widths)
         table = self._centres + self._widths * np.sinh(farthest * np.linspace(-1, 1, 161))
         self._table = np.unique(np.concatenate([marks, np.clip(table.ravel(), marks[0], marks[-1])]))
+
+    def through(self, places: Array) -> "Axis":
+        """The same with vertices at those places too, but for any that would make a sliver of a cell."""
+        breaks = list(self.breaks)
+        for place in places[(self.ends[0] < places) & (places < self.ends[1])]:
+            if np.abs(self.stretch(np.array(breaks)) - self.stretch(place)).min() > SLIVER * self._widths.min():
+                breaks.append(place)
+        return Axis(self.stretch, breaks, self.ends, self._features)
 
     def _measure(self, density: float, added: tuple[Array, Array] | None) -> tuple[Array, Array]:
         """Places in the stretched coordinate, and the number of cells up to each."""

@@ -33,6 +33,11 @@ class Shear:
     low: float
     rows: tuple[float, float]
 
+    def foot(self, x: float, y: float) -> float:
+        """Where the column through a place in the fan starts."""
+        narrowed = 1 + self.slope * (y - self.rows[0]) / (self.kink - self.low)
+        return self.low + (x - self.low) / narrowed if x - self.low < narrowed * (self.kink - self.low) else x
+
     def __call__(self, x: Array, high: float) -> Array:
         """dx/dy of the columns that start at x."""
         fan, far = (x - self.low) / (self.kink - self.low), (high - self.low) / (self.kink - self.low)
@@ -99,7 +104,7 @@ class Grading:
             for kink in self.equation.problem.states[axis].kinks
         ]
         if axis == 0 and self.shear:
-            places[0] = self.shear.kink
+            places = [self.shear.kink, *(self.shear.foot(place, self._middle[1]) for place in places[1:])]
         return [float(place) for place in places if low < place < high]
 
     def _hull_of(self, axis: int, low: float) -> tuple[float, float]:
@@ -218,9 +223,12 @@ class Grading:
         """Where the column through each point meets the bottom row."""
         if not self.shear:
             return np.asarray(self._points[0])
+        x, rise = self._points[0], self._points[1] - self.shear.rows[0]
         table = stretch.inverse(np.linspace(stretch(ends[0]), stretch(ends[1]), 200))
-        slopes, bottom = self.shear(table, ends[1]), self.shear.rows[0]
-        return np.array([np.interp(x, table + slopes * (y - bottom), table) for x, y in self._points[:2, :200].T])
+        slopes, feet = self.shear(table, ends[1]), np.empty(len(x))
+        for height in np.unique(rise):
+            feet[rise == height] = np.interp(x[rise == height], table + slopes * height, table)
+        return feet
 
     def _sheared_rows(self, shear: Shear) -> Axis:
         """Rows close up with the distance between the kink and the side, down to that of the nearest point."""

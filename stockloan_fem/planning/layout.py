@@ -19,8 +19,8 @@ from stockloan_fem.problem import Extrapolate, Problem, Robin, coupling, express
 from stockloan_fem.runtime.backend import user_chose_solver
 from stockloan_fem.spaces.unstructured import read_mesh
 
-WIDEST_BAND, WIDEST_BANDS = 70, 200  # unknowns across one plane, and across each of many
-LARGEST_PLANE = 60_000
+# A block that has the matrix to itself stays on one rank, so a larger one is shared and left to PETSc.
+LARGEST_BLOCK, WIDEST_BLOCK = 120_000, 900  # unknowns, and those across its narrow side
 
 
 def plan(request: Request, deviations: float = tuning.FIXED_DEVIATIONS) -> "Layout":
@@ -149,9 +149,9 @@ class Layout:
         return self.advected if self.numerics.quadrature == "lobatto" and self.domain.mesh is None else ()
 
     def band(self, cells: Sequence[int]) -> int | None:
-        """The unknowns across a block's narrow side, if a step on so many cells is only banded solves.
+        """The unknowns across a block's narrow side, if a step on so many cells falls into blocks.
 
-        Those cost far less than a sparse factorisation, unless the band is wide.
+        Each settles its active set on its own, which costs far less than factoring the whole matrix again.
         """
         if (
             self.domain.mesh is not None
@@ -161,15 +161,8 @@ class Layout:
             return None
         nodes = sorted(self.degree * count + 1 for axis, count in enumerate(cells) if axis not in self.sliced_along)
         across = len(self.problem.regimes) * math.prod(nodes[:-1])
-        if len(nodes) == 1:
-            return across
-        # A single plane stays on one rank, so a large one is better shared.
-        fits = (
-            across <= WIDEST_BANDS
-            if self.sliced_along
-            else across <= WIDEST_BAND and across * nodes[-1] <= LARGEST_PLANE
-        )
-        return across if len(nodes) == 2 and fits else None
+        small = across <= WIDEST_BLOCK and across * nodes[-1] <= LARGEST_BLOCK
+        return across if len(nodes) == 1 or self.sliced_along or small else None
 
     @property
     def regimes(self) -> list["Layout"]:

@@ -35,6 +35,8 @@ COLLAPSE = 1e-6  # what is left of a sheared row's cells where the kink meets th
 CELL_GROWTH = 0.6  # how much larger than its neighbour a cell may be, around added cells
 WIDEST_CELL = 2.5  # far from every feature cells stop growing, as a polynomial over many decades is unstable
 FINEST_CELL = 3e-7  # added cells stop here, well above rounding
+MOST_ROWS, SLIVER = 40, 0.05  # levels of the points that get rows of their own, if this part of a feature's width apart
+LAYER = 4.0  # times diffusion over drift: the cell for the layer at a cut-off from which a state reverts
 PROBE_DENSITY = 0.7  # of the coarse mesh on which the coefficients are examined
 
 # Implicit steps after each date where an obstacle jumps. Crank–Nicolson's ripples would lift the value off it.
@@ -53,25 +55,28 @@ UNIFORM_CELLS = 32, 8  # on the first level, for one state and along each of sev
 
 @dataclass(frozen=True)
 class Pace:
-    """The first level's cells along the first state and along each other, and the factors from level to level."""
+    """The first level's cells along one state, and the factors from level to level."""
 
-    density: tuple[float, float]  # within a feature's width
+    density: float  # within a feature's width
     ratio: float
-    on_boundary: tuple[float, float]  # where an exercise boundary has crossed one standard deviation
+    on_boundary: float  # where an exercise boundary has crossed one standard deviation
     ratio_elsewhere: float  # away from it, where a smooth value needs fewer new cells
     fastest_fall: tuple[float, float]  # of the change between levels, on the fourth and later; faster is taken for luck
 
 
-INTERVAL = Pace((1.2, 0.0), 2.0, (5.0, 0.0), 1.6, (64, 16))
+INTERVAL = Pace(1.2, 2.0, 5.0, 1.6, (64, 16))
 # With several states, a level with twice the cells and steps would cost eight times as much or more.
-UPRIGHT = Pace((1.2, 1.2), 1.5, (2.5, 2.5), 1.4, (3, 3))
-SHEARED = Pace((1.4, 0.5), 1.5, (5.0, 1.0), 1.3, (32, 16))  # the columns follow the kink, so the rows have little to do
+CROSSED = Pace(1.2, 1.5, 2.5, 1.4, (3, 3))  # a corner runs through the cells, or stays sharp as the state is advected
+COLUMNS = Pace(1.2, 1.5, 4.0, 1.25, (64, 16))  # the first state, with vertices on all its corners
+SHEARED_ROW = Pace(0.5, 1.5, 1.0, 1.3, (64, 16))  # the columns follow the kink, so the rows have little to do
+FACTOR = Pace(0.6, 1.4, 0.0, 1.35, (16, 8))  # a state that diffuses and makes no corner, as a variance or a rate
 
 # Cells along the exercise boundary
 
 FAR_BOUNDARY = 0.02  # the weight of one that cannot affect the points, which users will still look at
 MOST_SHARE = 2.0  # of new cells; a boundary that crosses one standard deviation asks for about 1
 SPREADING = 0.15, 0.2, 0.3, 0.2, 0.15  # over neighbouring nodes, as a coarse level places the boundary only roughly
+BESIDE, BESIDE_SHARE = 0.1, 1.5  # a boundary that ends so many deviations from a point gets this share a deviation
 LONGEST_PATH = 30.0  # years of a point's drift that count
 
 # The error estimate
@@ -84,10 +89,12 @@ FIRST_CHANGE = 3.0  # times the only change so far, which says nothing of how fa
 PLAIN_FALL, SMOOTH_FALL = 4.0, 16.0  # the fastest credible fall of the change: at second order, and after extrapolation
 SLOW_MARGIN, SLOWEST = 1.3, 3.0  # on the sum of the changes to come, were they to fall as the last did; and its limit
 SAFETY = 2.0  # on what a single comparison shows
-SETTLED = 0.4  # of the tolerance: an error in space or in time that is left as it is, while the other is refined
-CUT_OFF_CHECKED, CUT_OFF_ALLOWED = (
-    0.1,
-    0.5,
-)  # of the tolerance: above these it is measured again, and the domain widened
+SETTLED = 0.6  # of the tolerance: shared by the errors that are left as they are, while other directions are refined
+FAR_TO_GO = 3.0  # times the tolerance: with a smaller estimate the next level is probably the last
+WORTH_PROBING = 10.0  # an error that was larger than this times its share will not have settled a level later
+LEFT_IN_TIME, LEFT_IN_SPACE = 0.5, 1.0  # of the last change in one direction: what is left if it falls by 3, or by 2
+MANY_POINTS = 40  # among more, some change always grows by chance, so the rate of fall is taken from the largest
+CUT_OFF_CHECKED = 0.1  # of the tolerance: above this its effect is measured again on a finer level
+CUT_OFF_ALLOWED = 0.5  # and above this the domain is widened
 CUT_OFF_DOMINATES = 5.0  # times the other errors, for that to be done before they are small
 COST_RATIO = 3.0, 10.0  # the range within which the next level's time is guessed, from that of the last two
