@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from stockloan_fem.adaptivity import extrapolation
 from stockloan_fem.adaptivity.extrapolation import Combination, Extrapolation, Settled, SolvedLevel
 from stockloan_fem.adaptivity.hierarchy import TIME, Recipe
@@ -44,7 +46,7 @@ class Directions:
             if errors[direction] <= self._allowed and len(so_far.moving) > 1:
                 so_far.settled[direction] = found[direction]
         if all(direction in found for direction in so_far.moving):  # the next change is compared with this one
-            so_far.changes[-1] = sum(extrapolation.difference(*found[d].shown_by) for d in so_far.moving)
+            so_far.changes[-1] = np.sum([extrapolation.difference(*found[d].shown_by) for d in so_far.moving], axis=0)
 
     def _along_states(self, coarse: SolvedLevel, finest: SolvedLevel, axes: list[int]) -> dict[int, Settled]:
         """The two levels have the same steps."""

@@ -5,13 +5,17 @@ import numpy as np
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.obstacle.system import ObstacleSystem
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime.backend import PETSc
+from stockloan_fem.runtime.backend import PETSc, user_chose_solver
 
 SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+RESTART = 60
+# Old factors serve as a preconditioner until GMRES needs so many iterations, which cost about half as much as new ones.
+WORTH_REUSING = 10
+LEAST_REUSED = 3000  # unknowns; fewer are factored in no time
 
 
-def create_solver(matrix: PETSc.Mat, preconditioner: object = None) -> PETSc.KSP:
-    """A direct solver, unless the command line says otherwise."""
+def create_solver(matrix: PETSc.Mat, preconditioner: object = None, large: bool = False) -> PETSc.KSP:
+    """A direct solver, or an iterative one for a `large` matrix, unless PETSc's options say otherwise."""
     solver, options = PETSc.KSP().create(matrix.getComm()), PETSc.Options()
     solver.setOperators(matrix)
     solver.setTolerances(rtol=1e-10, atol=0.0)
@@ -19,6 +23,9 @@ def create_solver(matrix: PETSc.Mat, preconditioner: object = None) -> PETSc.KSP
         solver.setType("preonly")
         solver.getPC().setType("python")
         solver.getPC().setPythonContext(preconditioner)
+    elif large and not user_chose_solver():
+        solver.setGMRESRestart(RESTART)
+        solver.getPC().setType("asm")
     elif options.getString("pc_type", "lu") in ("lu", "cholesky"):
         solver.setType("preonly")
         solver.getPC().setType("lu")
@@ -38,7 +45,12 @@ class Reduced:
 
     def __init__(self, system: ObstacleSystem) -> None:
         self._system, self._matrix = system, system.matrix.copy()
-        self._solver = create_solver(self._matrix)
+        self._solver = create_solver(self._matrix, large=system.large)
+        self._with_old_factors, self._stale, self._worn = None, False, True
+        if not (user_chose_solver() or system.large) and self._matrix.getSize()[0] >= LEAST_REUSED:
+            self._with_old_factors = PETSc.KSP().create(self._matrix.getComm())
+            self._with_old_factors.setPC(self._solver.getPC())
+            self._with_old_factors.setTolerances(rtol=1e-11, atol=0.0, max_it=2 * WORTH_REUSING)
         self._mask, self._extra, self._defect, self._change = (system.vector() for _ in range(4))
         self._revision, self._weight = -1, np.empty(0)
 
@@ -50,6 +62,7 @@ class Reduced:
         # Scaling to a unit diagonal evens out the cells' sizes, for the pivoting and for iterative solvers.
         scaling = self._mask.array
         if system.comm.allreduce(changed):
+            self._stale, self._worn = True, self._worn or self._revision != system.revision
             self._revision, self._weight = system.revision, weight
             scaling[:] = ~held / np.sqrt(system.arrays.diagonal + finite)
             self._extra.array[:] = np.where(held, 1.0, finite * scaling**2)
@@ -59,6 +72,22 @@ class Reduced:
         u[held] = target[held]
         system.matrix.mult(system.solution, self._defect.vec)
         self._defect.array[:] = scaling * (system.arrays.rhs - self._defect.array + finite * (target - u))
+        if not self._solved_with_old_factors():
+            self._solve()
+        u += scaling * self._change.array
+
+    def _solved_with_old_factors(self) -> bool:
+        """A few nodes that have changed sides are a correction of low rank, which GMRES finds in as many iterations."""
+        if not (solver := self._with_old_factors) or self._worn or not self._stale:
+            return False
+        solver.getPC().setReusePreconditioner(True)
+        solver.solve(self._defect.vec, self._change.vec)
+        solver.getPC().setReusePreconditioner(False)
+        self._worn = solver.getIterationNumber() > WORTH_REUSING
+        return bool(solver.getConvergedReason() > 0)
+
+    def _solve(self) -> None:
+        self._stale = self._worn = False
         try:
             self._solver.solve(self._defect.vec, self._change.vec)
         except PETSc.Error as error:
@@ -66,4 +95,3 @@ class Reduced:
         if (reason := self._solver.getConvergedReason()) < 0:
             name = next(key for key, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason)
             raise SolveError(f"PETSc's linear solver failed with {name}: check the problem, or try -pc_type lu")
-        u += scaling * self._change.array

@@ -60,6 +60,8 @@ class ObstacleSystem:
         self.active = np.zeros(len(weights), np.int8)
         #: The next active set, by the rule of `side_wanted`, as of the last `check`.
         self.proposed = self.active.copy()
+        #: Whether the matrix is too large to factor.
+        self.large = False
         self._checked: Check | None = None
         self._parallel = self.comm.size > 1
 

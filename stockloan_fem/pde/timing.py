@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from stockloan_fem.pde.equation import Equation
-from stockloan_fem.problem import Array, Expression, events, expressions
+from stockloan_fem.problem import Array, Expression, Value, events, expressions
 
 SAMPLED_AT = 0.02, 0.37, 0.98  # parts of a period; no regular pattern of the user's will pass through all three
 MOST_SAMPLED_PERIODS = 40  # with more, it is quicker to evaluate the data at every step
+MILD = 0.25  # of the diffusion, or as much in drift or discount over the whole life
 YEARS_FOR_A_STEADY_STATE = 7.3  # over which it is checked that nothing changes
 
 
@@ -71,6 +72,41 @@ class Timing:
                 and np.isfinite(first).all()
                 for t in times[1:]
             )
+
+    def mild_dates(self) -> list[float]:
+        """Those that leave the value and the data as they are, and change the coefficients only a little."""
+        equation, problem = self._equation, self._equation.problem
+        if self.varies or problem.switching or problem.barriers:
+            return []
+        return [t for t in self._dates if not any(e.before for e in events.on_date(problem, t)) and self._is_mild(t)]
+
+    def _is_mild(self, date: float) -> bool:
+        equation, y, years = self._equation, self._y, self._equation.duration
+        times = events.inside(date, -np.inf), events.inside(date, np.inf)
+        diffusions, drifts, discounts, intensities = (
+            np.array([coefficient(t, y) for t in times])
+            for coefficient in (equation.diffusion, equation.drift, equation.discount, equation.intensity)
+        )
+        sizes = np.abs(y) + np.median(np.abs(y), axis=1, keepdims=True)
+        limits = (
+            (diffusions, np.abs(diffusions).min(axis=0)),
+            (drifts, sizes / years),
+            (discounts + intensities, 1 / years),
+        )
+        if not all((np.ptp(pair, axis=0) <= MILD * size).all() for pair, size in limits):
+            return False
+        problem = equation.problem
+        sides = [side for state in problem.states for side in (state.at_lower, state.at_upper)]
+        for datum in (
+            problem.cash_flow,
+            *problem.obstacles.values(),
+            *(s.value for s in sides if isinstance(s, Value)),
+        ):
+            if callable(datum) and self.data_vary(datum):
+                values = [equation.data(datum, t, y) for t in (*times, date)]
+                if not np.allclose(values[1:], values[0], rtol=1e-9, atol=1e-9 * problem.scale):
+                    return False
+        return True
 
     def _constant(self, early: float, late: float) -> bool:
         equation, y = self._equation, self._y

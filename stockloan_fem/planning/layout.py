@@ -21,6 +21,7 @@ from stockloan_fem.spaces.unstructured import read_mesh
 
 # A block that has the matrix to itself stays on one rank, so a larger one is shared and left to PETSc.
 LARGEST_BLOCK, WIDEST_BLOCK = 120_000, 900  # unknowns, and those across its narrow side
+LARGEST_FACTORED = math.inf, 1_000_000, 40_000  # unknowns, by the states that the matrix joins
 
 
 def plan(request: Request, deviations: float = tuning.FIXED_DEVIATIONS) -> "Layout":
@@ -87,7 +88,8 @@ class Layout:
         self.advected = () if self.transport == "galerkin" else self.degenerate
         #: Whether the drift blows up at the valuation date, as that of an average does where it begins.
         self.singular_start = self._starts_singular()
-        self.time_grid = timegrid.chosen(self.problem, request.time, self.numerics, self.singular_start)
+        mild = [] if self.numerics.fixed or self.findings.obstacle_jumps else self.timing.mild_dates()
+        self.time_grid = timegrid.chosen(self.problem, request.time, self.numerics, self.singular_start, mild)
 
     def _pose(self, equation: Equation) -> None:
         #: `problem` has the survey's findings among its hints, unlike the request's.
@@ -163,6 +165,9 @@ class Layout:
         across = len(self.problem.regimes) * math.prod(nodes[:-1])
         small = across <= WIDEST_BLOCK and across * nodes[-1] <= LARGEST_BLOCK
         return across if len(nodes) == 1 or self.sliced_along or small else None
+
+    def too_large_to_factor(self, unknowns: int) -> bool:
+        return unknowns > LARGEST_FACTORED[self.dim - len(self.sliced_along) - 1]
 
     @property
     def regimes(self) -> list["Layout"]:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -27,6 +27,9 @@ class Step(NamedTuple):
     theta: float  # the weight of its implicit part: 1 where it is meant to damp
     restarts: bool  # it is the first after maturity or a date, so that no earlier step may be drawn on
     time: float  # when data are read for its end: `early`, or an instant later if that is a date
+    mild: bool = (
+        False  # it restarts on a date that leaves the value as it is, and only changes the coefficients a little
+    )
 
     @property
     def just_before_late(self) -> float:
@@ -43,6 +46,7 @@ class Run:
     size: float
     theta: float
     restarts: bool = False
+    mild: bool = False
 
 
 def steps(runs: Sequence[Run]) -> Iterator[Step]:
@@ -51,7 +55,7 @@ def steps(runs: Sequence[Run]) -> Iterator[Step]:
         for k in range(1, run.count + 1):
             early = run.early if k == run.count else run.late - k * run.size
             time = events.inside(early, late) if k == run.count else early
-            yield Step(late, early, run.size, run.theta, run.restarts and k == 1, time)
+            yield Step(late, early, run.size, run.theta, run.restarts and k == 1, time, run.mild and k == 1)
             late = early
 
 
@@ -68,8 +72,10 @@ class TimeGrid(Protocol):
         """From maturity back to `stop`."""
 
 
-def chosen(problem: Problem, start: float, numerics: Numerics, singular_start: bool) -> TimeGrid:
-    return PseudoTime(numerics) if problem.perpetual else Calendar(problem, start, numerics, singular_start)
+def chosen(
+    problem: Problem, start: float, numerics: Numerics, singular: bool, mild: Collection[float] = ()
+) -> TimeGrid:
+    return PseudoTime(numerics) if problem.perpetual else Calendar(problem, start, numerics, singular, mild)
 
 
 class PseudoTime:
@@ -92,13 +98,21 @@ class PseudoTime:
 class Calendar:
     """A graded grid follows τ ∝ n² after each date, the pace of the exercise boundary.
 
-    With a `singular_start`, its steps shrink towards the valuation date too.
+    It does not begin anew after a `mild` date, such as a knot of a curve. If the drift is `singular` on the valuation
+    date, its steps shrink towards that too.
     """
 
-    def __init__(self, problem: Problem, start: float, numerics: Numerics, singular_start: bool) -> None:
-        self._problem, self._start, self._numerics, self._singular = problem, start, numerics, singular_start
+    def __init__(
+        self, problem: Problem, start: float, numerics: Numerics, singular: bool, mild: Collection[float]
+    ) -> None:
+        self._problem, self._start, self._numerics, self._singular = problem, start, numerics, singular
         self._graded = numerics.grading == "graded" and numerics.theta >= 0.5
         self._lengths = -np.diff(events.dates(problem, start))
+        #: For each period, how long the grid has run since it last began anew.
+        self._since = np.zeros(len(self._lengths))
+        for k, date in enumerate(events.dates(problem, start)[1:-1], 1):
+            if date in mild and self._graded and not numerics.fixed and not singular:
+                self._since[k] = self._since[k - 1] + self._lengths[k - 1]
         # A moving exercise boundary stirs up ripples that Crank–Nicolson keeps and gamma shows.
         self._finishes = self._graded and numerics.damped_steps > 0 and numerics.theta < 1
         if numerics.steps is not None and numerics.steps < 4 * len(self._lengths) + FINISH_STEPS:
@@ -107,8 +121,8 @@ class Calendar:
     def first_counts(self, steps: int) -> Array:
         if self._lengths.sum() <= events.SAME_DATE:
             return np.array([1])
-        shares = np.round(steps * np.sqrt(self._lengths / self._lengths.sum()))
-        counts = np.maximum(shares, tuning.FEWEST_A_PERIOD).astype(int)
+        shares = (np.sqrt(self._since + self._lengths) - np.sqrt(self._since)) / np.sqrt(self._lengths.sum())
+        counts = np.maximum(np.round(steps * shares), np.where(self._since, 1, tuning.FEWEST_A_PERIOD)).astype(int)
         if self._singular:  # the last period is shared between two halves
             counts[-1] += counts[-1] % 2
         return np.asarray(counts)
@@ -125,24 +139,25 @@ class Calendar:
         ends = events.dates(self._problem, stop)
         if ends[0] - stop <= events.SAME_DATE:
             return []
-        periods = [(late, early, int(count)) for (late, early), count in zip(itertools.pairwise(ends), counts)]
+        periods = list(zip(ends, ends[1:], counts.tolist(), self._since.tolist()))
         runs = [run for period in periods[:-1] for run in self._period(*period)]
         closes_in = self._singular and self._graded and stop == self._start and periods[-1][2] > 3
-        runs += self._closing_in(*periods[-1]) if closes_in else self._period(*periods[-1])
+        runs += self._closing_in(*periods[-1][:3]) if closes_in else self._period(*periods[-1])
         return runs[:-1] + _finish(runs[-1]) if self._finishes else runs
 
-    def _period(self, late: float, early: float, count: int) -> list[Run]:
+    def _period(self, late: float, early: float, count: int, since: float = 0.0) -> list[Run]:
         """On a graded grid the size changes when the number of steps taken has doubled."""
-        damped, graded = min(self._numerics.damped_steps, count), self._graded
-        knots = sorted({0, *(count >> k for k in range(count.bit_length()))} if graded else {0, count})
+        damped, graded = 0 if since else min(self._numerics.damped_steps, count), self._graded
+        taken = count * math.sqrt(since) / (math.sqrt(since + late - early) - math.sqrt(since))  # at this pace, before
+        halves = (count >> k for k in range(count.bit_length() if graded else 0))
         runs: list[Run] = []
-        for first, last in itertools.pairwise(knots):
-            passed = (late - early) * (first / count) ** 2
-            size = (late - early) * ((first + last) / count**2 if graded else 1 / count)
+        for first, last in itertools.pairwise(sorted({0, count, *(knot for knot in halves if knot >= taken)})):
+            unit = (late - early) / (count * (count + 2 * taken))
+            passed, size = unit * first * (first + 2 * taken), unit * (first + last + 2 * taken)
             for low, high in itertools.pairwise(sorted({first, min(max(damped, first), last), last})):
                 stop = early if high == count else late - passed - (high - first) * size
-                theta = 1.0 if low < damped else self._numerics.theta
-                runs.append(Run(runs[-1].early if runs else late, stop, high - low, size, theta, restarts=not runs))
+                theta, mild = 1.0 if low < damped else self._numerics.theta, bool(since) and not runs
+                runs.append(Run(runs[-1].early if runs else late, stop, high - low, size, theta, not runs, mild))
         return runs
 
     def _closing_in(self, late: float, early: float, count: int) -> list[Run]:
@@ -159,6 +174,7 @@ def _finish(last: Run) -> list[Run]:
     late = last.early + last.size if last.count > 1 else last.late
     runs = [replace(last, early=late, count=last.count - 1)] if last.count > 1 else []
     for part in (0.5, 0.25):
-        runs.append(Run(late, late - part * last.size, 1, part * last.size, last.theta, last.restarts and not runs))
+        first = (False, False) if runs else (last.restarts, last.mild)
+        runs.append(Run(late, late - part * last.size, 1, part * last.size, last.theta, *first))
         late = runs[-1].early
     return [*runs, Run(late, last.early, 2, 0.125 * last.size, 1.0)]
