@@ -11,6 +11,7 @@ from stockloan_fem.problem import Array, events
 from stockloan_fem.spaces.space import Space
 
 PARTS = {1: 48, 2: 5, 3: 2}  # of a cell's side, by the number of states, to integrate across a corner
+PARTS_OF_A_ROW = {1: 24, 2: 3}  # where there are many
 MORE_PARTS_FOR_A_JUMP = {1: 1, 2: 4, 3: 2}  # if it slants across the cells
 
 
@@ -34,10 +35,13 @@ def project(operator: Operator, function: Callable[[Array], Array]) -> Array:
     Interpolation alone leaves an error that jumps about with a corner's place in its cell. So what it misses
     is integrated against the basis and added. Degree 1 is the papers' scheme, and only interpolates.
     """
-    space, element = operator.space, operator.space.element
+    space = operator.space
     if space.degree == 1:
         return operator.seams.mean(lambda _, y: function(y), 0.0, by_diffusion=False)
-    cells, owned = space.cells, function(space.nodes)
+    # Rows that nothing diffuses between are each fitted alone, as nothing would even out the ripples across them.
+    # A fixed discretisation keeps to its whole cells.
+    cells, owned = space.cells if operator.layout.numerics.fixed else operator.mass.cells, function(space.nodes)
+    element = cells.element
     nodes = cells.connectivity[:, element.order]
     by_cell = space.gather(owned, cells.numbering)[nodes]
     reference, _ = element.rule(2)
@@ -46,10 +50,13 @@ def project(operator: Operator, function: Callable[[Array], Array]) -> Array:
     rough = np.flatnonzero((np.abs(missed) > 1e-11 * (operator.layout.problem.scale + np.abs(fitted))).any(axis=1))
     if not space.comm.allreduce(len(rough)):
         return owned
+    parts = PARTS[element.dim] if element.dim == space.dim else PARTS_OF_A_ROW[element.dim]
     slants = {"payoff", "events"} & set(operator.layout.findings.stray)
-    reference, weights = element.rule(3, PARTS[space.dim] * (MORE_PARTS_FOR_A_JUMP[space.dim] if slants else 1))
+    reference, weights = element.rule(3, parts * (MORE_PARTS_FOR_A_JUMP[element.dim] if slants else 1))
     points, weights = cells.quadrature(reference, weights, rough)
     table = element.tabulate(reference)
+    if cells.thickness is not None:
+        weights = weights * cells.thickness[rough, None]
     missed = function(points).reshape(weights.shape) - by_cell[rough] @ table.T
     load = space.scatter(cells.numbering[nodes[rough]].ravel(), ((missed * weights) @ table).ravel())
     correction = operator.mass.divide(load)

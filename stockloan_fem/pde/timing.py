@@ -11,7 +11,8 @@ from stockloan_fem.problem import Array, Expression, Value, events, expressions
 
 SAMPLED_AT = 0.02, 0.37, 0.98  # parts of a period; no regular pattern of the user's will pass through all three
 MOST_SAMPLED_PERIODS = 40  # with more, it is quicker to evaluate the data at every step
-MILD = 0.25  # of the diffusion, or as much in drift or discount over the whole life
+# A larger jump may empty the exercise region at once, which only a new start follows at full order.
+MILD_DIFFUSION, MILD_RATES = 0.1, 0.03  # a part of the diffusion; and in drift or discount, over the whole life
 YEARS_FOR_A_STEADY_STATE = 7.3  # over which it is checked that nothing changes
 
 
@@ -88,12 +89,12 @@ class Timing:
             for coefficient in (equation.diffusion, equation.drift, equation.discount, equation.intensity)
         )
         sizes = np.abs(y) + np.median(np.abs(y), axis=1, keepdims=True)
-        limits = (
-            (diffusions, np.abs(diffusions).min(axis=0)),
-            (drifts, sizes / years),
-            (discounts + intensities, 1 / years),
-        )
-        if not all((np.ptp(pair, axis=0) <= MILD * size).all() for pair, size in limits):
+        limits = [
+            (diffusions, MILD_DIFFUSION * np.abs(diffusions).min(axis=0)),
+            (drifts, MILD_RATES * sizes / years),
+            (discounts + intensities, MILD_RATES / years),
+        ]
+        if not all((np.ptp(pair, axis=0) <= limit).all() for pair, limit in limits):
             return False
         problem = equation.problem
         sides = [side for state in problem.states for side in (state.at_lower, state.at_upper)]

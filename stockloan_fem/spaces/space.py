@@ -40,15 +40,18 @@ class Cells:
         return nodes.repeat(nodes.shape[1]), np.tile(nodes, nodes.shape[1]).ravel()
 
     def quadrature(self, reference: Array, weights: Array, chosen: Array | slice = slice(None)) -> tuple[Array, Array]:
-        """A rule in the chosen cells: points (axes, cells · points) and weights (cells, points)."""
+        """A rule in the chosen cells: points (states, cells · points) and weights (cells, points)."""
         corners, linear = self.corners(chosen), self.element.linear
         jacobians = np.array([corners @ linear.tabulate(reference, [axis]).T for axis in range(linear.dim)])
         return self.place(reference, chosen), np.abs(np.linalg.det(jacobians.transpose(2, 3, 0, 1))) * weights
 
     def place(self, reference: Array, chosen: Array | slice = slice(None)) -> Array:
-        """The same reference points in each of the chosen cells."""
-        table = self.element.linear.tabulate(reference)
-        return np.asarray((self.corners(chosen) @ table.T).reshape(len(self.axes), -1))
+        """The same reference points in each of the chosen cells, in all the states."""
+        corners = self.nodes[:, self.connectivity[chosen, : self.element.vertices]]
+        points = corners @ self.element.linear.tabulate(reference).T
+        across = [axis for axis in range(len(points)) if axis not in self.axes]
+        points[across] = corners[across, :, :1]  # without rounding
+        return np.asarray(points.reshape(len(points), -1))
 
 
 class Blocks(NamedTuple):

@@ -51,6 +51,7 @@ class SemiDiscrete:
         self.system = ObstacleSystem(
             matrix, weights, layout.problem.scale, blocks and blocks._replace(values=len(layouts))
         )
+        self.system.large = layout.too_large_to_factor(matrix.getSize()[0])
         #: U, as the last `solve` left it.
         self.value: Array = self.system.arrays.solution
         #: The obstacle solver's count and the complementarity residual, in the last `solve`.

@@ -82,7 +82,7 @@ class Stepper:
 
     def _take(self, step: timegrid.Step) -> None:
         equation = self.equation
-        if step.restarts:
+        if step.restarts and not step.mild:
             with stage("Payoff and events"):
                 equation.restart(step.late, from_payoff=self.index == 0)
         if self.index + 1 == self.steps:
