@@ -50,8 +50,8 @@ def other_domain(patch):
 
 
 def other_steps(patch):
-    def uniform(problem, start, numerics, singular):
-        return timegrid.Calendar(problem, start, dataclasses.replace(numerics, grading="uniform"), singular)
+    def uniform(problem, start, numerics, *others):
+        return timegrid.Calendar(problem, start, dataclasses.replace(numerics, grading="uniform"), *others)
 
     patch.setattr(timegrid, "chosen", uniform)
 

@@ -76,7 +76,7 @@ class Timing:
 
     def mild_dates(self) -> list[float]:
         """Those that leave the value and the data as they are, and change the coefficients only a little."""
-        equation, problem = self._equation, self._equation.problem
+        problem = self._equation.problem
         if self.varies or problem.switching or problem.barriers:
             return []
         return [t for t in self._dates if not any(e.before for e in events.on_date(problem, t)) and self._is_mild(t)]

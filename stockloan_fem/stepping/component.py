@@ -33,7 +33,8 @@ class Component:
             return operator.mass.multiply(values)
         key = size, self._layout.timing.epoch(early + size / 2)
         if key not in self._transports:
-            keeps = self._space.total < KEEP_BELOW * self._space.comm.size and not self._layout.timing.varies
+            small = self._space.total < KEEP_BELOW * self._space.comm.size
+            keeps = (small or self._layout.numerics.time_scheme is not None) and not self._layout.timing.varies
             self._transports = dict(list(self._transports.items())[1 - KEPT_TRANSPORTS :] if keeps else [])
             with stage("Transport"):
                 PETSc.garbage_cleanup(self._space.comm)
