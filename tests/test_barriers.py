@@ -113,3 +113,9 @@ def test_greeks_beside_exercise_on_a_corner():
 def test_bad_terms_are_named(contract, keys, name):
     with pytest.raises(sl.InputError, match=name):
         replace(contract, **keys)
+
+
+def test_a_coarse_mesh_does_not_take_exercise_on_a_corner_for_smooth():
+    loan, keys = replace(LOAN, cap=1.2), {"at": [1.19], "greeks": ["vega"]}
+    (coarse,), (fine,) = (sl.price(loan, MARKET, **keys, **own).points for own in ({"cells": 30, "steps": 20}, {}))
+    assert (coarse.theta, coarse.vega) == approx((fine.theta, fine.vega), rel=0.02)
