@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stockloan_fem.adaptivity.hierarchy import Hierarchy, Recipe
+from stockloan_fem.adaptivity.hierarchy import Hierarchy
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.markets.market import RateMarket
 from stockloan_fem.planning import tuning
@@ -91,8 +91,9 @@ class Values:
         if volatility not in self._rough:
             request = self._moved(volatility).request
             request = dataclasses.replace(request, numerics=Numerics(tolerance=ROUGH * request.problem.scale))
-            level = Hierarchy(plan(request, tuning.FEWEST_DEVIATIONS)).level(Recipe(1, 1))
-            self._rough[volatility] = self._run(Stepper(level), []).snapshot.surface(request.points)
+            hierarchy = Hierarchy(plan(request, tuning.FEWEST_DEVIATIONS))
+            solved = self._run(Stepper(hierarchy.level(hierarchy.plain(1))), [])
+            self._rough[volatility] = solved.snapshot.surface(request.points)
         return self._rough[volatility]
 
     def full(self, volatility: float, index: int) -> Point:
