@@ -306,6 +306,36 @@ def test_the_memory_guard_knows_when_a_step_needs_a_sparse_factorisation(side):
     )
 
 
+PEAK = """
+import resource, stockloan_fem as sl
+from stockloan_fem.planning import memory
+heston = {"model": "heston", "reversion_speed": 2, "level": 0.16, "volatility": 0.5, "correlation": -0.6}
+market = sl.RegimeSwitching(rate=0.05, dividend_yield=0.03, volatility=heston, switching_rates=[[0, 1], [1, 0]])
+loan = sl.StockLoan(principal=0.7, loan_rate=0.09, maturity=3.0)
+keys = {"at": [(0.7, 0, 0.16)], "steps": 1, "degree": 4}
+sl.price(loan, market, cells=[3, 1, 1], **keys)
+before = int(open("/proc/self/statm").read().split()[1]) * resource.getpagesize()
+level = sl.price(loan, market, cells=[14, 6, 5], **keys).level
+peak = next(1024 * int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM"))
+print(memory.bytes_needed(level.cells, level.layout) / (peak - before))
+"""
+
+
+def test_the_memory_guard_foresees_the_peak_of_three_states_with_regimes():
+    ratios = (float(launch.python("-c", PEAK).stdout) for _ in range(2))  # the first may be the compiler's peak
+    assert any(0.9 < ratio < 2.5 for ratio in ratios)
+
+
+def test_three_states_that_cannot_fit_are_refused(monkeypatch):
+    from stockloan_fem.planning import memory as limits
+
+    monkeypatch.setattr(limits, "_memory_here", lambda: 1e8)
+    states = [sl.State(name, upper=1, at_lower=sl.Slope(0), at_upper=sl.Slope(0)) for name in "xyz"]
+    cube = sl.Problem(states=states, maturity=1, volatility=(1, 1, 1), payoff=1)
+    with pytest.raises(sl.InputError, match="GB of memory"):
+        sl.price(cube, at=[(0.5, 0.5, 0.5)], cells=[16, 16, 16], steps=1)
+
+
 def test_each_rank_has_its_own_address_space(monkeypatch):
     from stockloan_fem.planning import memory as limits
 

@@ -28,6 +28,9 @@ LOAN = {
     "market": MARKET,
     "report": {"at": [[0.7, 0.0], [0.5, 0.2]]},
 }
+JUMPS = 'jumps = {law = "lognormal", intensity = 0.5, mean = -0.2, deviation = 0.3}'
+REGIMES = {"model": "regime-switching", "volatility": [0.2, 0.5], "switching_rates": [[0, 1], [2, 0]]}
+HESTON = {"model": "heston", "reversion_speed": 2.0, "level": 0.16, "correlation": -0.6}
 FIXED = {"cells": [30], "steps": 24}
 OPTION = {"contract": PUT, "market": MARKET, "numerics": FIXED, "report": {"at": [90.0, 100.0]}}
 CASES = {
@@ -40,6 +43,13 @@ CASES = {
         "market": MARKET | {"cash_dividends": [[0.3, 4.0], [0.8, 4.0]]},
         "numerics": {"tolerance": 1e-2},
         "report": {"at": [100.0], "greeks": ["vega"]},
+    },
+    "regimes": LOAN | {"market": MARKET | REGIMES, "numerics": {"cells": [8, 4], "steps": 14}},
+    "three": LOAN
+    | {
+        "market": MARKET | HESTON,
+        "numerics": {"cells": [6, 4, 2], "steps": 14},
+        "report": {"at": [[0.7, 0.0, 0.16]]},
     },
     "penalty": OPTION | {"numerics": FIXED | {"obstacle_solver": "penalty"}},
     "psor": OPTION | {"numerics": FIXED | {"obstacle_solver": "psor"}},
@@ -68,7 +78,8 @@ STEP = ("stockloan_fem.stepping.stepper:Stepper", "step")
 
 def case_file(place, name, **tables):
     path = place / f"{name}.toml"
-    path.write_text(as_toml(CASES[name] | tables))
+    text = as_toml(CASES[name] | tables)
+    path.write_text(text.replace("[market]\n", f"[market]\n{JUMPS}\n") if name == "regimes" else text)
     return path
 
 
@@ -134,11 +145,11 @@ def test_a_stop_after_every_step_crosses_dates_and_damping(tmp_path, run):
 
 
 def test_from_one_rank_to_two(tmp_path, run):
-    paths = [case_file(tmp_path, name) for name in ("paper", "loan", "dated")]
+    paths = [case_file(tmp_path, name) for name in ("paper", "loan", "dated", "regimes", "three")]
     for path in paths:
         assert run(path, "--resume", stop=run(path).steps // 2).returncode == 75
     done = command("price", *paths, "--json", "--resume", ranks=2)
-    assert done.stderr.count("resuming") == len(done.stderr.splitlines()) == 3
+    assert done.stderr.count("resuming") == len(done.stderr.splitlines()) == 5
     assert_same(done, run(*paths))
 
 

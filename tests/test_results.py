@@ -83,7 +83,7 @@ def as_vtk_shows(place):
         for number in range(grid.GetNumberOfCells()):
             cell = grid.GetCell(number)
             x, weights = [0.0] * 3, [0.0] * cell.GetNumberOfPoints()
-            cell.EvaluateLocation(reference(0), [*random.uniform(0.1, 0.9, 2), 0.0], x, weights)
+            cell.EvaluateLocation(reference(0), random.uniform(0.1, 0.9, 3).tolist(), x, weights)
             rows.append([*x, *fields[:, [cell.GetPointId(i) for i in range(len(weights))]] @ weights])
         shown[float(entry.get("timestep"))] = np.array(rows)
     return shown
@@ -115,6 +115,48 @@ def test_vtk_shows_the_right_values_inside_cells(tmp_path, quick, name, degree):
     solution = priced(case_file(tmp_path, name, numerics=CASES[name]["numerics"] | {"degree": degree}))
     solution.save(tmp_path / "out", dates=[0.75, 0.0, 0.25])
     assert_vtk_shows(tmp_path / "out", solution, [0.0, 0.25, 0.75])
+
+
+@pytest.mark.parametrize("degree", [2, 3])
+def test_three_states_are_saved_as_hexahedra(tmp_path, quick, degree):
+    solution = loan_under_heston(degree)
+    solution.save(tmp_path, dates=[1.0])
+    assert_vtk_shows(tmp_path, solution, [0.0, 1.0])
+    result = sl.load(tmp_path)
+    assert result.points == solution.points == priced(tmp_path / "case.toml").points
+    assert result.states == ["S", "I", "v"] and set(result.exercise_history()[:, 3]) == {0.16}
+
+
+def loan_under_heston(degree):
+    heston = sl.Heston(rate=0.05, dividend_yield=0.03, reversion_speed=2, level=0.16, volatility=0.5, correlation=-0.6)
+    loan = sl.StockLoan(principal=0.7, loan_rate=0.09, maturity=3.0)
+    return sl.price(loan, heston, at=[(0.7, 0.1, 0.16)], cells=[8, 3, 2], steps=4, degree=degree)
+
+
+def test_three_states_are_drawn_in_sections_through_the_first_point():
+    solution = loan_under_heston(2)
+    curve, *maps = solution.plot().axes[:3]
+    assert [panel.get_title().removeprefix("Value at t = 0, ") for panel in (curve, *maps)] == [
+        *("I = 0.1, v = 0.16", "v = 0.16", "I = 0.1")
+    ]
+    S, values = curve.lines[0].get_data()
+    assert values == pytest.approx(solution.value([(x, 0.1, 0.16) for x in S]))
+    assert [panel.lines[-1].get_xydata().tolist() for panel in maps] == [[[0.7, 0.1]], [[0.7, 0.16]]]
+
+
+def test_jumps_and_regimes_are_saved_so_that_they_price_again(tmp_path, quick):
+    market = sl.RegimeSwitching(
+        rate=[[[0.5, 0.02], [1.0, 0.04]], 0.05],
+        volatility=[0.2, {"model": "cev", "volatility": 4.0, "elasticity": 0.5}],
+        switching_rates=[[0, 1], [2, 0]],
+        regime=2,
+        jumps={"law": "lognormal", "intensity": 0.5, "mean": -0.2, "deviation": 0.3},
+    )
+    solution = sl.price(PUT, market, at=[90.0], cells=[20], steps=10)
+    solution.save(tmp_path, dates=[0.25])
+    assert_vtk_shows(tmp_path, solution, [0.0, 0.25])
+    assert sl.load(tmp_path).points == solution.points == priced(tmp_path / "case.toml").points
+    assert np.array_equal(sl.load(tmp_path).exercise_history(), solution.exercise_history())
 
 
 def test_two_ranks_write_the_same_results_though_one_may_own_no_cell(tmp_path):

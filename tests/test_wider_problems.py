@@ -191,3 +191,64 @@ def test_three_stocks():
     point = sl.price(problem, at=[(1.0, 1.0, 2.0)], cells=[4, 4, 4], steps=20).points[0]
     growth = math.exp((sigmas @ correlation @ sigmas - sigmas @ sigmas) / 2)
     assert (point.value, point.delta, point.delta3) == pytest.approx((2 * growth, 2 * growth, growth), rel=1e-4)
+
+
+def manufactured(terms):
+    """A problem whose value is e^{t/2} cos(k·x + phase), with its points and the values there.
+
+    The cash flow is whatever the equation then leaves. The jumps are normal, and the regimes differ in their phase.
+    """
+    dim = 3 if "states" in terms else 1
+    k, drift = np.array([2.0, 1.5, -1.0])[:dim], np.array([0.1, -0.2, 0.15])[:dim]
+    covariance = np.array([[0.3, 0.1, -0.05], [0.1, 0.2, 0.04], [-0.05, 0.04, 0.25]])[:dim, :dim]
+    jumps = sl.Jumps(1.5, lambda z: norm.pdf(z, 0.1, 0.2), relative=False, compensated=False)
+    symbol = 0.5 - R + 1j * k @ drift - k @ covariance @ k / 2
+    symbol += 1.5 * (np.exp(0.1j * k[0] - (0.2 * k[0]) ** 2 / 2) - 1) if "jumps" in terms else 0
+    phases = np.exp([0.3j, 1.1j])
+
+    def wave(amplitude):
+        return lambda t, *x: (amplitude * np.exp(t / 2 + 1j * sum(a * b for a, b in zip(k, x)))).real
+
+    def regime(phase, inflow):
+        side = sl.Value(wave(phase))
+        return sl.Problem(
+            states=[sl.State(name, upper=1.0, at_lower=side, at_upper=side) for name in "xyz"[:dim]],
+            maturity=0.5,
+            drift=drift.tolist() if dim > 1 else drift[0],
+            covariance=covariance.tolist() if dim > 1 else covariance[0, 0],
+            discount=R,
+            cash_flow=wave(-symbol * phase - inflow),
+            payoff=wave(phase),
+            jumps=jumps if "jumps" in terms else None,
+            scan=False,
+        )
+
+    switching = "regimes" in terms
+    problem = sl.regimes(list(map(regime, phases, RATES @ phases)), RATES) if switching else regime(phases[0], 0)
+    points = np.random.default_rng(1).uniform(0.05, 0.95, (200, dim))
+    return problem, points, wave(phases[0])(0.0, *points.T)
+
+
+def fitted_order(terms, levels):
+    problem, points, right = manufactured(terms)
+    errors = []
+    for cells, steps, degree in levels:
+        keys = {"cells": [cells] * points.shape[1], "steps": steps, "degree": degree, "grading": "uniform"}
+        errors.append(np.linalg.norm(sl.price(problem, at=points, **keys).values - right))
+    return -np.polyfit(np.log(2) * np.arange(len(levels)), np.log(errors), 1)[0]
+
+
+@pytest.mark.parametrize("terms", ["jumps", "regimes"])
+def test_orders_of_a_manufactured_solution(terms):
+    assert fitted_order(terms, [(cells, 60, 2) for cells in (3, 6, 12)]) == pytest.approx(3, abs=0.3)
+    assert fitted_order(terms, [(10, steps, 4) for steps in (16, 32, 64)]) == pytest.approx(2, abs=0.25)
+
+
+def test_orders_of_a_manufactured_solution_in_three_states():
+    """A mesh that would show the steps' error is dear, so their order comes from the changes."""
+    terms = "states, jumps and regimes"
+    assert fitted_order(terms, [(cells, 24, 2) for cells in (1, 2, 4)]) == pytest.approx(3, abs=0.3)
+    problem, points, _ = manufactured(terms)
+    values = [sl.price(problem, at=points, cells=[2] * 3, steps=n, grading="uniform").values for n in (16, 32, 64)]
+    first, second = np.linalg.norm(np.diff(values, axis=0), axis=1)
+    assert np.log2(first / second) == pytest.approx(2, abs=0.3)

@@ -11,7 +11,7 @@ from stockloan_fem.errors import InputError
 from stockloan_fem.planning.layout import Layout
 from stockloan_fem.problem import Extrapolate
 from stockloan_fem.problem.numerics import MAX_STEPS, MAX_UNKNOWNS
-from stockloan_fem.runtime.backend import MPI
+from stockloan_fem.runtime.backend import MPI, user_chose_solver
 
 
 def unknowns(cells: Sequence[int], layout: Layout) -> int:
@@ -21,15 +21,32 @@ def unknowns(cells: Sequence[int], layout: Layout) -> int:
 
 
 def bytes_needed(cells: Sequence[int], layout: Layout) -> float:
-    """From measured peaks. A sparse factorisation fills in by a further log n."""
-    count, spanned = unknowns(cells, layout), layout.dim - len(layout.sliced_along)
-    assembly = 400 + 70 * (layout.degree + 2) ** spanned
-    jumps = 8.0 * 4 * (layout.degree * cells[0]) ** 2 if layout.problem.jumps and not layout.domain.mesh else 0.0
+    """From measured peaks, of which it is about 1 to 2 times."""
+    count, spanned, regimes = (
+        unknowns(cells, layout),
+        layout.dim - len(layout.sliced_along),
+        len(layout.problem.regimes),
+    )
+    entries = (layout.degree + 2) ** spanned  # of a row of the matrix, on average
+    assembly = 400 + 40 * entries
+    if regimes > 1:  # each has its own matrix, beside the joint one
+        assembly += 40 * entries + 60 * regimes
     if band := layout.band(cells):
-        return count * (assembly + 8 * (layout.degree + 2) * band) + jumps
+        return count * (assembly + 8 * (layout.degree + 2) * band) + _for_jumps(cells, layout)
+    # A sparse factorisation fills in by log n in a plane, and by the cube root of n in a volume.
+    fill = 330 * count ** (1 / 3) if spanned == 3 and not user_chose_solver() else 120 * math.log2(count + 1)
     # The rows of an Extrapolate side take one more matrix.
     copies = 1.3 + 0.5 * any(isinstance(side.condition, Extrapolate) for side in layout.sides)
-    return count * (copies * assembly + 350 + 120 * math.log2(count + 1)) + jumps
+    return count * (copies * (assembly + 30 * entries) + 350 + regimes * fill) + _for_jumps(cells, layout)
+
+
+def _for_jumps(cells: Sequence[int], layout: Layout) -> float:
+    """A dense matrix along the first state on each rank, the room to build it, and copies of the value."""
+    jumping = sum(regime.jumps is not None for regime in layout.problem.regimes)
+    count, ranks = unknowns(cells, layout), layout.comm.size if layout.dim > 1 else 1
+    along = layout.degree * cells[0] + 1 if layout.domain.mesh is None else 2 * count ** (1 / layout.dim)
+    dense = 16 * along**2 * (1 + 2 * len(layout.problem.barriers))
+    return float(ranks * (jumping * dense + 50_000 * along) + 500 * count) if jumping else 0.0
 
 
 @functools.cache

@@ -183,7 +183,7 @@ def _section(solution: Answer, ends: Array) -> tuple[Array, str]:
 
 def _plane(solution: Answer, ends: Array, axis: int) -> Plane:
     point, words = _through(solution, ends, 0, axis)
-    along, across = (np.linspace(*ends[k], count) for k, count in zip((0, axis), GRID[len(ends)]))
+    along, across = (np.linspace(ends[k, 0], ends[k, 1], count) for k, count in zip((0, axis), GRID[len(ends)]))
     grid = np.tile(point[:, None, None], (1, len(across), len(along)))
     grid[[0, axis]] = np.meshgrid(along, across)
     edges = [solution.exercise_boundary(None, grid[1:, ::2, 0].T, side) for side in REGIONS]
