@@ -51,6 +51,7 @@ nav:
       - limits.md
   - Use:
       - case-files.md
+      - markets.md
       - books.md
       - results.md
       - meshes.md
