@@ -3,8 +3,10 @@
 python -m benchmarks.speed [PLOT.png]
 """
 
+import itertools
 import subprocess
 import sys
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -12,24 +14,59 @@ import numpy as np
 import QuantLib as ql
 from matplotlib.figure import Figure
 
+import stockloan_fem as sl
 from benchmarks import timing
+from benchmarks.peers import adi_heston
 from benchmarks.peers.fd_stock_loan import solve
 from tests import formulas
 
-LOAN, PUT = "loan-rate-below", "put-short"
+LOAN, PUT, SURFACE, HESTON = "loan-rate-below", "put-short", "loan-surface", "heston-american"
 type Curve = list[tuple[float, float]]  # true error and seconds
 
 
-def finite_differences(level: float, extrapolated: bool = False) -> Any:
-    S, I = np.array(timing.REFERENCES[LOAN]["case"]["report"]["at"]).T
+def finite_differences(level: float, extrapolated: bool = False, name: str = LOAN) -> Any:
+    S, I = np.array(timing.REFERENCES[name]["case"]["report"]["at"]).T
     fine = solve(0.4, 0.05, 0.03, 0.09, 0.7, 3.0, level)[0].ev(S, I)
-    return (4 * fine - finite_differences(level - 1)) / 3 if extrapolated else fine
+    return (4 * fine - finite_differences(level - 1, name=name)) / 3 if extrapolated else fine
 
 
 def quantlib(engine: Any, *settings: Any) -> list[float]:
     option = formulas.vanilla("put", 100.0, 0.25, "american")
     option.setPricingEngine(engine(formulas.process(100.0, 0.1, 0.0, 0.2), *settings))
     return [option.NPV()]
+
+
+def splitting(level: float, steps: int) -> Any:
+    S, v = np.array(timing.REFERENCES[HESTON]["case"]["report"]["at"]).T
+    return adi_heston.solve(10.0, 0.25, 0.1, 0.0, 5.0, 0.16, 0.9, 0.1, level, steps).ev(S, v)
+
+
+def quantlib_heston(*grid: int) -> Any:
+    """For one of the ten points only. The references stand in for the others."""
+    market = sl.Heston(rate=0.1, reversion_speed=5, level=0.16, volatility=0.9, correlation=0.1)
+    option, values = formulas.vanilla("put", 10.0, 0.25, "american"), [*timing.REFERENCES[HESTON]["expect"]["value"]]
+    option.setPricingEngine(ql.FdHestonVanillaEngine(formulas.heston_model(market, 10.0, 0.0625), *grid))
+    values[2] = option.NPV()
+    return values
+
+
+def cheapest(name: str, within: float, solves: Iterable[Callable[[], Any]]) -> float:
+    """The seconds of the first of these that is accurate enough."""
+    return timing.theirs(name, next(solve for solve in solves if timing.error(name, solve()) <= within))[1]
+
+
+def surface_and_heston() -> None:
+    task, seconds = "The loan at 280 points to 7e-6", timing.ours(SURFACE, {"tolerance": 7e-6}, 3)[1]
+    for peer, extrapolated in (("finite differences", False), ("finite differences with Richardson", True)):
+        solves = (partial(finite_differences, level, extrapolated, SURFACE) for level in np.arange(3, 7, 0.25))
+        row(task, seconds, peer, cheapest(SURFACE, 7e-6, solves))
+    task, seconds = "The Heston put to 1e-4", timing.ours(HESTON, {"tolerance": 1e-4}, 3)[1]
+    grids = (400, 400, 25), (600, 400, 25), (600, 400, 40), (800, 400, 50), (800, 400, 100)
+    row(task, seconds, "QuantLib", cheapest(HESTON, 1e-4, (partial(quantlib_heston, *grid) for grid in grids)))
+    sizes = sorted(
+        itertools.product(np.arange(2, 4.6, 0.25), (128, 160, 200, 256, 400)), key=lambda s: 4 ** s[0] * s[1]
+    )
+    row(task, seconds, "compiled splitting", cheapest(HESTON, 1e-4, (partial(splitting, *size) for size in sizes)))
 
 
 def curves() -> dict[str, dict[str, Curve]]:
@@ -80,6 +117,7 @@ def main() -> None:
     row("The paper's loan", timing.ours(LOAN, timing.paper(64, 3000), 3)[1], "plain DOLFINx", 3000 * step)
     one, two = (timing.ours(LOAN, timing.paper(256, 300), 3, ranks)[1] for ranks in (1, 2))
     row("263,169 unknowns on two ranks", two, "one rank", one)
+    surface_and_heston()
     found = curves()
     for name, task, within in ((LOAN, "The loan to 1e-6", 1e-6), (PUT, "The put to 1e-5", 1e-5)):
         (_, own), *peers = found[name].items()

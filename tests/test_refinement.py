@@ -36,8 +36,8 @@ def test_a_variance_takes_few_cells_and_its_cut_off_one_coarse_solve():
 
 
 def test_a_surface_refines_only_the_directions_that_need_it():
-    levels = np.linspace(0, 0.6, 13)
-    at = [(S, I) for S in np.linspace(0.2, 2, 19) for I in levels]
+    levels = np.linspace(0, 0.65, 14)
+    at = [(S, I) for S in np.linspace(0.1, 2, 20) for I in levels]
     solution, seen = solves(LOAN, MARKET, at=at)
     assert set(levels.round(12)) <= set(solution.snapshot.space.axes[1].round(12))
     assert any(seen[-1][direction] == seen[4][direction] for direction in range(3)) and seen[-1] != seen[4]

@@ -111,7 +111,7 @@ class Velocity:
 @compiled
 def _moved(points: Array, axis: int, velocity: Array, shear: Array, years: Array) -> Array:
     """By an affine velocity along one state, which acts for so many `years` at each place of a line."""
-    feet, length = points.copy(), len(shear)
+    feet, length = points.copy(), max(len(shear), 1)  # a rank may have no rows
     for first in range(0, points.shape[1], length):
         for i in range(length):
             speed = velocity[-1]

@@ -17,6 +17,7 @@ from stockloan_fem.spaces.space import Space
 
 SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+LARGE = 300_000  # unknowns
 
 
 class Operator:
@@ -73,6 +74,10 @@ class Operator:
         self.revision += 1
         if self.layout.timing.constant:  # they will not be needed again, and are as large as K
             self._entries = []
+            if self.space.total > LARGE:  # so is PETSc's map from them to K's entries, which a copy leaves behind
+                sizes, rows = self.stiffness.getSizes(), self.stiffness.getValuesCSR()
+                self.stiffness.destroy()
+                self.stiffness = PETSc.Mat().createAIJ(sizes, csr=rows, comm=self.space.comm)
 
     def inflow(self, t: float, values: Array) -> Array:
         """What the terms that depend on U but are not in K add to its rate of change."""
