@@ -33,7 +33,6 @@ GALLERY = {
     "time_schemes": ["time_schemes_orders"],
     "loan_under_heston": ["loan_under_heston"],
 }
-OPTIONS = {"loan_under_heston": ["--quick"]}
 
 LOAN = sl.StockLoan(principal=0.7, loan_rate=0.09, maturity=3.0)
 MARKET = sl.BlackScholes(rate=0.05, dividend_yield=0.03, volatility=0.4)
@@ -73,7 +72,7 @@ def run_demo(demo: str) -> None:
     if demo == "two_stocks":  # it prints, and saves nothing
         runpy.run_path(str(path), run_name="__main__")["solution"].plot().savefig(OUTPUT / "two_stocks.png", dpi=130)
     else:
-        subprocess.run([sys.executable, path, OUTPUT, *OPTIONS.get(demo, [])], check=True)
+        subprocess.run([sys.executable, path, OUTPUT], check=True)
 
 
 def shrink(name: str) -> None:
