@@ -11,7 +11,7 @@ from stockloan_fem.errors import InputError
 from stockloan_fem.planning.layout import Layout
 from stockloan_fem.problem import Extrapolate
 from stockloan_fem.problem.numerics import MAX_STEPS, MAX_UNKNOWNS
-from stockloan_fem.runtime.backend import MPI, user_chose_solver
+from stockloan_fem.runtime.backend import MPI
 
 
 def unknowns(cells: Sequence[int], layout: Layout) -> int:
@@ -22,22 +22,28 @@ def unknowns(cells: Sequence[int], layout: Layout) -> int:
 
 def bytes_needed(cells: Sequence[int], layout: Layout) -> float:
     """From measured peaks, of which it is about 1 to 2 times."""
-    count, spanned, regimes = (
-        unknowns(cells, layout),
-        layout.dim - len(layout.sliced_along),
-        len(layout.problem.regimes),
-    )
+    count, regimes = unknowns(cells, layout), len(layout.problem.regimes)
+    spanned = layout.dim - len(layout.sliced_along)
     entries = (layout.degree + 2) ** spanned  # of a row of the matrix, on average
-    assembly = 400 + 40 * entries
+    each = 400.0 + 40 * entries
     if regimes > 1:  # each has its own matrix, beside the joint one
-        assembly += 40 * entries + 60 * regimes
+        each += 40 * entries + 90 * regimes
     if band := layout.band(cells):
-        return count * (assembly + 8 * (layout.degree + 2) * band) + _for_jumps(cells, layout)
-    # A sparse factorisation fills in by log n in a plane, and by the cube root of n in a volume.
-    fill = 330 * count ** (1 / 3) if spanned == 3 and not user_chose_solver() else 120 * math.log2(count + 1)
-    # The rows of an Extrapolate side take one more matrix.
-    copies = 1.3 + 0.5 * any(isinstance(side.condition, Extrapolate) for side in layout.sides)
-    return count * (copies * (assembly + 30 * entries) + 350 + regimes * fill) + _for_jumps(cells, layout)
+        each += _factors(band, spanned, regimes, layout.degree)
+    else:
+        # PETSc works on a copy, and the rows of an Extrapolate side take one more matrix.
+        copies = 1.3 + 0.5 * any(isinstance(side.condition, Extrapolate) for side in layout.sides)
+        each = copies * (each + 30 * entries) + 350
+        if not layout.too_large_to_factor(count):
+            each += _factors(count ** (1 - 1 / spanned), spanned, regimes, layout.degree)
+    return count * each + _for_jumps(cells, layout)
+
+
+def _factors(across: float, spanned: int, regimes: int, degree: int) -> float:
+    """Bytes for each unknown of a block with so many `across` it. Dissection fills a volume faster than a plane."""
+    if spanned == 1:
+        return 8 * (degree + 2) * across
+    return 240 * regimes * math.log2(across + 1) if spanned == 2 else 470 * math.sqrt(regimes * across)
 
 
 def _for_jumps(cells: Sequence[int], layout: Layout) -> float:
