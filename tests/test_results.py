@@ -71,7 +71,7 @@ def put():
     return sl.price(PUT, MARKET, at=[90.0, 100.0], cells=[40], steps=20)
 
 
-def as_vtk_shows(place):
+def as_vtk_shows(place, within=(0.1, 0.9)):
     """For each date: points inside every cell, and the fields there by VTK's own interpolation."""
     shown, random = {}, np.random.default_rng(0)
     for entry in ElementTree.parse(place / "solution.pvd").iter("DataSet"):
@@ -83,7 +83,7 @@ def as_vtk_shows(place):
         for number in range(grid.GetNumberOfCells()):
             cell = grid.GetCell(number)
             x, weights = [0.0] * 3, [0.0] * cell.GetNumberOfPoints()
-            cell.EvaluateLocation(reference(0), random.uniform(0.1, 0.9, 3).tolist(), x, weights)
+            cell.EvaluateLocation(reference(0), random.uniform(*within, 3).tolist(), x, weights)
             rows.append([*x, *fields[:, [cell.GetPointId(i) for i in range(len(weights))]] @ weights])
         shown[float(entry.get("timestep"))] = np.array(rows)
     return shown
@@ -157,6 +157,20 @@ def test_jumps_and_regimes_are_saved_so_that_they_price_again(tmp_path, quick):
     assert_vtk_shows(tmp_path, solution, [0.0, 0.25])
     assert sl.load(tmp_path).points == solution.points == priced(tmp_path / "case.toml").points
     assert np.array_equal(sl.load(tmp_path).exercise_history(), solution.exercise_history())
+
+
+def test_a_dolfinx_mesh_of_triangles_is_saved_with_its_result(tmp_path, quick):
+    from dolfinx import mesh
+    from mpi4py import MPI
+
+    loan, keys = sl.StockLoan(principal=0.7, loan_rate=0.09, maturity=3.0), {"steps": 6, "degree": 3}
+    triangles = mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (2.5, 1.0)], (6, 3))
+    solution = sl.price(loan, MARKET, at=[(0.7, 0.0)], mesh=triangles, **keys)
+    solution.save(tmp_path)
+    rows = as_vtk_shows(tmp_path, within=(0.1, 0.45))[0.0]
+    assert len(rows) == 36
+    assert rows[:, 3] == pytest.approx(by_dolfinx(solution.function, rows[:, :3].copy()), abs=1e-9)
+    assert priced(tmp_path / "case.toml").values == pytest.approx(solution.values, abs=1e-12)
 
 
 def test_two_ranks_write_the_same_results_though_one_may_own_no_cell(tmp_path):

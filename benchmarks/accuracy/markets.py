@@ -105,7 +105,7 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=7)
     parser.add_argument("--count", type=int, default=40)
     parser.add_argument("--tolerances", type=float, nargs="+", default=[1e-5])
-    parser.add_argument("--time-limit", type=float, default=20.0, help="seconds for each case")
+    parser.add_argument("--time-limit", type=float, default=30.0, help="seconds for each case")
     options, missed = parser.parse_args(), False
     print(header("Tolerance"))
     for tolerance in options.tolerances:

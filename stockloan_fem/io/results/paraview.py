@@ -15,13 +15,12 @@ from stockloan_fem.operators.projection import before_events, sampled
 from stockloan_fem.pde.equation import NEAR_INFINITY
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime import files
-from stockloan_fem.spaces.element import element
 
 from dolfinx.cpp.io import perm_vtk  # isort: skip
 from dolfinx.mesh import to_type  # isort: skip
 
 COLLECTION, FOLDER = "solution.pvd", "paraview"
-LAGRANGE_CELLS = {1: 68, 2: 70, 3: 72}  # VTK's numbers for its curve, quadrilateral and hexahedron
+LAGRANGE_CELLS = {"interval": 68, "triangle": 69, "quadrilateral": 70, "hexahedron": 72}  # VTK's numbers
 TYPES = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
 
 
@@ -34,7 +33,7 @@ def write_date(snapshot: Snapshot, folder: Path, number: int) -> list[str]:
         if not len(cells):
             return []
         name = f"date-{number}-rank-{comm.rank}.vtu"
-        files.write(folder / FOLDER / name, _piece(x, cells, fields))
+        files.write(folder / FOLDER / name, _piece(x, cells, snapshot.space.element.cell, fields))
         return [name]
 
     pieces = [name for names in files.on_every_rank(comm, piece) for name in names]
@@ -67,9 +66,10 @@ def _nodes(snapshot: Snapshot) -> tuple[Array, Array]:
     for kind, row in zip(snapshot.equation.coordinates, corners):
         if kind == "bounded":  # its last cell reaches to infinity
             finite &= row.max(axis=1) < NEAR_INFINITY / 2
-    used, cells = np.unique(mine.connectivity[finite], return_inverse=True)
-    cells, x = cells.reshape(-1, mine.connectivity.shape[1]), np.empty((shape.dim, len(used)))
-    x[:, cells] = corners[:, finite] @ element(shape.dim, 1).tabulate(shape.places / shape.degree).T
+    weights, labels = shape.evenly_spaced(mine.connectivity[finite])
+    used, cells = np.unique(labels, return_inverse=True)
+    cells, x = cells.reshape(-1, len(weights)), np.empty((shape.dim, len(used)))
+    x[:, cells] = corners[:, finite] @ weights.T
     return x, cells[:, np.argsort(perm_vtk(to_type(shape.cell), cells.shape[1]))]
 
 
@@ -83,7 +83,7 @@ def _sample(snapshot: Snapshot, x: Array) -> dict[str, Array]:
     return {"value": value, "multiplier": sampled(equation, space, snapshot.fields.multiplier, t, x)}
 
 
-def _piece(x: Array, cells: Array, fields: dict[str, Array]) -> bytes:
+def _piece(x: Array, cells: Array, shape: str, fields: dict[str, Array]) -> bytes:
     points = np.zeros((x.shape[1], 3))
     points[:, : len(x)] = x.T
     return _document(
@@ -93,7 +93,7 @@ def _piece(x: Array, cells: Array, fields: dict[str, Array]) -> bytes:
         "<Cells>",
         _array("connectivity", cells, "<i8"),
         _array("offsets", cells.shape[1] * np.arange(1, len(cells) + 1), "<i8"),
-        _array("types", np.full(len(cells), LAGRANGE_CELLS[len(x)]), "|u1"),
+        _array("types", np.full(len(cells), LAGRANGE_CELLS[shape]), "|u1"),
         "</Cells>",
         '<PointData Scalars="value">',
         *(_array(name, values, "<f8") for name, values in fields.items()),

@@ -72,7 +72,7 @@ def save(
         raise InputError("only what price returned can be saved: save that, and name later dates in `dates`")
     dates = in_years("dates", checks.sequence("dates", dates, "[1.0, 2.0]"), solution.calendar)
     layout, later = solution.level.layout, later_dates(dates, solution.time, solution.problem)
-    comm, mesh = layout.comm, layout.numerics.mesh
+    comm, mesh, space = layout.comm, layout.numerics.mesh, solution.snapshot.space
     refuse_taken(comm, place, overwrite, mesh)
     boundaries = (history if history and history.started else _history(solution, run)).arrays(layout.dim)
     figures = {
@@ -90,8 +90,9 @@ def save(
             results.BOUNDARY: _boundaries(summary["states"], boundaries, solution.calendar),
             paraview.COLLECTION: paraview.collection(summary["dates"]),
             **{name: plots.as_png(figure) for name, figure in figures.items()},
-            **({provenance.MESH: Path(mesh).read_bytes()} if mesh else {}),
         }
+        if mesh:
+            contents[provenance.MESH] = Path(mesh).read_bytes() if isinstance(mesh, str) else space.as_file()
         names = [*contents, *names]
         contents[results.SUMMARY] = (json.dumps(summary | {"files": names}, indent=1) + "\n").encode()
         for name, content in contents.items():
