@@ -205,3 +205,13 @@ def test_the_manual_s_code_prints_what_it_shows(capsys):
     for code, output in BLOCKS.findall((ROOT / "docs" / "markets.md").read_text()):
         exec(code, names)
         assert capsys.readouterr().out == output != ""
+
+
+def test_many_jumps_leave_no_error_that_the_estimate_misses():
+    """The corrections of the jumps' integral once stopped at an error that hardly fell as the steps shrank."""
+    keys = FLAT | {"jumps": KOU | {"intensity": 6.0, "up_decay": 25.0, "down_decay": 17.0}}
+    right = european("call", 100, 2, keys, 110)
+    found = [
+        sl.price(replace(CALL, maturity=2), market(keys), at=[110], cells=[30], steps=n, degree=4) for n in (40, 80)
+    ]
+    assert [solution.values[0] for solution in found] == pytest.approx([right, right], abs=2e-3)

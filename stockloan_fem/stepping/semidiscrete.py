@@ -20,6 +20,9 @@ from stockloan_fem.stepping.component import Component
 # The jumps' integral is dense, so it is taken at a guess that is then corrected. What is left of the guess's error
 # must be this part of the step's change. Short steps meet that with one correction, whose error is of second order.
 JUMPS_SETTLED, MAX_CORRECTIONS = 2.5e-3, 5000
+# With many jumps in a contract's life that error would outweigh the scheme's own, and hardly fall from level to level,
+# so that the estimate misses it. So it must also be within this many times the square of the step's part of that life.
+JUMPS_BESIDE_SCHEME = 0.1
 
 
 @dataclass
@@ -138,12 +141,14 @@ class SemiDiscrete:
     def _solve_with_jumps(self, known: Array, weight: float, t: float) -> None:
         expected = weight * max(component.intensity(t).max(initial=0.0) for component in self._components)
         expected, changes = self._comm.allreduce(expected, MPI.MAX), []
+        life = self.layouts[0].equation.duration
+        settled = min(JUMPS_SETTLED, JUMPS_BESIDE_SCHEME * (weight / life) ** 2) if life else JUMPS_SETTLED
         for _ in range(MAX_CORRECTIONS):
             guess = self.value.copy()
             self._solve_once(known, weight, t)
             change = np.abs(self.value - guess) / (self.system.scale + np.abs(self.value))
             changes.append(self._comm.allreduce(change.max(initial=0.0), MPI.MAX))
-            if changes[-1] < 1e-12 or (changes[1:] and changes[-1] * expected <= JUMPS_SETTLED * changes[0]):
+            if changes[-1] < 1e-12 or (changes[1:] and changes[-1] * expected <= settled * changes[0]):
                 return
         raise SolveError(f"the jumps did not settle in the step to t = {t:g}: take more steps, or give a maturity")
 
