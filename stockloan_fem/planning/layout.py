@@ -183,5 +183,6 @@ class Layout:
         """The same layout for a problem that differs slightly, so that the two errors cancel in a difference."""
         other, equation = copy.copy(self), self.equation
         other.request = dataclasses.replace(self.request, problem=problem)
-        other._pose(Equation(self.findings.added_to(problem), equation.start, equation.frame, equation.coordinates))
+        posed = self.findings.added_to(other.request.problem)  # the request has translated any UFL
+        other._pose(Equation(posed, equation.start, equation.frame, equation.coordinates))
         return other
