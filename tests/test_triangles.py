@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import stockloan_fem as sl
+from stockloan_fem.io.cases.case import read_case
 from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.spaces.triangle import nodal_rule, triangle
 from stockloan_fem.spaces.unstructured import Unstructured, read_mesh
@@ -16,6 +17,7 @@ from tests import launch
 from tests.test_demos import demo, drawn
 from tests.test_meshes import AT, FREE, LOAN, MARKET, PUT, REFERENCE, TRIANGLE, fit, grid, write
 from tests.test_restart import assert_same, case_file, run  # noqa: F401
+from tests.test_results import as_vtk_shows, by_dolfinx
 
 import ufl  # isort: skip
 from dolfinx import mesh as meshes  # isort: skip
@@ -182,6 +184,16 @@ def test_a_file_of_triangles_gives_the_same_as_dolfinx_s(tmp_path):
     sources = write(tmp_path / "a.msh", points, {TRIANGLE: cells}), from_cells(points, cells)
     first, second = (sl.price(LOAN, MARKET, at=AT, mesh=mesh, steps=6).values for mesh in sources)
     assert first == pytest.approx(second, abs=1e-10)
+
+
+def test_a_result_shows_in_paraview_and_prices_again(tmp_path):
+    solution = sl.price(LOAN, MARKET, at=AT, mesh=rectangle(), steps=6, degree=3)
+    solution.save(tmp_path / "result")
+    [rows] = as_vtk_shows(tmp_path / "result", (0.1, 0.45)).values()
+    assert len(rows) == 36
+    assert rows[:, 3] == pytest.approx(by_dolfinx(solution.function, rows[:, :3].copy()), abs=1e-9)
+    case = read_case(tmp_path / "result" / "case.toml")
+    assert sl.price(LOAN, MARKET, at=AT, **case.numerics).values == pytest.approx(solution.values, abs=1e-12)
 
 
 def test_a_checkpoint_on_triangles_resumes_and_knows_its_mesh(tmp_path, run):  # noqa: F811

@@ -63,6 +63,18 @@ def test_the_page_s_code_prints_what_it_shows(capsys):
     assert len(blocks) == 2
 
 
+def test_vega_of_a_contract_written_in_ufl():
+    mesh = meshes.create_interval(MPI.COMM_SELF, 40, (0.0, 4.0))
+
+    class Put:
+        def problem(self, market):
+            return dataclasses.replace(PUT.problem(market), lower=1 - ufl.SpatialCoordinate(mesh)[0])
+
+    keys = {"at": [0.9], "mesh": mesh, "steps": 8, "greeks": ["vega"]}
+    found, wanted = (sl.price(contract, MARKET, **keys).points[0].vega for contract in (Put(), PUT))
+    assert found == pytest.approx(wanted, abs=1e-7)
+
+
 def test_each_solve_reads_a_constant_and_a_function_afresh():
     mesh = meshes.create_interval(MPI.COMM_SELF, 40, (0.0, 4.0))
     sigma, S = fem.Constant(mesh, 0.0), function(mesh, ("Lagrange", 1), lambda x: x[0])
