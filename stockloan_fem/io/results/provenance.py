@@ -29,8 +29,12 @@ def case_file(solution: Answer, dates: Sequence[float], fee: float | None) -> st
     resolved = {"tolerance": stats["tolerance"], "degree": stats["degree"], "mesh": numerics.mesh and MESH}
     numerics = dataclasses.replace(numerics, **resolved)
     at = [point.at for point in solution.points]
-    report = Report(at=at, time=solution.time, greeks=greeks, fee=fee, dates=dates)
-    if is_writable(contract, market) and isinstance(numerics.obstacle_solver, str):
+    report = Report(at=at, time=solution.time, greeks=greeks, fee=fee, dates=dates, price=list(solution.prices) or None)
+    if (
+        is_writable(contract, market)
+        and isinstance(numerics.obstacle_solver, str)
+        and isinstance(numerics.time_scheme, str | None)
+    ):
         heading, tables = PRICES_AGAIN, as_tables(contract, market, numerics, report)
     else:
         given = {} if market is None else {"contract": contract, "market": market}
