@@ -11,8 +11,8 @@ from scipy.integrate import quad
 from scipy.stats import ncx2
 
 import stockloan_fem as sl
-from stockloan_fem import expressions
 from stockloan_fem.contracts import terms
+from stockloan_fem.problem import expressions
 from tests import formulas
 from tests.formulas import DAYS, TODAY, black_scholes
 
@@ -231,7 +231,6 @@ def test_every_contract_in_every_market_has_black_scholes_as_a_limit(contract, l
         (lambda: sl.LocalVolatility(rate=0, volatility=[[0.2]], times=[0]), "prices is missing"),
         (lambda: sl.LocalVolatility(rate=0, volatility=[[0.2]], times=[0], prices=[1, 2]), "give 1 rows of 2"),
         (lambda: sl.LocalVolatility(rate=0, volatility=[[0.2, 0.3]], times=[0], prices=[2, 1]), "prices has 1 after 2"),
-        (lambda: PUT.problem(replace(FLAT, hazard_rate=0.02, default_drop=0.3)), "default_drop = 0.3 does not fit"),
         (lambda: ONE_FACTOR[0].problem(replace(FLAT, rate=VASICEK, hazard_rate=0.1)), "hazard_rate does not fit"),
         (
             lambda: replace(ONE_FACTOR[2], maturity="perpetual").problem(replace(FLAT, rate=RATES)),

@@ -24,7 +24,7 @@ def flow(t, x, y):
 states = [sl.State(name, upper=1, at_lower=sl.Slope(0), at_upper=sl.Slope(0)) for name in "xy"]
 try:
     sl.price(sl.Problem(states=states, maturity=1, volatility=(1, 1), payoff=1, cash_flow=flow),
-             at=[(0.5, 0.5)], cells=[8, 8], steps=4)
+             at=[(0.5, 0.5)], cells=[8, 8], steps=4, petsc_options={{"pc_type": "lu"}})  # so that it is shared
 except sl.SolveError:
     print("refused", flush=True)
 """

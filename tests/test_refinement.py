@@ -8,8 +8,10 @@ import pytest
 import QuantLib as ql
 
 import stockloan_fem as sl
+from stockloan_fem.io.cases.case import build_case
 from stockloan_fem.obstacle import fronts, linear
-from stockloan_fem.planning import layout
+from stockloan_fem.operators import span, terms
+from stockloan_fem.planning import layout, tuning
 from tests import formulas
 
 LOAN = sl.StockLoan(principal=0.7, loan_rate=0.09, maturity=3)
@@ -35,9 +37,10 @@ def test_a_variance_takes_few_cells_and_its_cut_off_one_coarse_solve():
     assert len(seen) <= 6 and max(in_v for _, in_v, _ in seen) < 16
 
 
-def test_a_surface_refines_only_the_directions_that_need_it():
+def test_a_surface_refines_only_the_directions_that_need_it(monkeypatch):
     levels = np.linspace(0, 0.65, 14)
     at = [(S, I) for S in np.linspace(0.1, 2, 20) for I in levels]
+    monkeypatch.setattr(tuning, "BESIDE_SHARE", 1.5)  # too few, so that the first state needs a further level
     solution, seen = solves(LOAN, MARKET, at=at)
     assert set(levels.round(12)) <= set(solution.snapshot.space.axes[1].round(12))
     assert any(seen[-1][direction] == seen[4][direction] for direction in range(3)) and seen[-1] != seen[4]
@@ -60,6 +63,14 @@ def test_a_corner_across_the_rows_leaves_no_ripples(I, S, volatility, cap, toler
     assert sl.price(loan, market, at=[(S, I)], tolerance=tolerance).values[0] == pytest.approx(
         call.NPV(), abs=tolerance
     )
+
+
+@pytest.mark.parametrize("tolerance", [6e-4, 9.5e-4, 1.2e-3])
+def test_a_long_wild_loan_starts_fine_enough_for_its_changes_to_be_believed(tolerance):
+    reference = REFERENCES["loan-ten-years"]
+    case = build_case(reference["case"])
+    solution = sl.price(case.contract, case.market, at=case.report.at, tolerance=tolerance)
+    assert solution.values == pytest.approx(reference["expect"]["value"], abs=tolerance)
 
 
 def test_mild_knots_cost_few_steps_and_keep_the_order():
@@ -114,3 +125,14 @@ def test_a_large_system_is_iterated_with_counts_that_grow_slowly(by_fronts, monk
     coarse = max(counts)
     assert sl.price(PUT, HESTON, at=SPOTS, cells=[44, 20], steps=24).values == pytest.approx(by_fronts, abs=1e-8)
     assert 1 < coarse and max(counts) < 1.7 * coarse
+
+
+def test_a_rate_curve_is_assembled_twice_and_then_combined(monkeypatch):
+    curve = sl.BlackScholes(rate=[[k / 4, 0.03 + 0.002 * k] for k in range(1, 13)], volatility=0.4)
+    assembled, plain = [], terms.Diffusion._assembled
+    monkeypatch.setattr(terms.Diffusion, "_assembled", lambda *given: assembled.append(1) or plain(*given))
+    put, keys = sl.Option(right="put", strike=1, maturity=3, exercise="european"), {"cells": [40], "steps": 60}
+    combined = sl.price(put, curve, at=[1], **keys).values
+    assert len(assembled) <= 3
+    monkeypatch.setattr(span, "MOST_MISSES", -1)
+    assert sl.price(put, curve, at=[1], **keys).values == pytest.approx(combined, abs=1e-12) and len(assembled) > 12

@@ -46,7 +46,8 @@ class Hierarchy:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         strictness = tuning.USUAL_TOLERANCE * layout.problem.scale / layout.request.tolerance
-        strictness *= max(layout.domain.smooth_width / tuning.WIDEST_FEATURE, tuning.CALMEST)
+        spread = layout.domain.grading.spread if layout.domain.grading else layout.domain.smooth_width
+        strictness *= np.clip(spread / tuning.WIDEST_FEATURE, *tuning.SPREADS)
         self._strictness = float(np.clip(strictness, *tuning.STRICTNESS))
         #: Elements of low degree have a smooth error in space too, so their meshes nest and are extrapolated.
         self.adapts = layout.degree > 2 and layout.numerics.grading == "graded"
@@ -89,7 +90,8 @@ class Hierarchy:
             added = shares * pace.on_boundary * self._strictness ** (1 / tuning.ROUGH_ORDER) * pace.ratio**times
             vertices = axis.graded(density * pace.ratio_elsewhere**times, (places, added), least, wide=wide)
         vertices = straighten(layout.equation.coordinates[index], vertices)
-        return np.union1d(vertices, self._layers(index, vertices)) if index and self.adapts else vertices
+        layered = index and self.adapts and index not in layout.degenerate
+        return np.union1d(vertices, self._layers(index, vertices)) if layered else vertices
 
     def _layers(self, axis: int, vertices: Array) -> list[float]:
         """Where a state reverts from a cut-off, the condition there bends the value in a thin layer. In a wide cell

@@ -8,7 +8,7 @@ import numpy as np
 
 from stockloan_fem.adaptivity import estimate, extrapolation
 from stockloan_fem.adaptivity.directions import Directions
-from stockloan_fem.adaptivity.extrapolation import Extrapolation, SolvedLevel
+from stockloan_fem.adaptivity.extrapolation import Combination, Extrapolation, SolvedLevel
 from stockloan_fem.adaptivity.hierarchy import Hierarchy, Recipe
 from stockloan_fem.adaptivity.tracker import Tracker
 from stockloan_fem.errors import SolveError
@@ -113,7 +113,7 @@ class Refinement:
         changes = self._so_far.changes
         if len(changes) < 3 or not self._so_far.correction or not self._hierarchy.adapts or self._layout.findings.stray:
             return False
-        return bool(estimates.max() > tuning.FAR_TO_GO * self._tolerance)
+        return bool(estimates.max() > tuning.FAR_TO_GO * self._tolerance) or (len(changes) > 3 and self._layout.dim > 1)
 
     def _outcome(self, estimates: Array) -> Outcome:
         so_far = self._so_far
@@ -179,15 +179,17 @@ class Refinement:
 
     def _measure_cut_off(self, estimates: Array) -> None:
         """A coarse level shows mostly its own error, so a cut-off that seems to matter is measured on finer ones."""
-        *earlier, last = self._so_far.levels
+        levels = self._so_far.levels
         if not self._layout.domain.is_cut:
             return
-        if self._measured_on is None:
-            self._widen(last)
-        for level, share in zip([*earlier, last], [tuning.CUT_OFF_CHECKED, tuning.CUT_OFF_ALLOWED]):
-            if self._cut_off_exceeds(share, estimates) and level is not self._measured_on:
-                self._widen(level)
+        if self._measured_on is None or (
+            self._cut_off_exceeds(tuning.CUT_OFF_CHECKED, estimates) and levels[0] is not self._measured_on
+        ):
+            self._widen([(1.0, levels[0])])
+        if self._cut_off_exceeds(tuning.CUT_OFF_ALLOWED, estimates):
+            self._widen([(weight, level) for weight, level in self._so_far.answer if weight])
 
-    def _widen(self, level: SolvedLevel) -> None:
-        wide = self._solve(level.recipe._replace(wide=True))
-        self._cut_off, self._measured_on = tuning.SAFETY * np.abs(wide.values - level.values)[0], level
+    def _widen(self, narrow: Combination) -> None:
+        wide = [(weight, self._solve(level.recipe._replace(wide=True))) for weight, level in narrow]
+        self._cut_off = tuning.SAFETY * np.abs(extrapolation.values(wide) - extrapolation.values(narrow))[0]
+        self._measured_on = narrow[-1][1]

@@ -79,7 +79,9 @@ class Tracker:
 
     def demand(self) -> Demand | None:
         """Collective."""
-        if not (visits := self._comm.allreduce(self._visits)).any():
+        visits = self._visits.copy()
+        self._comm.Allreduce(MPI.IN_PLACE, visits)
+        if not visits.any():
             return None
         between, *on_levels = np.split(visits, self._starts[:-1])
         between = np.convolve(between / max(between.sum(), 1.0), tuning.SPREADING)[2:-2]

@@ -8,6 +8,7 @@ import numpy as np
 
 from stockloan_fem.evaluation.snapshot import Snapshot
 from stockloan_fem.problem import Array, Bound, Expression, events, expressions
+from stockloan_fem.runtime.backend import compiled
 
 HELD = 6  # nodes beside the boundary that are fitted; the nearest is the least exact, and is left out if it can be
 
@@ -82,14 +83,21 @@ def _between(snapshot: Snapshot, row: Row, bound: Bound, inner: int, outer: int)
     )
 
 
+@compiled
 def _by_the_root(places: Array, gaps: Array, last: float) -> float:
     """The gap opens as the square of the distance, so its root is nearly straight and can be followed to zero."""
-    fitted = slice(1, 5) if len(places) > 3 else slice(None)
-    roots = np.sqrt(np.maximum(gaps[fitted], 0.0))
-    if len(roots) < 2 or not (np.diff(roots) > 0).all():
-        return float(last + places[0]) / 2
-    powers = np.vander(roots / roots[-1], min(3, len(roots)))
-    return float(last + np.linalg.lstsq(powers, places[fitted] - last)[0][-1])
+    first = int(len(places) > 3)
+    roots, rest = np.sqrt(np.maximum(gaps[first:5], 0.0)), places[first:5] - last
+    if len(roots) < 2 or not (roots[1:] > roots[:-1]).all():
+        return (last + places[0]) / 2
+    # Least squares, by the polynomials that are orthogonal on these roots. Each array ends with the value at zero.
+    z = np.append(roots, 0.0) / roots[-1]
+    linear = z - z[:-1].mean()
+    found = last + rest.mean() + linear[-1] * (rest * linear[:-1]).sum() / (linear[:-1] ** 2).sum()
+    if len(roots) > 2:
+        square = linear**2 - (linear[:-1] ** 2).mean() - linear * (linear[:-1] ** 3).sum() / (linear[:-1] ** 2).sum()
+        found += square[-1] * (rest * square[:-1]).sum() / (square[:-1] ** 2).sum()
+    return found
 
 
 def _with_curvature(snapshot: Snapshot, bound: Bound, series: list[Series]) -> list[float]:
@@ -107,7 +115,8 @@ def _with_curvature(snapshot: Snapshot, bound: Bound, series: list[Series]) -> l
         close = np.abs(gaps[:, -1] / (half * distances[:, -1] ** 2) - 1) <= 0.3  # else a short series will not do
         rest = np.where(close[:, None], gaps - half[:, None] * distances**2, 0.0)
         powers = (distances / distances[:, -1:])[:, :, None] ** np.array([0, 1, 3])
-        slopes = (np.linalg.pinv(powers)[:, 1] * rest).sum(axis=1) / distances[:, -1]
+        across = powers.transpose(0, 2, 1)
+        slopes = np.linalg.solve(across @ powers, across @ rest[:, :, None])[:, 1, 0] / distances[:, -1]
         better = guesses - slopes / (2 * half)
     return list(np.where(close & (limits[:, 0] < better) & (better < limits[:, 1]), better, guesses))
 

@@ -8,6 +8,7 @@ from stockloan_fem.operators import forms
 from stockloan_fem.operators.coefficients import Coefficients
 from stockloan_fem.operators.mass import EdgeMass, Mass
 from stockloan_fem.operators.seams import Seams
+from stockloan_fem.operators.span import Span
 from stockloan_fem.pde.sides import Decay, Side
 from stockloan_fem.planning.layout import Layout
 from stockloan_fem.problem import Array, Expression, Robin, Slope
@@ -42,6 +43,7 @@ class Diffusion(Term):
     def __init__(self, layout: Layout, space: Space, mass: Mass, coefficients: Coefficients) -> None:
         self._cells, self._assembler, self._coefficients = mass.cells, mass.assembler, coefficients
         self._may_be_degenerate = mass.lumped and len(coefficients.axes) > 1
+        self._span = None if layout.timing.constant else Span()
         self._fluxes = [flux for side in layout.sides if side.diffusive for flux in self._flux(space, side)]
 
     @property
@@ -60,6 +62,9 @@ class Diffusion(Term):
     def entries(self, t: float) -> Array | None:
         if (coefficients := self._coefficients.if_changed(t)) is None:
             return None
+        return self._span.apply(self._assembled, coefficients) if self._span else self._assembled(coefficients)
+
+    def _assembled(self, coefficients: Array) -> Array:
         matrices = self._matrices(coefficients, np.ones(len(coefficients), bool))
         if self._may_be_degenerate:
             self._mend_degenerate_rows(coefficients, matrices)

@@ -47,7 +47,10 @@ SINGULAR_DRIFT = 100.0  # times its later size: a drift that starts so, as an av
 
 USUAL_TOLERANCE = 1e-5  # of the problem's scale: the default, for which the first levels below are sized
 STRICTNESS = 0.1, 1e3  # the range of that over the tolerance, within which the first level follows it
-CALMEST = 0.1  # errors shrink with the spread of the first state, which is counted down to this part of the widest
+SPREADS = (
+    0.1,
+    4.0,
+)  # errors grow with the first state's spread, which counts within these multiples of the widest feature
 FIRST_STEPS, FEWEST_STEPS, FEWEST_A_PERIOD = 6, 4, 3  # so that most runs end on their third or fourth level
 SMOOTH_ORDER, ROUGH_ORDER = 8, 3  # the first level's cells grow as these roots of it: away from a boundary, and on one
 UNIFORM_CELLS = 32, 8  # on the first level, for one state and along each of several
@@ -76,7 +79,7 @@ FACTOR = Pace(0.6, 1.4, 0.0, 1.35, (16, 8))  # a state that diffuses and makes n
 FAR_BOUNDARY = 0.02  # the weight of one that cannot affect the points, which users will still look at
 MOST_SHARE = 2.0  # of new cells; a boundary that crosses one standard deviation asks for about 1
 SPREADING = 0.15, 0.2, 0.3, 0.2, 0.15  # over neighbouring nodes, as a coarse level places the boundary only roughly
-BESIDE, BESIDE_SHARE = 0.1, 1.5  # a boundary that ends so many deviations from a point gets this share a deviation
+BESIDE, BESIDE_SHARE = 0.1, 3.0  # a boundary that ends so many deviations from a point gets this share a deviation
 LONGEST_PATH = 30.0  # years of a point's drift that count
 
 # The error estimate

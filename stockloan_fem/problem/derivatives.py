@@ -71,7 +71,8 @@ def jet_of(problem: Problem, obstacle: Expression, t: float, x: Array, sizes: Ar
         for dt in (1e-5, -1e-5):
             if 0 <= t + 2 * dt <= problem.maturity:
                 near, far = (expressions.evaluate(obstacle, t + k * dt, x) for k in (1, 2))
-                slopes.append(np.nan_to_num((4 * (near - jet.value) - (far - jet.value)) / (2 * dt), nan=np.inf))
+                slope = (4 * (near - jet.value) - (far - jet.value)) / (2 * dt)
+                slopes.append(slope if np.isfinite(slope).all() else np.nan_to_num(slope, nan=np.inf))
     if slopes:
         jet.theta = np.where(np.abs(slopes[0]) <= np.abs(slopes[-1]), slopes[0], slopes[-1])
     return jet

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import sys
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -90,6 +91,7 @@ def _end_all_ranks(kind: type[BaseException], error: BaseException, trace: Any) 
     _earlier_hook(kind, error, trace)
     sys.stdout.flush()
     sys.stderr.flush()
+    time.sleep(0.3)  # or the launcher may end before it has passed the message on
     MPI.COMM_WORLD.Abort(1)
 
 

@@ -108,7 +108,7 @@ class Grid(Space):
     @functools.cached_property
     def cells(self) -> Cells:
         firsts, axes = self.degree * self._my_cell_layers, tuple(range(self.dim))
-        layers = np.unique(firsts[:, None] + np.arange(self.degree + 1))
+        layers = self._layers if self.comm.size == 1 else np.unique(firsts[:, None] + np.arange(self.degree + 1))
         connectivity = self._connectivity(axes, np.searchsorted(layers, firsts))
         if np.array_equal(layers, self._layers):
             return Cells(self.element, axes, self.nodes, self._owned_numbers(), connectivity)
@@ -194,11 +194,15 @@ class Grid(Space):
 
     def levels_near(self, axis: int, level: float) -> Array:
         places = self.places[axis]
-        return np.asarray(places[np.sort(np.argsort(np.abs(places - level), kind="stable")[:4])])
+        nearest = np.argsort(np.abs(places - level), kind="stable")[:4]
+        on_a_row = abs(places[nearest[0]] - level) <= 1e-12 * abs(level) and nearest[0] < len(places) - 1
+        return np.asarray(places[nearest[:1] if on_a_row else np.sort(nearest)])
 
     def smooth_widths(self, cells: Cells) -> Array:
         def blended(vertices: Array) -> Array:
-            return self._with_nodes(np.pad(np.gradient(vertices)[1:-1], 1))[cells.numbering % len(self.places[0])]
+            widths = np.zeros_like(vertices)
+            widths[1:-1] = (vertices[2:] - vertices[:-2]) / 2
+            return np.tile(self._with_nodes(widths), len(cells.numbering) // len(self.places[0]))
 
         if self._shear is None:
             return blended(self.axes[0])

@@ -216,7 +216,7 @@ class Space(abc.ABC):
     def pick(self, owned: Array, nodes: Array) -> Array:
         """The entries at a few global nodes, the same on every rank, of arrays of owned values. Collective."""
         if self.comm.size == 1:
-            return owned[..., nodes]
+            return np.take(owned, nodes, axis=-1)
         mine = (nodes >= self.offset) & (nodes < self.offset + self.size)
         picked = np.zeros(owned.shape[:-1] + nodes.shape)
         picked[..., mine] = owned[..., nodes[mine] - self.offset]
@@ -258,7 +258,15 @@ def _compress(columns: Array, weights: Array, width: int) -> tuple[Array, Array,
     """Rows of one `width` in CSR form, in place: sorted, with each column once, and without weights of next to zero."""
     starts, count = np.zeros(len(columns) // width + 1, columns.dtype), 0
     for row in range(len(starts) - 1):
-        first = count
+        first, source, in_order = count, np.uint64(row * width), True
+        for k in range(source + np.uint64(1), source + np.uint64(width)):
+            in_order &= columns[k] > columns[k - np.uint64(1)]
+        if in_order:  # as nearly all are, so this way has no branches
+            for k in range(source, source + np.uint64(width)):
+                columns[np.uint64(count)], weights[np.uint64(count)] = columns[k], weights[k]
+                count += not abs(weights[k]) <= 1e-14
+            starts[row + 1] = count
+            continue
         for k in range(row * width, (row + 1) * width):
             column, weight, place = columns[k], weights[k], count
             if abs(weight) <= 1e-14:

@@ -13,16 +13,16 @@ from stockloan_fem.obstacle.system import ACCEPTED, ObstacleSystem
 from stockloan_fem.operators.switching import Switching
 from stockloan_fem.planning.layout import Layout
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime.backend import MPI
+from stockloan_fem.runtime.backend import MPI, compiled
 from stockloan_fem.spaces.space import Space
 from stockloan_fem.stepping.component import Component
 
 # The jumps' integral is dense, so it is taken at a guess that is then corrected. What is left of the guess's error
-# must be this part of the step's change. Short steps meet that with one correction, whose error is of second order.
+# must be this part of the step's change. Short steps meet that with one correction.
 JUMPS_SETTLED, MAX_CORRECTIONS = 2.5e-3, 5000
 # With many jumps in a contract's life that error would outweigh the scheme's own, and hardly fall from level to level,
 # so that the estimate misses it. So it must also be within this many times the square of the step's part of that life.
-JUMPS_BESIDE_SCHEME = 0.1
+JUMPS_BESIDE_SCHEME = 0.25
 
 
 @dataclass
@@ -140,15 +140,20 @@ class SemiDiscrete:
 
     def _solve_with_jumps(self, known: Array, weight: float, t: float) -> None:
         expected = weight * max(component.intensity(t).max(initial=0.0) for component in self._components)
-        expected, changes = self._comm.allreduce(expected, MPI.MAX), []
+        expected = self._comm.allreduce(expected, MPI.MAX)
         life = self.layouts[0].equation.duration
         settled = min(JUMPS_SETTLED, JUMPS_BESIDE_SCHEME * (weight / life) ** 2) if life else JUMPS_SETTLED
+        start = self.value.copy()
+        if life and expected < 0.5:  # `known` has come about half the way, as a rule
+            self.value[:] = np.clip(
+                2 * self.divide_by_mass(known) - start, self.system.arrays.lower, self.system.arrays.upper
+            )
         for _ in range(MAX_CORRECTIONS):
             guess = self.value.copy()
             self._solve_once(known, weight, t)
-            change = np.abs(self.value - guess) / (self.system.scale + np.abs(self.value))
-            changes.append(self._comm.allreduce(change.max(initial=0.0), MPI.MAX))
-            if changes[-1] < 1e-12 or (changes[1:] and changes[-1] * expected <= settled * changes[0]):
+            changes = np.array([_largest_change(self.value, old, self.system.scale) for old in (guess, start)])
+            self._comm.Allreduce(MPI.IN_PLACE, changes, MPI.MAX)
+            if changes[0] < 1e-12 or changes[0] * expected <= settled * changes[1]:
                 return
         raise SolveError(f"the jumps did not settle in the step to t = {t:g}: take more steps, or give a maturity")
 
@@ -177,3 +182,11 @@ class SemiDiscrete:
     def _fault(self, t: float) -> str | None:
         found = next(filter(None, (component.fault(t) for component in self._components)), None)
         return next(filter(None, self._comm.allgather(found)), None)
+
+
+@compiled
+def _largest_change(new: Array, old: Array, scale: float) -> float:
+    largest = 0.0
+    for i in range(len(new)):
+        largest = max(largest, abs(new[i] - old[i]) / (scale + abs(new[i])))
+    return largest
