@@ -44,7 +44,7 @@ class Coefficients:
         return widths / (2 * degree**2)
 
     def if_changed(self, t: float) -> Array | None:
-        """Shaped (cells, coefficient, node of the cell), or None if they are as last time. Collective."""
+        """As `by_cell` takes them, or None if they are as last time. Collective."""
         if self._fitted:
             return fitted.coefficients(self._equation, self._cells, t)
         nodal = self.at_nodes(t)
@@ -53,7 +53,13 @@ class Coefficients:
             if not self._space.comm.allreduce(not same):  # as when only the advected drift depends on time
                 return None
             self._last = nodal
-        packed = np.ascontiguousarray(nodal[:, self._cells.connectivity].transpose(1, 0, 2))
+        return nodal
+
+    def by_cell(self, found: Array) -> Array:
+        """Shaped (cells, coefficient, node of the cell). Those of fitted volumes are so already."""
+        if self._fitted:
+            return found
+        packed = np.ascontiguousarray(np.take(found, self._cells.connectivity, axis=1).transpose(1, 0, 2))
         self._straighten(packed[:, : len(forms.pairs(len(self._cells.axes)))])
         return packed
 

@@ -8,7 +8,7 @@ from stockloan_fem.operators import forms
 from stockloan_fem.operators.assembly import assembler
 from stockloan_fem.pde.sides import Side
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime.backend import PETSc
+from stockloan_fem.runtime.backend import PETSc, Vector
 from stockloan_fem.spaces.element import element, lagrange
 from stockloan_fem.spaces.space import Space
 
@@ -64,6 +64,12 @@ class Mass:
         solver.setErrorIfNotConverged(True)
         solver.setFromOptions()
         return solver
+
+    @functools.cached_property
+    def at_nodes_and_points(self) -> tuple[Vector, Vector]:
+        """Work space for a function, and for its values at the points of the quadrature."""
+        space = self._space
+        return space.vector(), space.vector() if self.lumped else Vector(space.comm, self.gauss_rule[0].shape[1])
 
     @functools.cached_property
     def gauss_rule(self) -> tuple[Array, PETSc.Mat]:

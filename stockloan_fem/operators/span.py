@@ -49,7 +49,10 @@ class Span:
         columns = np.array([direction[sample] * scales for direction, _ in self._directions]).T
         if not (np.isfinite(columns).all() and np.isfinite(scales * rest[sample]).all()):
             return None
-        weights = np.linalg.lstsq(columns, rest[sample] * scales)[0]
+        if len(self._directions) == 1 and (norm := columns.T @ columns).all():
+            weights = (rest[sample] * scales) @ columns / norm[0]
+        else:
+            weights = np.linalg.lstsq(columns, rest[sample] * scales)[0]
         for weight, (direction, _) in zip(weights, self._directions):
             rest -= weight * direction
         return weights if np.abs(weights).max() <= LARGEST_WEIGHT and (np.abs(rest) <= 1e-12 * sizes).all() else None

@@ -64,7 +64,8 @@ class Diffusion(Term):
             return None
         return self._span.apply(self._assembled, coefficients) if self._span else self._assembled(coefficients)
 
-    def _assembled(self, coefficients: Array) -> Array:
+    def _assembled(self, found: Array) -> Array:
+        coefficients = self._coefficients.by_cell(found)
         matrices = self._matrices(coefficients, np.ones(len(coefficients), bool))
         if self._may_be_degenerate:
             self._mend_degenerate_rows(coefficients, matrices)

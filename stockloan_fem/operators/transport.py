@@ -1,5 +1,6 @@
 """Lagrange–Galerkin transport: the matrix that takes W to ∫ W(foot of x) v(x) dx, for one step size."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -8,7 +9,6 @@ from stockloan_fem.operators.characteristics import Velocity
 from stockloan_fem.operators.operator import Operator
 from stockloan_fem.pde.sides import Side
 from stockloan_fem.problem import Array, Extrapolate, Robin, Slope, Value
-from stockloan_fem.runtime.backend import Vector
 
 #: What a side's condition adds for feet beyond it, given the time and the years of the explicit step.
 type Rise = Callable[[float, float], Array]
@@ -31,19 +31,20 @@ class Transport:
         shear = 0.0 if velocity.whole else space.shear
         nodes, table = self._weights(velocity.feet(origins, shear, time, size), shear, operator.layout.sides)
         self._matrix = space.matrix(nodes, table)
-        self._source, self._at_feet = space.vector(), Vector(space.comm, origins.shape[1])
 
     def apply(self, values: Array, time: float, explicit: float) -> Array:
         """`values` are those at `time`, after an explicit step of so many years."""
-        self._source.array[:] = values
-        self._matrix.mult(self._source.vec, self._at_feet.vec)
-        at_feet, mass = self._at_feet.array, self._mass
+        mass = self._mass
+        source, result = mass.at_nodes_and_points
+        source.array[:] = values
+        self._matrix.mult(source.vec, result.vec)
+        at_feet = result.array
         for rows, rise in self._rises:
             at_feet[rows] += rise(time, explicit)
         if mass.lumped:
             return at_feet * mass.weights
         integrals = self._space.vector()
-        mass.gauss_rule[1].multTranspose(self._at_feet.vec, integrals.vec)
+        mass.gauss_rule[1].multTranspose(result.vec, integrals.vec)
         return integrals.array
 
     def _basis(self, points: Array) -> tuple[Array, Array]:
@@ -53,10 +54,10 @@ class Transport:
 
     def _weights(self, feet: Array, shear: Array | float, sides: list[Side]) -> tuple[Array, Array]:
         space, axes = self._space, self._velocity.axes
-        beyond = np.flatnonzero(
-            np.any([(feet[k] < space.box[k, 0]) | (feet[k] > space.box[k, 1]) for k in axes], axis=0)
-        )
-        outside, shears = feet[:, beyond], np.broadcast_to(shear, feet.shape[1])
+        leaving = ((feet[k] < space.box[k, 0]) | (feet[k] > space.box[k, 1]) for k in axes)
+        beyond = np.flatnonzero(functools.reduce(np.logical_or, leaving))
+        outside = np.take(feet, beyond, axis=1)
+        shears = shear if isinstance(shear, np.ndarray) else np.full(feet.shape[1], shear)
         inside = feet  # in place, as few feet leave the domain
         inside[:, beyond] = space.clamp(outside)
         if not self._velocity.whole:
@@ -109,7 +110,7 @@ class Transport:
         equation, both, instant = self._equation, np.hstack([start, end]), 1e-3 * self._size
         velocity = self._velocity(self._late - 1e-9 * self._size, both)
         if shear.any():
-            velocity[0] += np.tile(shear, 2) * velocity[1]
+            velocity[0] += np.concatenate([shear, shear]) * velocity[1]
         upstream, count = both - instant * velocity, start.shape[1]
 
         def rise(t: float, years: float) -> Array:

@@ -110,7 +110,7 @@ class Equation:
         """dx/dy, and d²x/dy² divided by it."""
         factor = self.placement(t)[1]
         if not self.curved:
-            return factor, np.zeros_like(factor)
+            return factor, 0 * factor
         _, first, curvature = zip(*(_curve(kind, row) for kind, row in zip(self.coordinates, y)))
         return factor * np.array(first), np.array(curvature)
 

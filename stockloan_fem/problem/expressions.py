@@ -48,7 +48,10 @@ def _spread(value: Any, count: int) -> Array:
     if type(value) is np.ndarray and value.shape == (count,) and value.dtype == np.float64:
         return value
     spread = np.empty(count)
-    spread[:] = float(value) if np.isscalar(value) else np.asarray(value, dtype=float)  # type: ignore[arg-type]
+    if type(value) is float:  # by far the most common
+        spread.fill(value)
+    else:
+        spread[:] = float(value) if np.isscalar(value) else np.asarray(value, dtype=float)  # type: ignore[arg-type]
     return spread
 
 

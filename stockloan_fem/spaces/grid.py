@@ -186,7 +186,8 @@ class Grid(Space):
         return widths
 
     def side_width(self, axis: int, end: int) -> float:
-        return float(np.diff(self.axes[axis][-2:] if end else self.axes[axis][:2])[0])
+        low, high = self.axes[axis][-2:] if end else self.axes[axis][:2]
+        return float(high - low)
 
     def row(self, level: Array) -> Array:
         first = self.places[0] + self._node_shear * (level[0] - self.box[1, 0]) if len(level) else self.places[0]

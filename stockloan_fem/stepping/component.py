@@ -37,7 +37,8 @@ class Component:
             keeps = (small or self._layout.numerics.time_scheme is not None) and not self._layout.timing.varies
             self._transports = dict(list(self._transports.items())[1 - KEPT_TRANSPORTS :] if keeps else [])
             with stage("Transport"):
-                PETSc.garbage_cleanup(self._space.comm)
+                if self._space.comm.size > 1:  # one rank frees the old ones at once
+                    PETSc.garbage_cleanup(self._space.comm)
                 self._transports[key] = Transport(operator, operator.velocity, early, size)
         return self._transports[key].apply(values, early + size, explicit)
 
