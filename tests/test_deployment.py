@@ -300,7 +300,7 @@ def test_the_memory_guard_knows_when_a_step_needs_a_sparse_factorisation(side):
 
     layout = lay_out(side)
     assert (
-        bool(layout.band([8, 8]))
+        bool(layout.block_width([8, 8]))
         == bool(sl.Stepper(level.fixed(layout)).equation.system.blocks)
         == isinstance(side, sl.Slope)
     )

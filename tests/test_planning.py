@@ -39,7 +39,7 @@ def test_the_loan_s_mesh_moves_with_the_debt_and_ends_where_the_value_is_known()
     layout = planned(LOAN, sl.BlackScholes(rate=0.05, dividend_yield=0.03, volatility=0.4), [(0.7, 0.0)])
     assert layout.equation.frame.growth == (0.09, 0.09) and layout.timing.constant
     assert layout.domain.known == pytest.approx([np.inf, 0.7])
-    assert (layout.transport, layout.advected, layout.band([9, 9])) == ("split", (1,), 1)
+    assert (layout.transport, layout.advected, layout.block_width([9, 9])) == ("split", (1,), 1)
     first = Hierarchy(layout).level(Hierarchy(layout).plain())
     assert first.shear[np.abs(first.axes[0] - 0.7).argmin()] == pytest.approx(-1, abs=1e-5)
 

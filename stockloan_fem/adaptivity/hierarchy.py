@@ -53,7 +53,7 @@ class Hierarchy:
         self.adapts = layout.degree > 2 and layout.numerics.grading == "graded"
         steps = round(tuning.FIRST_STEPS * self._strictness ** (1 / tuning.ROUGH_ORDER))
         self._counts = layout.time_grid.first_counts(max(steps, tuning.FEWEST_STEPS))
-        self.paces = [_pace(layout, axis) for axis in range(layout.dim)]
+        self.paces = _paces(layout)
         self._axes = [self._through_points(axis) for axis in range(layout.dim)]
         self._pinned = [len(new.breaks) > len(old.breaks) for new, old in zip(self._axes, layout.domain.axes)]
         #: By when every cell has been refined, so that the changes can be believed.
@@ -121,17 +121,18 @@ class Hierarchy:
         return np.unique(np.concatenate(parts))
 
 
-def _pace(layout: Layout, axis: int) -> tuning.Pace:
+def _paces(layout: Layout) -> list[tuning.Pace]:
+    """By what each state has to resolve."""
     if layout.dim == 1:
-        return tuning.INTERVAL
+        return [tuning.INTERVAL]
     grading, states = layout.domain.grading, layout.problem.states
     sheared, slanting = bool(grading and grading.shear), sum(map(callable, states[0].kinks))
-    if slanting > sheared or layout.findings.stray:  # the columns can follow one slanting kink only
-        return tuning.CROSSED if axis < 2 or layout.findings.stray else tuning.FACTOR
-    if axis == 1 and sheared:
-        return tuning.SHEARED_ROW
-    if axis == 0:
-        return (
-            tuning.COLUMNS if all(_pace(layout, k) != tuning.CROSSED for k in range(1, layout.dim)) else tuning.CROSSED
-        )
-    return tuning.CROSSED if axis in layout.degenerate or states[axis].kinks else tuning.FACTOR
+    others = [
+        tuning.CROSSED if axis in layout.degenerate or states[axis].kinks or layout.findings.stray else tuning.FACTOR
+        for axis in range(1, layout.dim)
+    ]
+    if slanting > sheared:  # the columns can follow one slanting kink only
+        others[0] = tuning.CROSSED
+    elif sheared and not layout.findings.stray:
+        others[0] = tuning.SHEARED_ROW
+    return [tuning.CROSSED if tuning.CROSSED in others else tuning.COLUMNS, *others]

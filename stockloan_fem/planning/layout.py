@@ -150,7 +150,7 @@ class Layout:
         """The states along which the matrix has no entries."""
         return self.advected if self.numerics.quadrature == "lobatto" and self.domain.mesh is None else ()
 
-    def band(self, cells: Sequence[int]) -> int | None:
+    def block_width(self, cells: Sequence[int]) -> int | None:
         """The unknowns across a block's narrow side, if a step on so many cells falls into blocks.
 
         Each settles its active set on its own, which costs far less than factoring the whole matrix again.

@@ -37,7 +37,7 @@ class Level:
     def space(self) -> Space:
         layout = self.layout
         memory.refuse_too_large(self.cells, layout)
-        shared = bool(layout.sliced_along) or not layout.band(self.cells)
+        shared = bool(layout.sliced_along) or not layout.block_width(self.cells)
         return layout.domain.mesh or Grid(
             layout.comm, self.axes, layout.degree, self.shear, layout.sliced_along, shared
         )

@@ -28,8 +28,8 @@ def bytes_needed(cells: Sequence[int], layout: Layout) -> float:
     each = 400.0 + 40 * entries
     if regimes > 1:  # each has its own matrix, beside the joint one
         each += 40 * entries + 90 * regimes
-    if band := layout.band(cells):
-        each += _factors(band, spanned, regimes, layout.degree)
+    if across := layout.block_width(cells):
+        each += _factors(across, spanned, regimes, layout.degree)
     else:
         # PETSc works on a copy, and the rows of an Extrapolate side take one more matrix.
         copies = 1.3 + 0.5 * any(isinstance(side.condition, Extrapolate) for side in layout.sides)

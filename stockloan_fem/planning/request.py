@@ -1,11 +1,14 @@
 """What a solve is asked for."""
 
+import functools
 from dataclasses import dataclass
+
+import numpy as np
 
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
 from stockloan_fem.planning import tuning
-from stockloan_fem.problem import Array, Problem
+from stockloan_fem.problem import Array, Problem, expressions
 from stockloan_fem.problem.numerics import Numerics
 from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.spaces.symbolic import with_plain_functions
@@ -37,7 +40,13 @@ class Request:
     def tolerance(self) -> float:
         return self.numerics.tolerance or tuning.USUAL_TOLERANCE * self.problem.scale
 
-    @property
+    @functools.cached_property
     def degree(self) -> int:
         numerics = self.numerics
-        return numerics.degree or (1 if numerics.scheme == "fitted-volume" else 2 if numerics.fixed else 4)
+        if numerics.degree or numerics.fixed or numerics.scheme == "fitted-volume":
+            return numerics.degree or (1 if numerics.scheme == "fitted-volume" else 2)
+        if len(self.points) < 3:
+            return 4
+        # Where three states diffuse, a row of the matrix would have over 200 entries at that degree.
+        variances = np.diagonal(expressions.covariance(self.problem, self.time, self.points))
+        return 3 if variances.any(axis=0).all() else 4

@@ -175,20 +175,26 @@ class Survey:
     def _restless(self, datum: Datum) -> Array:
         """States at which a function changes suddenly from one day to the next, however few they are."""
         if datum.name not in self._restless_states:
-            ends = [span.stretch(np.array(span.ends)) for span in self.axes]
-            shares = np.arange(0.5, DAILY_PROBES) * np.array([1 / DAILY_PROBES, 0.618034, 0.754878])[:, None] % 1
-            y = np.array([a.stretch.inverse(z[0] + s * np.ptp(z)) for a, z, s in zip(self.axes, ends, shares)])
             days = min(math.ceil(TIME_SAMPLES_A_YEAR * (self._end - self._start)) + 8, TIME_SAMPLES[0])
-            line, recent, largest = self._in_time(datum, y), list[Array](), []
-            for t in np.linspace(self._start, self._end, days):
-                recent = [*recent[-2:], np.clip(line(np.array([t]))[:, 0], -1e300, 1e300)]
-                bend = np.abs(recent[-1] - 2 * recent[len(recent) // 2] + recent[0]) * (len(recent) == 3)
-                bend /= self._problem.scale + np.abs(recent[-1])
-                largest.append((bend.max(), bend.argmax()))
-            sizes, where = np.array(largest).T
-            sudden = np.unique(where[sizes > 10 * np.median(sizes) + NOISE]).astype(int)
-            self._restless_states[datum.name] = y[:, sudden[:: len(sudden) // PROBES + 1]]
+            # What lasts longer may be narrower, and matter as much.
+            y = np.hstack([self._sudden(datum, DAILY_PROBES * every, days // every + 8) for every in (1, 4)])
+            # A nudge may take one out of so narrow a range, but then not its neighbour on the other side.
+            self._restless_states[datum.name] = np.hstack([y, 2 * y - self._nudged(y)])
         return self._restless_states[datum.name]
+
+    def _sudden(self, datum: Datum, probes: int, readings: int) -> Array:
+        ends = [span.stretch(np.array(span.ends)) for span in self.axes]
+        shares = np.arange(0.5, probes) * np.array([1 / probes, 0.618034, 0.754878])[:, None] % 1
+        y = np.array([a.stretch.inverse(z[0] + s * np.ptp(z)) for a, z, s in zip(self.axes, ends, shares)])
+        line, recent, largest = self._in_time(datum, y), list[Array](), []
+        for t in np.linspace(self._start, self._end, readings):
+            recent = [*recent[-2:], np.clip(line(np.array([t]))[:, 0], -1e300, 1e300)]
+            bend = np.abs(recent[-1] - 2 * recent[len(recent) // 2] + recent[0]) * (len(recent) == 3)
+            bend /= self._problem.scale + np.abs(recent[-1])
+            largest.append((bend.max(), bend.argmax()))
+        sizes, where = np.array(largest).T
+        sudden = np.unique(where[sizes > 10 * np.median(sizes) + NOISE]).astype(int)
+        return y[:, sudden[:: len(sudden) // PROBES + 1]]
 
     def _levels(self, axis: int) -> list[Array]:
         levels = [np.median(self._points, axis=1)]

@@ -49,7 +49,7 @@ class SemiDiscrete:
         )
         self._jumps = any(regime.problem.jumps for regime in layouts)
         matrix = self._switching.matrix if self._switching else self.operators[0].stiffness
-        blocks = space.blocks if layout.band([len(vertices) - 1 for vertices in space.axes]) else None
+        blocks = space.blocks if layout.block_width([len(vertices) - 1 for vertices in space.axes]) else None
         weights = self.joined([operator.mass.weights for operator in self.operators])
         self.system = ObstacleSystem(
             matrix, weights, layout.problem.scale, blocks and blocks._replace(values=len(layouts))
