@@ -20,8 +20,9 @@ from stockloan_fem.runtime.backend import user_chose_solver
 from stockloan_fem.spaces.unstructured import read_mesh
 
 # A block that has the matrix to itself stays on one rank, so a larger one is shared and left to PETSc.
-LARGEST_BLOCK, WIDEST_BLOCK = 120_000, 900  # unknowns, and those across its narrow side
-LARGEST_FACTORED = math.inf, 1_000_000, 40_000  # unknowns, by the states that the matrix joins
+LARGEST_BLOCK = 120_000  # unknowns
+# By the states that the matrix joins. The factors of a volume fill in so fast that iteration soon wins.
+LARGEST_FACTORED = math.inf, 1_000_000, 3000
 
 
 def plan(request: Request, deviations: float = tuning.FIXED_DEVIATIONS) -> "Layout":
@@ -163,7 +164,7 @@ class Layout:
             return None
         nodes = sorted(self.degree * count + 1 for axis, count in enumerate(cells) if axis not in self.sliced_along)
         across = len(self.problem.regimes) * math.prod(nodes[:-1])
-        small = across <= WIDEST_BLOCK and across * nodes[-1] <= LARGEST_BLOCK
+        small = across * nodes[-1] <= LARGEST_BLOCK and not self.too_large_to_factor(across * nodes[-1])
         return across if len(nodes) == 1 or self.sliced_along or small else None
 
     def too_large_to_factor(self, unknowns: int) -> bool:
