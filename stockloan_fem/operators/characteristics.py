@@ -32,7 +32,8 @@ class Velocity:
         room = np.where(self._box[:, 1:] > origin, self._box[:, 1:], self._box[:, :1]) - origin
         edges = np.sign(room) * np.minimum(np.abs(room), self._sizes)
         self._simplex = origin + edges * np.eye(layout.dim, layout.dim + 1, 1)
-        self._by_epoch: dict[float, Array | None] = {}
+        #: The levels of a run share it, as far as they share their ends.
+        self._by_epoch = layout.affine_velocities.setdefault(box.tobytes(), {})
 
     def __call__(self, t: float, y: Array) -> Array:
         if (steady := self._steady(t)) is not None:

@@ -8,7 +8,7 @@ from stockloan_fem.operators.characteristics import Velocity
 from stockloan_fem.operators.seams import Seams
 from stockloan_fem.pde.sides import Side
 from stockloan_fem.planning.layout import Layout
-from stockloan_fem.problem import Array, Robin, Slope
+from stockloan_fem.problem import Array, Robin, Slope, expressions
 from stockloan_fem.spaces.space import Cells, Space
 
 
@@ -27,6 +27,7 @@ class Coefficients:
             and (side.diffusive or not velocity or side.axis not in velocity.axes)
         ]
         self._last: Array | None = None
+        self._steady_diffusion: Array | None = None
         self._least_diffusion = self._artificial_diffusion()
 
     def _artificial_diffusion(self) -> Array | None:
@@ -66,7 +67,7 @@ class Coefficients:
     def at_nodes(self, t: float) -> Array:
         """In the forms' order, at the nodes of the cells. Collective."""
         space, cells, equation = self._space, self._cells, self._equation
-        diffusion = self._seams.mean(equation.diffusion, t)
+        diffusion = self._diffusion(t)
         drift = self._kept_drift(t, cells.nodes, self._seams.mean(equation.drift, t), space.shear)
         if self._least_diffusion is not None:
             diffusion[0, 0] = np.maximum(diffusion[0, 0], np.abs(drift[0]) * self._least_diffusion)
@@ -76,13 +77,24 @@ class Coefficients:
                 0.0
             )
         for axis in self._layout.advected:
-            if space.comm.allreduce(bool(diffusion[axis].any())):
+            diffuses = bool(diffusion[axis].any())
+            if space.comm.allreduce(diffuses) if space.comm.size > 1 else diffuses:
                 name = equation.problem.states[axis].name
                 raise SolveError(f'the state {name} diffuses only in places: set transport = "galerkin"')
         discount = self._seams.mean(equation.discount, t)
         if equation.problem.jumps:  # the value that a jump leaves; the one that it reaches is a term of its own
             discount = discount + self._seams.mean(equation.intensity, t)
         return forms.pack(diffusion, drift, discount, cells.axes)
+
+    def _diffusion(self, t: float) -> Array:
+        """A curve for the rate leaves it as it is."""
+        problem, timing = self._equation.problem, self._layout.timing
+        parts = problem.volatility, problem.correlation, problem.covariance
+        if timing.constant or timing.varies or self._equation.frame.track or expressions.uses_time(parts):
+            return self._seams.mean(self._equation.diffusion, t)
+        if self._steady_diffusion is None:
+            self._steady_diffusion = self._seams.mean(self._equation.diffusion, t)
+        return self._steady_diffusion.copy()
 
     def on_side(self, side: Side, t: float, y: Array) -> tuple[Array, Array]:
         """The diffusion and the drift that act on a side's given slope."""

@@ -15,7 +15,7 @@ from stockloan_fem.planning.domain import Domain
 from stockloan_fem.planning.findings import Findings
 from stockloan_fem.planning.request import Request
 from stockloan_fem.planning.survey import Survey
-from stockloan_fem.problem import Extrapolate, Problem, Robin, coupling, expressions, validation
+from stockloan_fem.problem import Array, Extrapolate, Problem, Robin, coupling, expressions, validation
 from stockloan_fem.runtime.backend import user_chose_solver
 from stockloan_fem.spaces.unstructured import read_mesh
 
@@ -106,6 +106,8 @@ class Layout:
         #: The layouts of the other problems whose values this one reads, once they have been planned.
         self.inner: dict[int, Layout] = {}
         self._regimes: list[Layout] = []
+        #: What the characteristics have found of their velocity, by the mesh's ends and the coefficients' epoch.
+        self.affine_velocities: dict[bytes, dict[float, Array | None]] = {}
         data = [self.problem.cash_flow, *self.problem.obstacles.values()]
         if self.problem.perpetual and not (
             self.timing.constant and timing.data_are_steady(equation, data, self._probes)

@@ -3,6 +3,8 @@
 import math
 from typing import Protocol
 
+import numpy as np
+
 from stockloan_fem.planning.layout import Layout
 from stockloan_fem.planning.timegrid import Step
 from stockloan_fem.problem import Array
@@ -38,8 +40,9 @@ class Theta:
         explicit, values = (1 - step.theta) * step.size, equation.value
         if explicit and self._damped:
             values = self._advanced(equation, explicit, state)
-            if step.mild:
-                values += explicit * _change_of_rate(equation, step)
+            if step.mild:  # G changes with the coefficients, and has no multiplier where U is free
+                anew = equation.value + explicit * equation.rate(equation.value, step.just_before_late)
+                values = np.where(equation.prescribed(), values, anew)
         elif explicit:
             values = values + explicit * equation.rate(values, step.just_before_late)
         known = equation.advect(values, step.early, step.size, explicit)
@@ -65,12 +68,6 @@ class SteadyState:
 
     def step(self, equation: SemiDiscrete, step: Step, state: StepState) -> None:
         equation.solve(equation.advect(equation.value, step.early, step.size), step.size, step.time)
-
-
-def _change_of_rate(equation: SemiDiscrete, step: Step) -> Array:
-    """What G changes by as the coefficients do, on the date where a step begins."""
-    old = equation.rate(equation.value, 2 * step.late - step.just_before_late)
-    return (equation.rate(equation.value, step.just_before_late) - old) * (equation.prescribed() == 0)
 
 
 def chosen(layout: Layout) -> TimeScheme:
