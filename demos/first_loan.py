@@ -15,7 +15,7 @@ def price_loan() -> sl.Solution:
     """The loan of Pascucci, Suárez-Taboada and Vázquez, at points (stock price S, dividends so far I)."""
     loan = sl.StockLoan(principal=0.7, loan_rate=0.09, maturity=3.0)
     market = sl.BlackScholes(rate=0.05, dividend_yield=0.03, volatility=0.4)
-    return sl.price(loan, market, at=POINTS, tolerance=5e-7)
+    return sl.price(loan, market, at=POINTS, tolerance=1e-7)
 
 
 def main(folder: Path) -> None:

@@ -54,7 +54,7 @@ def test_once_the_dividends_cover_the_debt_the_value_is_known(rate, redeemed):
 
 def test_the_boundary_table():
     levels = [0, 0.2, 0.4, 0.6]
-    solution = sl.price(LOAN, MARKET, at=[(1.7, 0), (1.1, 0.2), (0.55, 0.4), (0.13, 0.6)])
+    solution = sl.price(LOAN, MARKET, at=[(1.7, 0), (1.1, 0.2), (0.55, 0.4), (0.13, 0.6)], tolerance=3e-6)
     for time, table in ((0, [1.8087, 1.1531, 0.5823, 0.1391]), (2, [1.6088, 1.1614, 0.7398, 0.3556])):
         found = solution.exercise_boundary(time, across=levels)
         assert found == pytest.approx(np.column_stack([table, levels]), abs=3e-4)

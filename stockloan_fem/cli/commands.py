@@ -10,7 +10,7 @@ import traceback
 
 from stockloan_fem.cli.console import BAD_INPUT, FAILED, WORLD, complain
 from stockloan_fem.errors import InputError, SolveError
-from stockloan_fem.runtime.launcher import refuse_serial_copies
+from stockloan_fem.runtime.launcher import abort, refuse_serial_copies
 
 
 def run(options: argparse.Namespace) -> int:
@@ -47,5 +47,5 @@ def _abandon(message: str, status: int) -> int:
     if message:
         print(f"stockloan-fem: {message}", file=sys.stderr, flush=True)
     if WORLD.size > 1:
-        WORLD.Abort(status)
+        abort(WORLD, status)
     return status

@@ -7,7 +7,7 @@ import numpy as np
 from stockloan_fem.problem import Array
 
 MOST_DIRECTIONS = 3  # a rate, a yield and a volatility
-LARGEST_WEIGHT = 300.0  # beyond that, rounding in the directions would show
+LARGEST_WEIGHT = 20.0  # beyond that, rounding in the directions would show
 MOST_MISSES = 6  # in a row, after which the coefficients are taken to change in too many ways
 LARGEST = 4_000_000  # entries: a larger matrix is not kept several times over
 
@@ -55,4 +55,4 @@ class Span:
             weights = np.linalg.lstsq(columns, rest[sample] * scales)[0]
         for weight, (direction, _) in zip(weights, self._directions):
             rest -= weight * direction
-        return weights if np.abs(weights).max() <= LARGEST_WEIGHT and (np.abs(rest) <= 1e-12 * sizes).all() else None
+        return weights if np.abs(weights).max() <= LARGEST_WEIGHT and (np.abs(rest) <= 1e-13 * sizes).all() else None

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import sys
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime import kernels, startup
+from stockloan_fem.runtime import kernels, launcher, startup
 from stockloan_fem.runtime.options import split_petsc_options
 
 startup.start(split_petsc_options(sys.argv[1:])[1], together=False)
@@ -89,10 +88,7 @@ def stage(name: str) -> Iterator[None]:
 def _end_all_ranks(kind: type[BaseException], error: BaseException, trace: Any) -> None:
     """An exception on one rank would leave the others waiting in their next collective call."""
     _earlier_hook(kind, error, trace)
-    sys.stdout.flush()
-    sys.stderr.flush()
-    time.sleep(0.3)  # or the launcher may end before it has passed the message on
-    MPI.COMM_WORLD.Abort(1)
+    launcher.abort(MPI.COMM_WORLD, 1)
 
 
 if MPI.COMM_WORLD.size > 1:

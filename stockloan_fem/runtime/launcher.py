@@ -6,8 +6,11 @@ does the whole job and writes the same files as the others.
 
 import os
 import stat
+import sys
+import time
 from collections.abc import Mapping, MutableMapping
 from pathlib import Path
+from typing import Any
 
 from stockloan_fem.errors import InputError
 
@@ -79,3 +82,11 @@ def refuse_serial_copies(ranks: int, environment: Mapping[str, str]) -> None:
             f"{launcher} started {copies} serial copies instead of {copies} ranks ({name}={copies}, but MPI's world "
             f"has one rank): {cure}. If separate copies are meant, set {MEANT}=1"
         )
+
+
+def abort(comm: Any, status: int) -> None:
+    """End every rank. The launcher first gets a moment to pass on what this one has printed, which it may else drop."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    time.sleep(0.3)
+    comm.Abort(status)

@@ -62,7 +62,7 @@ def _start_petsc(options: Sequence[str], comm: Any) -> None:
         message = "PETSc did not start, for the reason above: check its options, their file and PETSC_OPTIONS"
         if comm.size > 1:  # only the first rank reads a file, and the others wait for it
             print(f"stockloan-fem: {message}", file=sys.stderr, flush=True)
-            comm.Abort(2)
+            launcher.abort(comm, 2)
         raise InputError(message) from error
 
 

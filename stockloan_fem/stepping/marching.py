@@ -12,7 +12,6 @@ from stockloan_fem.runtime.backend import MPI, stage
 from stockloan_fem.stepping.stepper import Stepper
 
 GRACE = 1.0  # seconds in which no solve is broken off: starting up may take that long
-QUICK_STEP = 2000  # unknowns: below this, to read the clock at every step would be a part of its cost
 
 #: Is called after each step, on every rank.
 type Observer = Callable[[Stepper], object]
@@ -86,7 +85,5 @@ class Budget:
         return float(self._comm.allreduce(seconds, MPI.MAX)) if self._comm.size > 1 else seconds
 
     def __call__(self, stepper: Stepper | None = None) -> None:
-        if stepper and stepper.index % 8 and stepper.space.total < QUICK_STEP:
-            return
         if not (stepper and stepper.finished) and self.spent() > max(self.limit, GRACE):
             raise OutOfTime
