@@ -109,3 +109,14 @@ def resolved[T](record: T, calendar: Calendar | None) -> T:
         return dataclasses.replace(record, **keys)  # type: ignore[type-var]
     except InputError as error:
         raise InputError(f"{error} (dates are counted in years from the start, {calendar.start})") from error
+
+
+class Dated:
+    """A record whose times may be dates, as a contract's and a market's are."""
+
+    def __post_init__(self) -> None:
+        if not dated_keys(self):
+            self.check()
+
+    def check(self) -> None:
+        """Refuse keys that do not fit each other. It is called once every time is in years."""

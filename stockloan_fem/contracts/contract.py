@@ -28,7 +28,7 @@ DAY_COUNT = dataclasses.replace(kinds.one_of(*calendars.DAY_COUNTS), check=_day_
 
 
 @checks.record
-class Contract[M: Market](ABC):
+class Contract[M: Market](calendars.Dated, ABC):
     """Subclass it as a `checks.record`. A `name` registers it for case files and books."""
 
     #: For messages.
@@ -46,13 +46,6 @@ class Contract[M: Market](ABC):
     def __init_subclass__(cls, name: str | None = None, **others: Any) -> None:
         super().__init_subclass__(**others)
         checks.register(CONTRACTS, name, cls)
-
-    def __post_init__(self) -> None:
-        if not calendars.dated_keys(self):
-            self.check()
-
-    def check(self) -> None:  # noqa: B027
-        """Refuse keys that do not fit each other. It is called once every time is in years."""
 
     @property
     def calendar(self) -> Calendar | None:

@@ -52,7 +52,7 @@ class Dynamics:
     scan: bool = False
 
 
-class Market(ABC):
+class Market(calendars.Dated, ABC):
     """Subclass one of the two kinds below as a `checks.record`. A `name` registers it for case files and books."""
 
     #: What it is a market for. A contract names the same.
@@ -62,13 +62,6 @@ class Market(ABC):
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         checks.register(MARKETS, name, cls)
-
-    def __post_init__(self) -> None:
-        if not calendars.dated_keys(self):
-            self.check()
-
-    def check(self) -> None:  # noqa: B027
-        """Refuse keys that do not fit each other. It is called once every time is in years."""
 
     @abstractmethod
     def dynamics(self) -> Dynamics: ...
