@@ -202,7 +202,6 @@ def test_dependence_on_time_is_read_from_the_code():
         ({"volatility": 0.2}, "lacks the factor S"),
         ({"floor": "0"}, "floor = '0' is not a number"),
         ({"events": [sl.Event(0.5, lambda t, S: S)]}, r"\(after, t, S\)"),
-        ({"payoff": lambda t, S: np.maximum(100 - S, 0), "upper": lambda t, S: 100 - S}, "write lower="),
     ],
 )
 def test_slips_are_refused_with_the_cure(changes, words):

@@ -8,8 +8,8 @@ from typing import Any
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets.formulas import TIME, S, Symbol, Term, bind, expression, vector
 from stockloan_fem.markets.market import Default, Dynamics, Market
-from stockloan_fem.problem import Barrier, Event, Expression, Jumps, Known, Problem, Slope, State
-from stockloan_fem.problem.coupling import ValueOf
+from stockloan_fem.problem import Barrier, Event, Expression, Jumps, Problem, Slope, State, ValueOf
+from stockloan_fem.problem.conditions import DerivedKnown
 from stockloan_fem.problem.description import MAX_STATES
 
 #: In a `Rule`, the value just after its date. In a `Trigger`, that of the successor.
@@ -176,7 +176,7 @@ def _states(terms: Terms, dynamics: Dynamics, names: Sequence[str]) -> list[Stat
     known = None
     if own.known:
         level, value = own.known
-        known = Known(level, ValueOf(value) if isinstance(value, Problem) else expression(value, names))
+        known = DerivedKnown(level, ValueOf(value) if isinstance(value, Problem) else expression(value, names))
     side = Slope(expression(own.far_slope, names))
     return [first, State(own.name, at_upper=side, kinks=own.kinks, growth=own.growth, known=known), *others]
 

@@ -1,6 +1,5 @@
 """The finite-element solution on one date. Points are the same on every rank, and methods are collective."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -46,6 +45,11 @@ class Snapshot:
         #: The boundary's places on the rows that have been searched, by obstacle and level.
         self.crossings: dict[tuple[Bound, tuple[float, ...]], Array] = {}
 
+    def values_only(self) -> "Snapshot":
+        """The same without the fields that Greeks and boundaries need, so that many can be kept."""
+        fields = Fields(self.fields.value, np.empty(0), np.empty(0), {})
+        return Snapshot(self.layout, self.space, self.time, fields, self.at_maturity, self.last_step)
+
     def values(self, x: Array) -> Array:
         self.refuse_outside(x)
         return self.surface(x)
@@ -79,7 +83,7 @@ class Snapshot:
 
     @functools.cached_property
     def _without_obstacles(self) -> Problem:
-        return dataclasses.replace(self.problem, lower=None, upper=None)
+        return self.problem.restated(lower=None, upper=None)
 
     def after(self, x: Array) -> Array:
         """Just after the date's events, and anywhere."""

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from stockloan_fem.errors import SolveError
+from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.operators import fitted, forms
 from stockloan_fem.operators.characteristics import Velocity
 from stockloan_fem.operators.seams import Seams
 from stockloan_fem.pde.sides import Side
 from stockloan_fem.planning.layout import Layout
-from stockloan_fem.problem import Array, Robin, Slope, expressions
+from stockloan_fem.problem import Array, Robin, Slope, expressions, validation
 from stockloan_fem.spaces.space import Cells, Space
 
 
@@ -83,8 +83,16 @@ class Coefficients:
                 raise SolveError(f'the state {name} diffuses only in places: set transport = "galerkin"')
         discount = self._seams.mean(equation.discount, t)
         if equation.problem.jumps:  # the value that a jump leaves; the one that it reaches is a term of its own
-            discount = discount + self._seams.mean(equation.intensity, t)
+            discount = discount + self._intensity(t)
         return forms.pack(diffusion, drift, discount, cells.axes)
+
+    def _intensity(self, t: float) -> Array:
+        equation, comm = self._equation, self._space.comm
+        intensity = self._seams.mean(equation.intensity, t)
+        if comm.allreduce(bool((intensity < 0).any())):
+            fault = validation.invalid_dynamics(equation.problem, t, equation.to_states(t, self._cells.nodes))
+            raise InputError(next(filter(None, comm.allgather(fault)), "jumps: intensity is negative in places"))
+        return intensity
 
     def _diffusion(self, t: float) -> Array:
         """A curve for the rate leaves it as it is."""

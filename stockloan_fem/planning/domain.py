@@ -25,7 +25,7 @@ class Domain:
 
     def __init__(self, request: Request, findings: Findings, deviations: float, mesh: Space | None) -> None:
         self._request, self.findings, self.mesh = request, findings, mesh
-        numerics, problem = request.numerics, findings.added_to(request.problem)
+        numerics, problem = request.numerics, findings.added_to(request.for_planning)
         self.automatic = numerics.domain is None and mesh is None
         #: The size of each state, against which small differences are taken.
         self.sizes = np.array(

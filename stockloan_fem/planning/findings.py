@@ -33,17 +33,14 @@ class Findings:
 
     def added_to(self, problem: Problem) -> Problem:
         """The problem with these as hints."""
-        if not (self.dates or self.kinks):
-            return problem
+        return problem.with_each_regime(self._added_to_regime) if self.dates or self.kinks else problem
+
+    def _added_to_regime(self, problem: Problem) -> Problem:
         states = [
             dataclasses.replace(state, kinks=(*state.kinks, *self.kinks.get(axis, ())))
             for axis, state in enumerate(problem.states)
         ]
-        switching = problem.switching
-        if switching:
-            switching = dataclasses.replace(switching, problems=tuple(map(self.added_to, switching.problems)))
-        dated = (*problem.events, *map(Event, self.dates))
-        return dataclasses.replace(problem, states=states, events=dated, switching=switching)
+        return problem.restated(states=states, events=(*problem.events, *map(Event, self.dates)))
 
     def within_reach_of(self, request: Request) -> "Findings":
         """A fixed discretisation takes only what it has the steps and the cells for."""

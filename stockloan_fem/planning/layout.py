@@ -15,7 +15,7 @@ from stockloan_fem.planning.domain import Domain
 from stockloan_fem.planning.findings import Findings
 from stockloan_fem.planning.request import Request
 from stockloan_fem.planning.survey import Survey
-from stockloan_fem.problem import Array, Extrapolate, Problem, Robin, coupling, expressions, validation
+from stockloan_fem.problem import Array, Extrapolate, Problem, Robin, expressions, validation
 from stockloan_fem.runtime.backend import user_chose_solver
 from stockloan_fem.spaces.unstructured import read_mesh
 
@@ -27,7 +27,7 @@ LARGEST_FACTORED = math.inf, 1_000_000, 3000
 
 def plan(request: Request, deviations: float = tuning.FIXED_DEVIATIONS) -> "Layout":
     """The domain reaches so many standard deviations, unless the user has given it."""
-    problem, numerics = request.problem, request.numerics
+    problem, numerics = request.for_planning, request.numerics
     for regime in problem.regimes:
         validation.verify(regime, request.time, request.points)
     mesh = None if numerics.mesh is None else read_mesh(request.comm, numerics.mesh, problem, request.degree)
@@ -43,7 +43,7 @@ def plan(request: Request, deviations: float = tuning.FIXED_DEVIATIONS) -> "Layo
 
 def _surveyed(request: Request, domain: Domain, deviations: float) -> Domain:
     """Plan again with what the hints left out. Dates may widen the domain, and kinks may show more dates."""
-    problem = request.problem
+    problem = request.for_planning
     frame = domain.equation.frame if problem.barriers else Frame(tuple(state.growth for state in problem.states))
     survey = Survey(Equation(problem, request.time, frame), request.points, domain.axes, request.numerics.steps)
 
@@ -179,13 +179,18 @@ class Layout:
             return [self]
         if not self._regimes:
             every = range(len(switching.problems))
-            self._regimes = [self.with_problem(coupling.in_regime(switching, index)) for index in every]
+            self._regimes = [self.with_problem(switching.in_regime(index)) for index in every]
         return self._regimes
 
     def with_problem(self, problem: Problem) -> "Layout":
         """The same layout for a problem that differs slightly, so that the two errors cancel in a difference."""
+        request = dataclasses.replace(self.request, problem=problem)  # which translates any UFL
+        other = self.posed(self.findings.added_to(request.for_planning))
+        other.request = request
+        return other
+
+    def posed(self, problem: Problem) -> "Layout":
+        """The same layout for a problem that already has the findings among its hints."""
         other, equation = copy.copy(self), self.equation
-        other.request = dataclasses.replace(self.request, problem=problem)
-        posed = self.findings.added_to(other.request.problem)  # the request has translated any UFL
-        other._pose(Equation(posed, equation.start, equation.frame, equation.coordinates))
+        other._pose(Equation(problem, equation.start, equation.frame, equation.coordinates))
         return other

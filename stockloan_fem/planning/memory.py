@@ -13,6 +13,12 @@ from stockloan_fem.problem import Extrapolate
 from stockloan_fem.problem.numerics import MAX_STEPS, MAX_UNKNOWNS
 from stockloan_fem.runtime.backend import MPI
 
+SURE_TO_FIT = 1e8  # bytes
+
+
+class TooLarge(InputError):
+    """A refinement stops at the level before. For a discretisation of the user's it is bad input."""
+
 
 def unknowns(cells: Sequence[int], layout: Layout) -> int:
     mesh = layout.domain.mesh
@@ -96,7 +102,7 @@ def refuse_too_many_steps(steps: int) -> None:
 
 def fits(cells: Sequence[int], layout: Layout) -> bool:
     needed = bytes_needed(cells, layout)
-    return unknowns(cells, layout) <= MAX_UNKNOWNS and (needed < 1e8 or needed <= memory(layout))
+    return unknowns(cells, layout) <= MAX_UNKNOWNS and (needed < SURE_TO_FIT or needed <= memory(layout))
 
 
 def refuse_too_large(cells: Sequence[int], layout: Layout) -> None:
@@ -106,4 +112,15 @@ def refuse_too_large(cells: Sequence[int], layout: Layout) -> None:
         raise InputError(
             f"cells give {count:,} unknowns, which need about {bytes_needed(cells, layout) / 1e9:.1f} GB of "
             f"memory where there is {memory(layout) / 1e9:.1f} GB: use fewer cells or more machines"
+        )
+
+
+def refuse_inner_solves(cells: Sequence[int], layout: Layout, inner: Sequence[tuple[list[int], Layout, int]]) -> None:
+    """`inner` has the cells, the layout and the steps of each. Every rank solves them, and keeps all their steps."""
+    each_rank = sum(bytes_needed(own, plan) + 8.0 * unknowns(own, plan) * steps for own, plan, steps in inner)
+    needed = each_rank and bytes_needed(cells, layout) + each_rank * layout.comm.size
+    if needed >= SURE_TO_FIT and needed > memory(layout):
+        raise TooLarge(
+            f"the solves for ValueOf keep all their steps on every rank, which needs about {needed / 1e9:.1f} GB of "
+            f"memory where there is {memory(layout) / 1e9:.1f} GB: use fewer cells, steps or ranks"
         )

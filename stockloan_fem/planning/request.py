@@ -8,7 +8,7 @@ import numpy as np
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
 from stockloan_fem.planning import tuning
-from stockloan_fem.problem import Array, Problem, expressions
+from stockloan_fem.problem import Array, Problem, expressions, value_of
 from stockloan_fem.problem.numerics import Numerics
 from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.spaces.symbolic import with_plain_functions
@@ -36,6 +36,11 @@ class Request:
         if self.problem.perpetual and (numerics.theta != 0.5 or numerics.transport not in (None, "galerkin")):
             raise InputError("a perpetual contract is a steady state, which takes no theta or transport: drop them")
 
+    @functools.cached_property
+    def for_planning(self) -> Problem:
+        """The problem with stand-ins for the values of other problems, which are not solved yet."""
+        return value_of.with_stand_ins(self.problem, self.time, self.points)
+
     @property
     def tolerance(self) -> float:
         return self.numerics.tolerance or tuning.USUAL_TOLERANCE * self.problem.scale
@@ -48,5 +53,5 @@ class Request:
         if len(self.points) < 3:
             return 4
         # Where three states diffuse, a row of the matrix would have over 200 entries at that degree.
-        variances = np.diagonal(expressions.covariance(self.problem, self.time, self.points))
+        variances = np.diagonal(expressions.covariance(self.for_planning, self.time, self.points))
         return 3 if variances.any(axis=0).all() else 4

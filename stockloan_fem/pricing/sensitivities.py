@@ -16,7 +16,7 @@ from stockloan_fem.evaluation import edges
 from stockloan_fem.markets.market import parameter_of, shifted
 from stockloan_fem.pricing.bumps import Bump, Derivative
 from stockloan_fem.pricing.report import DELTAS, STEEPNESS, Report
-from stockloan_fem.problem import Array, Problem, derivatives
+from stockloan_fem.problem import Array, Problem, derivatives, value_of
 from stockloan_fem.stepping.marching import Budget, OutOfTime, Part, Runner, Solved
 from stockloan_fem.stepping.stepper import Stepper
 
@@ -151,6 +151,7 @@ class Sensitivities:
         """The change in the parameter at which waiting on the boundary would cost nothing, so that it vanishes."""
         snapshot, found = report.parts[-1][1].snapshot, np.inf
         (below, down), (above, up) = self._moved(name, -1e-5), self._moved(name, 1e-5)
+        below, above = (value_of.with_stand_ins(p, snapshot.time, snapshot.layout.points) for p in (below, above))
         for bound in snapshot.problem.obstacles:
             x = snapshot.layout.points.copy()
             edge = edges.nearest(snapshot, x, bound)

@@ -76,3 +76,7 @@ class Known:
 
     def __post_init__(self) -> None:
         checks.number("known: above", self.above, -1e300, 1e300)
+
+
+class DerivedKnown(Known):
+    """One that a contract has worked out from its terms and its market. An edit of the problem withdraws it."""

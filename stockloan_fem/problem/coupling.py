@@ -1,16 +1,13 @@
-"""Problems that depend on others: regimes, which are solved together, and one's value as another's data."""
+"""Regimes: problems that switch into each other, and so are solved together."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
-from stockloan_fem.problem import expressions
-from stockloan_fem.problem.basics import Array, Expression
-from stockloan_fem.problem.conditions import Barrier, Known, Value
 from stockloan_fem.problem.description import Event, Problem, State, Switching
 
 FASTEST_SWITCHING = 1e9  # a year
@@ -39,19 +36,14 @@ def regimes(problems: Sequence[Problem], switching_rates: Any, regime: int = 1) 
     def hinted(problem: Problem) -> Problem:
         states = [_with_kinks(state, others) for state, others in zip(problem.states, kinks)]
         own = {event.time for event in problem.events}
-        return dataclasses.replace(
-            problem, states=states, events=(*problem.events, *(Event(t) for t in dates if t not in own))
-        )
+        return problem.restated(states=states, events=(*problem.events, *(Event(t) for t in dates if t not in own)))
 
-    return in_regime(Switching(tuple(map(hinted, problems)), rates, index), index)
-
-
-def in_regime(switching: Switching, index: int) -> Problem:
-    return dataclasses.replace(switching.problems[index], switching=dataclasses.replace(switching, index=index))
+    return Switching(tuple(map(hinted, problems)), rates, index).in_regime(index)
 
 
 def _with_kinks(state: State, kinks: list[float]) -> State:
-    return dataclasses.replace(state, kinks=(*state.kinks, *(kink for kink in kinks if kink not in state.fixed_kinks)))
+    own = set(state.fixed_kinks)
+    return dataclasses.replace(state, kinks=(*state.kinks, *(kink for kink in kinks if kink not in own)))
 
 
 def _shape(problem: Problem) -> tuple[object, ...]:
@@ -75,56 +67,3 @@ def _rates(given: Any, count: int) -> tuple[tuple[float, ...], ...]:
     if not ((np.diag(rates) == 0) | np.isclose(np.diag(rates), -others.sum(axis=1))).all():
         raise InputError("switching_rates has a diagonal that is neither zero nor minus its row's sum: give zeros")
     return tuple(map(tuple, others.tolist()))
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class ValueOf:
-    """An expression that reads another `problem`'s value: as a payoff, an obstacle, a cash flow, or on a side.
-
-    It is `then(value, t, *states)`, where `value(*states)` is that value at the time t. By default it is that value.
-    """
-
-    problem: Problem
-    then: Callable[..., Any] | None = None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.problem, Problem):
-            raise InputError(f"ValueOf({checks.show(self.problem)}) needs a Problem: write contract.problem(market)")
-
-    def reading(self, value: Callable[[float, Array], Array]) -> Expression:
-        """As a plain expression, once the other problem's `value` is at hand."""
-
-        def expression(t: float, *x: Any) -> Any:
-            def at(*states: Any) -> Array:
-                return value(t, np.array(np.broadcast_arrays(*map(np.atleast_1d, states)), dtype=float))
-
-            return at(*x) if self.then is None else self.then(at, t, *x)
-
-        return expression
-
-    def __call__(self, t: float, *x: Any) -> Any:
-        """Until the other problem is solved, a smooth stand-in serves for planning."""
-        return expressions.evaluate(
-            self.reading(lambda _, z: np.full(z.shape[1], self.problem.scale / 3)), t, np.array(x)
-        )
-
-
-def resolved(problem: Problem, value_of: Callable[[Problem], Callable[[float, Array], Array]]) -> Problem | None:
-    """With each `ValueOf` replaced by what it reads, or None if there is none."""
-    found: list[ValueOf] = []
-
-    def read(given: Any) -> Any:
-        if isinstance(given, Value | Barrier | Known):
-            return dataclasses.replace(given, value=read(given.value))
-        if not isinstance(given, ValueOf):
-            return given
-        found.append(given)
-        return given.reading(value_of(given.problem))
-
-    data = {key: read(getattr(problem, key)) for key in ("payoff", "lower", "upper", "cash_flow")}
-    sides = [{key: read(getattr(state, key)) for key in ("at_lower", "at_upper", "known")} for state in problem.states]
-    if not found:
-        return None
-    return dataclasses.replace(
-        problem, states=[dataclasses.replace(s, **new) for s, new in zip(problem.states, sides)], **data
-    )

@@ -6,6 +6,8 @@ Every coefficient is a number, or a function of the time and the states, `lambda
 that works on NumPy arrays. On a DOLFINx mesh it may also be UFL, or `lambda t: ...` that returns UFL.
 """
 
+import bisect
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -16,6 +18,7 @@ import numpy as np
 
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
+from stockloan_fem.problem import edits
 from stockloan_fem.problem.basics import Array, Bound, Expression
 from stockloan_fem.problem.conditions import Barrier, Condition, Extrapolate, Known, Robin, Slope, Value
 from stockloan_fem.problem.jumps import Jumps
@@ -112,6 +115,9 @@ class Switching:
     rates: tuple[tuple[float, ...], ...]
     index: int
 
+    def in_regime(self, index: int) -> "Problem":
+        return self.problems[index].restated(switching=dataclasses.replace(self, index=index))
+
 
 @checks.record
 class Problem:
@@ -126,6 +132,9 @@ class Problem:
 
     The functions are scanned for jumps and corners. `scan=False` saves that time, and promises that they are smooth
     between the dates of the `events`, and have no corners but the `kinks` and no jumps in the states.
+
+    `dataclasses.replace` edits every regime, and withdraws `scan=False`, `floor` and `convex` where they were said of
+    what it replaces.
     """
 
     states: Sequence[State]
@@ -147,17 +156,49 @@ class Problem:
     scan: bool = True
     jumps: Jumps | None = None
     switching: Switching | None = None  # set by `regimes`
+    #: The fields above, which `dataclasses.replace` passes on so that the new problem can tell what was edited.
+    edited_from: edits.Fields | None = dataclasses.field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         maturity = self.maturity if self.maturity == math.inf else checks.years("maturity", self.maturity)
         checks.store(self, states=_states(self.states), maturity=maturity, events=_events(self.events, maturity))
-        floor = None if self.floor in (None, -math.inf) else checks.number("floor", self.floor)
+        if self.edited_from is not None:
+            self._follow_edit(self.edited_from)
+        # The sum is a new object, so that a floor which `replace` passes on differs by identity from one given anew.
+        floor = None if self.floor in (None, -math.inf) else checks.number("floor", self.floor) + 0.0
         checks.store(self, scale=checks.positive("scale", self.scale), floor=floor)
         self._check_diffusion()
         if not isinstance(self.jumps, Jumps | None):
             raise InputError(f"jumps = {checks.show(self.jumps)} is not a law of jumps: give Jumps(intensity, law)")
         if self.jumps and self.jumps.relative and self.states[0].lower < 0:
             raise InputError("jumps multiply the first state, which may be negative here: give relative=False")
+        checks.store(self, edited_from=self._fields())
+
+    def _fields(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in self.__dataclass_fields__ if key not in ("switching", "edited_from")}
+
+    def _follow_edit(self, old: edits.Fields) -> None:
+        new = self._fields()
+        if self.switching and (edited := {key: new[key] for key in edits.changed(new, old)}):
+            edits.refuse_ambiguous(edited, [own._fields() for own in self.switching.problems])
+            problems = tuple(dataclasses.replace(own, **edited) for own in self.switching.problems)
+            checks.store(self, switching=dataclasses.replace(self.switching, problems=problems))
+            checks.store(self, **problems[self.switching.index]._fields())
+        else:
+            checks.store(self, **edits.withdrawn(new, old))
+
+    def restated(self, **changes: Any) -> "Problem":
+        """With changes under which `scan`, `floor` and `convex` stay true. They do not reach other regimes."""
+        return dataclasses.replace(self, edited_from=None, **changes)
+
+    def with_each_regime(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
+        """The same object if no regime changes."""
+        if self.switching is None:
+            return change(self)
+        problems = tuple(map(change, self.switching.problems))
+        if all(new is old for new, old in zip(problems, self.switching.problems)):
+            return self
+        return dataclasses.replace(self.switching, problems=problems).in_regime(self.switching.index)
 
     def _check_diffusion(self) -> None:
         if (self.covariance is None) == (self.volatility is None):
@@ -187,6 +228,17 @@ class Problem:
 
     def payoff_date(self, start: float) -> float:
         return start if self.perpetual else self.maturity
+
+    def events_between(self, early: float, late: float) -> list[Event]:
+        """Those from `early` to `late`, both included, in the order in which the problem lists them."""
+        times, order = self._events_by_time
+        chosen = order[bisect.bisect_left(times, early) : bisect.bisect_right(times, late)]
+        return [self.events[index] for index in sorted(chosen)]
+
+    @functools.cached_property
+    def _events_by_time(self) -> tuple[list[float], list[int]]:
+        order = sorted(range(len(self.events)), key=lambda index: self.events[index].time)
+        return [self.events[index].time for index in order], order
 
     @functools.cached_property
     def ends(self) -> Array:

@@ -17,7 +17,7 @@ type Surface = Callable[[Array], Array]
 
 
 def on_date(problem: Problem, t: float) -> list[Event]:
-    return [event for event in problem.events if abs(event.time - t) <= SAME_DATE]
+    return problem.events_between(t - SAME_DATE, t + SAME_DATE)
 
 
 def dates(problem: Problem, start: float) -> list[float]:

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from stockloan_fem.problem.basics import Array, Expression
-from stockloan_fem.problem.conditions import Barrier, Condition, Known, Robin, Slope, Value
-from stockloan_fem.problem.description import TABLE, Problem, State, Switching
+from stockloan_fem.problem.conditions import Barrier, Condition, DerivedKnown, Known, Robin, Slope, Value
+from stockloan_fem.problem.description import TABLE, Event, Problem, State
 from stockloan_fem.problem.jumps import Jumps
 
 #: The ways to an argument that do not name it.
@@ -22,16 +22,16 @@ INTROSPECTION = {"locals", "vars", "eval", "exec", "evaluate", "_getframe", "cur
 HOLDERS: dict[type, tuple[str, ...]] = {
     Problem: (
         *("drift", "covariance", "volatility", "correlation", "risk_price", "discount"),
-        *("payoff", "cash_flow", "lower", "upper", "states", "jumps", "switching"),
+        *("payoff", "cash_flow", "lower", "upper", "states", "jumps"),
     ),
     State: ("at_lower", "at_upper", "known"),
-    Switching: ("problems",),
     Jumps: ("intensity",),
     Value: ("value",),
     Slope: ("slope",),
     Robin: ("a", "b"),
     Barrier: ("value",),
     Known: ("value",),
+    DerivedKnown: ("value",),
 }
 
 
@@ -114,8 +114,11 @@ def parts(expression: Any) -> list[Any]:
     return [expression]
 
 
-def replaced(problem: Problem, change: Callable[[str, Any], Any]) -> Problem:
-    """With `change(key, expression)` in place of each coefficient and datum. The same object if none changes."""
+def replaced(
+    problem: Problem, change: Callable[[str, Any], Any], change_rule: Callable[[Event], Any] | None = None
+) -> Problem:
+    """With `change(key, expression)` in place of each coefficient and datum, and `change_rule(event)` in place of
+    each event's `before`. The same object if none changes."""
 
     def visit(key: str, given: Any) -> Any:
         if isinstance(given, list | tuple):
@@ -127,10 +130,14 @@ def replaced(problem: Problem, change: Callable[[str, Any], Any]) -> Problem:
         keeps_key = not isinstance(given, Problem | State)
         found = {name: visit(key if keeps_key else prefix + name, getattr(given, name)) for name in names}
         new = {name: value for name, value in found.items() if value is not getattr(given, name)}
-        return dataclasses.replace(given, **new) if new else given
+        if not isinstance(given, Problem):
+            return dataclasses.replace(given, **new) if new else given
+        rules = [event.before and change_rule(event) for event in given.events] if change_rule else []
+        if any(rule is not event.before for rule, event in zip(rules, given.events)):
+            new["events"] = [Event(event.time, rule) for rule, event in zip(rules, given.events)]
+        return given.restated(**new) if new else given
 
-    changed: Problem = visit("", problem)
-    return changed
+    return problem.with_each_regime(lambda regime: visit("", regime))
 
 
 def uses_time(expression: Any) -> bool:

@@ -35,8 +35,7 @@ def manufactured(problem: Problem, solution: Expression) -> Problem:
             [manufactured(own, solution) for own in switching.problems], switching.rates, switching.index + 1
         )
     chosen = _Chosen(problem, solution)
-    return dataclasses.replace(
-        problem,
+    return problem.restated(
         states=[chosen.state(axis) for axis in range(len(problem.states))],
         payoff=solution,
         cash_flow=_as_expression(chosen.source),
@@ -57,7 +56,7 @@ def _as_expression(function: Callable[[float, Array], Array]) -> Expression:
 
 class _Chosen:
     def __init__(self, problem: Problem, solution: Expression) -> None:
-        self._problem, self._solution = dataclasses.replace(problem, cash_flow=0.0), solution
+        self._problem, self._solution = problem.restated(cash_flow=0.0), solution
 
     def state(self, axis: int) -> State:
         state = self._problem.states[axis]

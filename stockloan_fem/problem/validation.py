@@ -34,9 +34,8 @@ def verify(problem: Problem, t: float, points: Array) -> None:
     for key, function, time in _functions(problem, t):
         if not _is_finite(key, _tried(problem, key, function, time, x)):
             raise InputError(f"{key} is not finite at t = {time:g} near the points asked for: check its formula")
-    _refuse_indefinite(expressions.covariance(problem, t, x))
-    if problem.jumps and (expressions.evaluate(problem.jumps.intensity, t, x) < 0).any():
-        raise InputError("jumps: intensity is negative near the points asked for: give a rate of 0 or more")
+    if fault := invalid_dynamics(problem, t, x):
+        raise InputError(fault)
     if _cross(problem, t, x):
         raise InputError("lower is above upper near the points asked for: the obstacles must not cross")
     if problem.scan:
@@ -52,8 +51,8 @@ def diagnose(problem: Problem, t: float, x: Array) -> str | None:
         for key, function, time in _functions(problem, t):
             if ":" not in key and not _is_finite(key, values := function(time, x)):
                 first = next(i for i in range(x.shape[1]) if not _is_finite(key, values[..., i]))
-                place = ", ".join(f"{state.name} = {at:g}" for state, at in zip(problem.states, x[:, first]))
-                return f"{key} is not finite at t = {time:g}, {place}: its formula must hold on the whole domain"
+                place = _place(problem, time, x[:, first])
+                return f"{key} is not finite at {place}: its formula must hold on the whole domain"
         if _cross(problem, t, x):
             return f"lower is above upper at t = {t:g}: the obstacles must not cross anywhere in the domain"
     return None
@@ -120,12 +119,22 @@ def _cross(problem: Problem, t: float, x: Array) -> bool:
     return bool((expressions.evaluate(problem.lower, t, x) > expressions.evaluate(problem.upper, t, x)).any())
 
 
-def _refuse_indefinite(covariance: Array) -> None:
-    matrices = covariance.transpose(2, 0, 1)
+def invalid_dynamics(problem: Problem, t: float, x: Array) -> str | None:
+    """Why the coefficients at the states x describe no random process, if they do not."""
+    matrices = np.nan_to_num(expressions.covariance(problem, t, x).transpose(2, 0, 1), posinf=0.0, neginf=0.0)
     size = np.abs(matrices).max(axis=(1, 2))
     lopsided = np.abs(matrices - matrices.transpose(0, 2, 1)).max(axis=(1, 2))
-    if (np.linalg.eigvalsh(matrices)[:, 0] < -1e-10 * size).any() or (lopsided > 1e-10 * size).any():
-        raise InputError("covariance is not symmetric and positive semi-definite: check it and the correlation")
+    if (wrong := (np.linalg.eigvalsh(matrices)[:, 0] < -1e-10 * size) | (lopsided > 1e-10 * size)).any():
+        place = _place(problem, t, x[:, wrong.argmax()])
+        return f"covariance is not symmetric and positive semi-definite at {place}: check it and the correlation"
+    if problem.jumps and (wrong := expressions.evaluate(problem.jumps.intensity, t, x) < 0).any():
+        place = _place(problem, t, x[:, wrong.argmax()])
+        return f"jumps: intensity is negative at {place}: give a rate of 0 or more on the whole domain"
+    return None
+
+
+def _place(problem: Problem, t: float, point: Array) -> str:
+    return ", ".join([f"t = {t:g}", *(f"{state.name} = {at:g}" for state, at in zip(problem.states, point))])
 
 
 def _refuse_wrong_order(problem: Problem) -> None:
@@ -176,8 +185,10 @@ def _compare_with_payoff(problem: Problem, x: Array) -> None:
     t = problem.payoff_date(0.0)
     with np.errstate(all="ignore"):
         payoff, upper = (expressions.evaluate(given, t, x) for given in (problem.payoff, problem.upper))
-    words = "upper is below the payoff at maturity: upper caps the value, and the holder's right to exercise is lower"
-    if (upper < 0).any() and (payoff >= 0).all():
-        raise InputError(f"{words}. Here it would force a negative value, so write lower=")
-    if (upper < payoff - 1e-9 * problem.scale).any() and (upper <= payoff).all() and (upper == payoff).any():
-        warnings.warn(words, stacklevel=2)
+    # An upper that is the payoff's own formula is most likely a slip. A short position has a negative one on purpose.
+    if (upper < payoff - 1e-9 * problem.scale).any() and (upper <= payoff).all() and (payoff[upper == payoff] > 0).any():
+        warnings.warn(
+            "upper is below the payoff at maturity: upper caps the value. For the holder's right to exercise, "
+            "write lower=",
+            stacklevel=2,
+        )

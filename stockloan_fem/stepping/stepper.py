@@ -50,7 +50,7 @@ class Stepper:
         with stage("Mesh"):
             PETSc.garbage_cleanup(layout.comm)
             self.space = level.space()
-        layouts = [dependence.resolved(regime, level, Stepper) for regime in layout.regimes]
+        layouts = dependence.resolved(level, Stepper)
         with stage("Assembly"):
             self.equation = SemiDiscrete(layouts, self.space, events.inside(self.time, stop))
         self._scheme, self._state = schemes.chosen(layout), StepState()

@@ -1,0 +1,77 @@
+"""What follows when `dataclasses.replace` edits a `Problem`.
+
+`scan`, `floor`, `convex` and a derived `Known` region are statements about the other fields, so an edit of those
+fields withdraws them. And a problem with regimes holds one problem for each, which must all receive the edit.
+"""
+
+import dataclasses
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+from stockloan_fem.errors import InputError
+from stockloan_fem.problem.conditions import DerivedKnown
+
+type Fields = Mapping[str, Any]
+
+STATEMENTS = {"scale", "scan", "floor", "convex"}
+#: The fields that say what is paid. The rest say how the states move, and how money is discounted.
+PAYMENTS = {"payoff", "cash_flow", "lower", "upper", "events", "states"}
+#: A new value of these has one meaning for all regimes, even where the regimes had values of their own.
+FOR_ALL_REGIMES = {"payoff", "cash_flow", "lower", "upper", "maturity", *STATEMENTS}
+
+
+def changed(new: Fields, old: Fields) -> set[str]:
+    return {key for key in old if not _same(new[key], old[key])}
+
+
+def withdrawn(new: Fields, old: Fields) -> dict[str, Any]:
+    """New values for the statements that were made about `old`, and that `new` has only inherited."""
+    if not (edited := changed(new, old) - STATEMENTS):
+        return {}
+    found: dict[str, Any] = {}
+    if old["convex"]:
+        found["convex"] = False
+    known_functions = {id(function) for key in edited for function in _functions(old[key])}
+    if not old["scan"] and any(id(f) not in known_functions for key in edited for f in _functions(new[key])):
+        found["scan"] = True
+    # Payments that are never negative have a value that is never negative, under any dynamics.
+    if new["floor"] is old["floor"] and (old["floor"] or edited & PAYMENTS):
+        found["floor"] = None
+    if any(isinstance(state.known, DerivedKnown) for state in new["states"]):
+        found["states"] = tuple(
+            dataclasses.replace(state, known=None) if isinstance(state.known, DerivedKnown) else state
+            for state in new["states"]
+        )
+    return found
+
+
+def refuse_ambiguous(edited: Collection[str], regimes: Sequence[Fields]) -> None:
+    for key in sorted(set(edited) - FOR_ALL_REGIMES):
+        if not all(_same(own[key], regimes[0][key]) for own in regimes):
+            raise InputError(
+                f"{key} cannot be replaced in a problem whose regimes each have their own: edit each problem of "
+                "`problem.regimes`, and join them again with regimes(problems, switching_rates)"
+            )
+
+
+def _same(first: Any, second: Any) -> bool:
+    """Functions, arrays and UFL are compared by identity."""
+    if first is second:
+        return True
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) == len(second) and all(map(_same, first, second))
+    if type(first) is type(second) and dataclasses.is_dataclass(first) and not callable(first):
+        return all(_same(getattr(first, f.name), getattr(second, f.name)) for f in dataclasses.fields(first))
+    return isinstance(first, int | float | str) and isinstance(second, int | float | str) and first == second
+
+
+def _functions(given: Any) -> Iterator[Any]:
+    """The expressions within a field that are not plain numbers. A law of jumps is never scanned."""
+    if callable(given):
+        yield given
+    elif isinstance(given, list | tuple):
+        for entry in given:
+            yield from _functions(entry)
+    elif dataclasses.is_dataclass(given):
+        for field in dataclasses.fields(given):
+            yield from _functions(getattr(given, field.name)) if field.name != "law" else ()
