@@ -45,5 +45,6 @@ class AsianOption(Right, Contract[StockMarket], name="asian-option"):
             far_slope=Formula(call_slope, TIME, market.bond(T)) if call else 0.0,
             kinks=[self.strike],
             scale=self.strike,
+            floor=0.0,
             convex=call or not any(dividend.cash for dividend in market.dividends(T)),
         )

@@ -39,4 +39,5 @@ class BondOption(Right, Contract[RateMarket], name="bond-option"):
             far_slope=0.0,
             kinks=[(log_factor + math.log(self.face / self.strike)) / duration] if duration else [],
             scale=self.strike,
+            floor=0.0,
         )

@@ -90,6 +90,7 @@ class ConvertibleBond(Contract[StockMarket], name="convertible-bond"):
             far_slope=Formula(far_slope, TIME),
             kinks=kinks + ([recovered / (left * ratio)] if left and recovered else []),
             scale=self.face,
+            floor=0.0,
             convex=not closes,
         )
 

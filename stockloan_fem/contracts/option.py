@@ -62,6 +62,7 @@ class Option(Right, Contract[StockMarket], name="option"):
             far_slope=Formula(call_slope, TIME) if call else 0.0,
             kinks=[self.strike],
             scale=self.strike,
+            floor=0.0,
             convex=call or not any(dividend.cash for dividend in market.dividends(T)),
         )
 

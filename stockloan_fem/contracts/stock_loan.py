@@ -135,6 +135,7 @@ class StockLoan(Contract[StockMarket], name="stock-loan"):
             kinks=self._corners,
             growth=self.loan_rate,
             scale=self.principal,
+            floor=0.0,
             convex=not self.cap and not any(dividend.cash for dividend in market.dividends(T)),
         )
         if self.dividends == "lender":
