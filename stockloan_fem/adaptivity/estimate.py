@@ -26,14 +26,26 @@ def richardson(order: Array | float) -> Array:
     return np.asarray(1 / (2.0**order - 1))
 
 
-def from_changes(changes: Sequence[Array], rounding: Array, fastest_fall: float) -> Array:
-    """The error of the last answer, after two changes or more."""
+def from_changes(changes: Sequence[Array], first_fall: Array, rounding: Array, fastest_fall: float) -> Array:
+    """The error of the last answer, after two changes or more.
+
+    If the changes d go on falling by the factor ρ last seen, those to come add up to d ρ/(1 − ρ). The first change
+    is from an answer that was not extrapolated, so after two changes ρ is at least the levels' own `first_fall`.
+    """
     last, before = changes[-1], changes[-2]
-    # A change that shrinks slowly leaves more to come than itself.
-    now, then = (last.max(), before.max()) if len(last) > tuning.MANY_POINTS else (last, before)
-    slowness = np.clip(tuning.SLOW_MARGIN * now / np.maximum(then - now, rounding), 1.0, tuning.SLOWEST)
-    # One that shrinks faster than the scheme's order allows is taken for luck.
-    return np.asarray(np.maximum(slowness * last, before / fastest_fall) + rounding)
+    # A change that fell faster than the scheme's order allows is taken for luck.
+    credible = np.maximum(before, changes[-3] / fastest_fall) if len(changes) > 2 else before
+    now, then = np.maximum(last - tuning.NOISE * rounding, 0.0), credible + rounding
+    fall, overall = now / then, now.max() / then.max()
+    # Among several points some change grows by chance. A slow fall at one point counts in full if it has lasted.
+    lasting = before > tuning.SLOW_FALL * changes[-3] if len(changes) > 2 else False
+    fall = np.where(lasting, fall, np.minimum(fall, max(overall, tuning.FALL_BY_CHANCE)))
+    if len(last) > tuning.MANY_POINTS:
+        fall = np.full(len(last), overall)
+    if len(changes) == 2:
+        fall = np.maximum(fall, np.minimum(first_fall, tuning.FALL_BY_CHANCE))
+    to_come = tuning.SLOW_MARGIN * np.minimum(fall, 1.0) / np.maximum(1 - fall, tuning.STALLED)
+    return np.asarray(np.maximum(np.maximum(to_come, 1.0) * last, before / fastest_fall) + rounding)
 
 
 def with_neighbours(layout: Layout) -> Array:

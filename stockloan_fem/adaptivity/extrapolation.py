@@ -12,6 +12,7 @@ from stockloan_fem.evaluation import greeks
 from stockloan_fem.planning import tuning
 from stockloan_fem.planning.layout import Layout
 from stockloan_fem.problem import Array
+from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.stepping.marching import Part, Solved
 
 
@@ -60,6 +61,7 @@ class Extrapolation:
         #: By direction.
         self.settled: dict[int, Settled] = {}
         self._earlier: Combination = []
+        self._differences: list[Array] = []  # between the levels themselves
 
     def of(self, coarse: SolvedLevel, fine: SolvedLevel) -> Combination:
         return [(-self.correction, coarse), (1 + self.correction, fine)]
@@ -93,12 +95,13 @@ class Extrapolation:
         return [direction for direction in range(TIME, self._layout.dim) if direction not in self.settled]
 
     def next_recipe(self) -> Recipe:
-        return self.levels[-1].recipe.refined(self.moving, self.levels[-1].demand)
+        return (last := self.levels[-1]).recipe.refined(self.moving, last.demand, last.solved.level.cells)
 
     def add(self, level: SolvedLevel) -> None:
         self._earlier, self.levels = self.answer, [*self.levels[-1:], level]
         if self._earlier:
             self.changes.append(difference(self.answer, self._earlier))
+            self._differences.append(difference([(1.0, level)], [(1.0, self.levels[0])]))
 
     def unsettle(self, half: SolvedLevel) -> None:
         """Go on refining in all directions. `half` is the last mesh with half the steps."""
@@ -109,7 +112,10 @@ class Extrapolation:
         changes, findings, size = self.changes, self._layout.findings, self._size
         if not self.judged:
             return tuning.FIRST_CHANGE * changes[-1] + self.rounding if changes else size
-        found = estimate.from_changes(changes, self.rounding, self._fastest_fall())
+        first_fall = self._differences[1] / (self._differences[0] + self.rounding)
+        found = estimate.from_changes(changes, first_fall, self.rounding, self._fastest_fall())
+        if self._unresolved():
+            found = np.maximum(found, size)
         if findings.stray:  # a jump between vertices leaves an error of first order, which may stall for a level
             found = np.maximum(found, tuning.SAFETY * (changes[-1] + changes[-2]) if len(changes) > 2 else size)
         found += (max(findings.crowded.values(), default=0.0) + self._inexactness) * size
@@ -118,6 +124,15 @@ class Extrapolation:
             # The changes show most of that error as a rule, so the two do not add up.
             found = np.hypot(found, greeks.hidden_error(self.levels[-1].solved.snapshot, self._layout.points))
         return found
+
+    def _unresolved(self) -> bool:
+        """Levels that are all far too small, as the mean time of a rare escape is on a coarse mesh, differ by little
+        against the tolerance, but by much against themselves."""
+        snapshot, change = self.levels[-1].solved.snapshot, (self.changes[-1] - tuning.NOISE * self.rounding).max()
+        if change <= tuning.UNRESOLVED * np.abs(self.levels[-1].values).max():
+            return False
+        largest = snapshot.space.comm.allreduce(float(np.abs(snapshot.fields.value).max(initial=0.0)), MPI.MAX)
+        return bool(change > tuning.UNRESOLVED * largest)
 
     @property
     def _inexactness(self) -> float:

@@ -1,7 +1,7 @@
 """The ever finer levels of a run to a tolerance."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ class Cut(NamedTuple):
 
     refinements: int  # of the first mesh
     demand: tuple[Array, Array] | None = None  # where an earlier level's exercise boundary asks for cells
+    cells_before: int = 0  # on the level that this one refines
 
 
 class Recipe(NamedTuple):
@@ -29,9 +30,9 @@ class Recipe(NamedTuple):
     doublings: int  # of the first level's steps
     wide: bool = False  # with more cells beyond each cut-off
 
-    def refined(self, directions: Collection[int], demand: Demand | None) -> "Recipe":
+    def refined(self, directions: Collection[int], demand: Demand | None, cells: Sequence[int]) -> "Recipe":
         cuts = [
-            Cut(cut.refinements + 1, demand[axis] if demand else None) if axis in directions else cut
+            Cut(cut.refinements + 1, demand[axis] if demand else None, cells[axis]) if axis in directions else cut
             for axis, cut in enumerate(self.cuts)
         ]
         return Recipe(tuple(cuts), self.doublings + (TIME in directions))
@@ -78,8 +79,16 @@ class Hierarchy:
         return Level(self._layout, axes, self._counts * 2**recipe.doublings)
 
     def _graded(self, index: int, cut: Cut, wide: bool) -> Array:
+        """A further state has so few cells that rounding could leave their number as it was, and hide their error."""
+        denser, vertices = 1.0, self._with_density(index, cut, 1.0, False)
+        while index and len(vertices) - 1 < tuning.LEAST_REFINEMENT * cut.cells_before and denser < tuning.MOST_DENSER:
+            denser *= tuning.LEAST_REFINEMENT
+            vertices = self._with_density(index, cut, denser, False)
+        return self._with_density(index, cut, denser, True) if wide else vertices
+
+    def _with_density(self, index: int, cut: Cut, denser: float, wide: bool) -> Array:
         layout, pace, times = self._layout, self.paces[index], cut.refinements
-        axis, density = self._axes[index], pace.density * self._strictness ** (1 / tuning.SMOOTH_ORDER)
+        axis, density = self._axes[index], denser * pace.density * self._strictness ** (1 / tuning.SMOOTH_ORDER)
         least = max(times - 1, 1) if self._pinned[index] else times + 1
         if not self.adapts:
             vertices = axis.graded(density * 4 / layout.degree, times=2**times, wide=wide)
@@ -95,7 +104,7 @@ class Hierarchy:
 
     def _layers(self, axis: int, vertices: Array) -> list[float]:
         """Where a state reverts from a cut-off, the condition there bends the value in a thin layer. In a wide cell
-        that would send ripples all the way to the points, so the layer gets a cell of its own."""
+        that would send ripples all the way to the points, so the layer gets a cell of its own, whose Péclet number is the degree."""
         equation, domain = self._layout.equation, self._layout.domain
         ends = np.union1d(vertices[[0, -1]], straighten(equation.coordinates[axis], domain.ends[axis]))
         y = np.array([np.full(len(ends), np.median(samples)) for samples in domain.samples])
@@ -105,8 +114,9 @@ class Hierarchy:
             place = int(np.abs(vertices - end).argmin())
             inwards = 1 if end < np.median(domain.samples[axis]) else -1
             cell = abs(vertices[place + inwards] - end)
-            if tuning.FINEST_CELL * drift * inwards * cell < 2 * tuning.LAYER * diffusion < drift * inwards * cell:
-                found.append(end + tuning.LAYER * diffusion / drift)
+            width = self._layout.degree * diffusion / (drift * inwards) if drift * inwards > 0 else 0.0
+            if tuning.FINEST_CELL * cell < width < tuning.WIDEST_LAYER * cell:
+                found.append(end + inwards * width)
         return found
 
     def _uniform(self, index: int, cut: Cut, wide: bool) -> Array:

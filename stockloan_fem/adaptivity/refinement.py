@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stockloan_fem.adaptivity import estimate, extrapolation
+from stockloan_fem.adaptivity import bounds, estimate, extrapolation
 from stockloan_fem.adaptivity.directions import Directions
 from stockloan_fem.adaptivity.extrapolation import Combination, Extrapolation, SolvedLevel
 from stockloan_fem.adaptivity.hierarchy import Hierarchy, Recipe
@@ -18,7 +18,7 @@ from stockloan_fem.planning.level import Level
 from stockloan_fem.planning.request import Request
 from stockloan_fem.problem import Array
 from stockloan_fem.problem.numerics import MAX_STEPS
-from stockloan_fem.runtime import caches
+from stockloan_fem.runtime import caches, interrupts
 from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.spaces.grid import Grid
 from stockloan_fem.stepping import schemes
@@ -27,6 +27,10 @@ from stockloan_fem.stepping.stepper import Stepper
 
 TOO_NARROW = "the cut-off of the domain: widen it"
 TOO_LARGE = "memory or the finest level allowed"
+OUT_OF_BOUNDS = (
+    "a value outside the range that the payoff and the other data allow. The true value may be infinite: "
+    "check the discount rate against the data's growth, and the conditions on the sides"
+)
 
 
 @dataclass
@@ -42,7 +46,14 @@ def refine(request: Request, run: Runner, budget: Budget) -> Iterator[Outcome]:
     in_the_tail = math.sqrt(2 * math.log(max(request.problem.scale / request.tolerance, 1.0)))
     deviations, outcome = min(max(in_the_tail, tuning.FEWEST_DEVIATIONS), tuning.MOST_DEVIATIONS), None
     for widening in range(tuning.MAX_WIDENINGS + 1):
-        refinement = Refinement(plan(request, deviations * tuning.WIDENING**widening), run, budget)
+        try:
+            with interrupts.checked_by(budget.before_any_answer):
+                layout = plan(request, deviations * tuning.WIDENING**widening)
+        except OutOfTime:
+            if outcome is None:
+                raise _no_answer(budget) from None
+            break
+        refinement = Refinement(layout, run, budget)
         outcome = refinement.finish(outcome)
         if outcome.stop_reason != TOO_NARROW or request.numerics.domain is not None:
             break
@@ -50,6 +61,10 @@ def refine(request: Request, run: Runner, budget: Budget) -> Iterator[Outcome]:
     yield outcome
     if outcome.stop_reason is None and outcome.evidence.comparisons:
         yield from refinement.further()
+
+
+def _no_answer(budget: Budget) -> SolveError:
+    return SolveError(f"time_limit = {budget.limit:g} s ran out before the coarsest level was solved: raise it")
 
 
 class Refinement:
@@ -63,14 +78,20 @@ class Refinement:
         self._cut_off = np.zeros(layout.points.shape[1])
         self._measured_on: SolvedLevel | None = None
         self._directions = Directions(layout, self._solve)
-        self._best: Outcome | None = None  # once there is one, a solve may be broken off
+        self._best: Outcome | None = None
 
     def finish(self, narrower: Outcome | None) -> Outcome:
         """`narrower` is the outcome on the domain before, which stands if time runs out before it is bettered."""
         self._best = narrower
         try:
             reason = self._refine()
+        except memory.TooLarge:
+            if self._best is None:
+                raise
+            reason = TOO_LARGE
         except OutOfTime:
+            if self._best is None:
+                raise _no_answer(self._budget) from None
             reason = f"time_limit = {self._budget.limit:g} s, within a solve: raise it, or the tolerance"
         if (best := self._best) is None:
             memory.refuse_too_large(self._hierarchy.level(self._hierarchy.plain()).cells, self._layout)
@@ -86,7 +107,7 @@ class Refinement:
         if so_far.settled:  # what was fine enough for the values need not be for those
             so_far.unsettle(self._directions.with_fewer_steps(so_far.levels[-1]))
         while not self._too_slow() and self._add_level():
-            if self._meets_tolerance(finer := self._outcome(so_far.estimates())):
+            if self._meets_tolerance(finer := self._outcome(so_far.estimates() + self._outside_bounds())):
                 yield finer
 
     def _refine(self) -> str | None:
@@ -101,12 +122,23 @@ class Refinement:
             self._measure_cut_off(estimates)
             self._best = self._outcome(estimates)
             if so_far.judged and self._meets_tolerance(self._best):
-                return None
+                outside = self._outside_bounds()
+                self._best = self._outcome(estimates + outside)
+                if self._meets_tolerance(self._best):
+                    return None
+                if outside.max() > tuning.SURELY_OUTSIDE * self._tolerance:
+                    return OUT_OF_BOUNDS
             if reason := self._reason_to_stop(estimates):
                 return reason
             if self._has_far_to_go(estimates):
                 self._directions.settle(so_far)
         return TOO_LARGE
+
+    def _outside_bounds(self) -> Array:
+        """The error that the data themselves show, and what holding the values to their floor would add."""
+        finest, values = self._so_far.levels[-1].solved, extrapolation.values(self._so_far.answer)[0]
+        outside = tuning.SAFETY * bounds.excess(finest, values, 0.01 * self._tolerance)
+        return np.asarray(np.maximum(outside, finest.snapshot.floored(values) - values))
 
     def _has_far_to_go(self, estimates: Array) -> bool:
         """Whether it pays to tell the directions apart, as the next level will hardly be the last."""
@@ -166,15 +198,16 @@ class Refinement:
 
     def _solve(self, recipe: Recipe, level: Level | None = None, tracked: bool = False) -> SolvedLevel:
         layout, began = self._layout, caches.clock()
-        observers: list[Observer] = []
-        if self._best:
-            self._budget()
-            observers.append(self._budget)
-        stepper, tracker = Stepper(level or self._hierarchy.level(recipe)), None
+        watch = self._budget if self._best else self._budget.before_any_answer
+        watch()
+        observers: list[Observer] = [watch]
+        with interrupts.checked_by(watch):
+            stepper, tracker = Stepper(level or self._hierarchy.level(recipe)), None
         if tracked and layout.problem.obstacles and layout.domain.grading and isinstance(stepper.space, Grid):
             observers.insert(0, tracker := Tracker(layout, layout.domain.grading, stepper.space, stepper.equation))
         solved = self._run(stepper, observers)
-        values, demand = solved.snapshot.surface(self._places).reshape(3, -1), tracker.demand() if tracker else None
+        values = solved.snapshot.unclipped(self._places).reshape(3, -1)
+        demand = tracker.demand() if tracker else None
         return SolvedLevel(recipe, solved, values, demand, layout.comm.allreduce(caches.clock() - began, MPI.MAX))
 
     def _measure_cut_off(self, estimates: Array) -> None:

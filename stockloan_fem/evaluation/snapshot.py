@@ -58,10 +58,18 @@ class Snapshot:
         self.layout.domain.refuse_outside(self.time, x, "ask for that point in `at`, or widen the domain")
 
     def surface(self, x: Array) -> Array:
-        """With the date's events, and within the obstacles."""
+        return self.floored(self.unclipped(x))
+
+    def unclipped(self, x: Array) -> Array:
+        """With the date's events and within the obstacles, but not held to the problem's floor."""
         after = events.payoff(self.problem, self.time) if self.at_maturity else self.after
-        value = events.before(self.problem, self.time, after, just_before=False)(x)
-        return value if self.problem.floor is None else np.maximum(value, self.problem.floor)
+        return events.before(self.problem, self.time, after, just_before=False)(x)
+
+    def floored(self, values: Array) -> Array:
+        """The floor only tidies. A value that is well below it shows an error, of the solve or of the floor."""
+        if (floor := self.problem.floor) is None:
+            return values
+        return np.where((floor - self.layout.request.tolerance / 2 < values) & (values < floor), floor, values)
 
     def chosen(self, x: Array, bound: Bound) -> Array:
         """Where the date's events let the holder (lower) or the issuer (upper) stop, and they do.

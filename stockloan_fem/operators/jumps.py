@@ -5,7 +5,7 @@ import numpy as np
 from stockloan_fem.operators.terms import Term
 from stockloan_fem.pde.equation import straighten
 from stockloan_fem.planning.layout import Layout
-from stockloan_fem.problem import Array, Expression, Slope, Value
+from stockloan_fem.problem import Array, Slope
 from stockloan_fem.spaces.element import element
 from stockloan_fem.spaces.space import Space
 
@@ -38,18 +38,14 @@ class JumpIntegral(Term):
         )
         #: The first node of each of this rank's lines, in the states at the valuation date.
         self._lines = self._states(grid.nodes[:, :: len(self._nodes)])
-        self._beyond = [self._formula_beyond(end) for end in (0, 1)]
+        self._beyond = [side.beyond for side in layout.sides[:2]]
+        state = layout.problem.states[0]
+        self._slopes = [side.slope if isinstance(side, Slope) else None for side in (state.at_lower, state.at_upper)]
         self._built_for: float | None = None
         self._outside: tuple[float, Array] | None = None
 
     def _states(self, y: Array) -> Array:
         return self._layout.equation.to_states(self._layout.equation.start, y)
-
-    def _formula_beyond(self, end: int) -> Expression | None:
-        if barrier := self._layout.problem.barriers.get(end):
-            return barrier.value
-        condition = self._layout.sides[end].condition
-        return condition.value if isinstance(condition, Value) else None
 
     def inflow(self, t: float, values: Array) -> Array:
         shift, scale = (float(column[0, 0]) for column in self._linear.placement(t))
@@ -78,8 +74,8 @@ class JumpIntegral(Term):
             y[0] = np.tile(places, self._lines.shape[1])
             if formula is not None:
                 total += self._linear.data(formula, t, y).reshape(-1, len(places)) @ weights.T
-            elif isinstance(side := self._layout.sides[end].condition, Slope):
-                total += self._linear.derivative(side.slope, 0, t, y)[:, None] * weights.T
+            elif (slope := self._slopes[end]) is not None:
+                total += self._linear.derivative(slope, 0, t, y)[:, None] * weights.T
         return total
 
     def _build(self, key: float) -> None:
@@ -134,7 +130,7 @@ class JumpIntegral(Term):
             distances = np.bincount(rows[beyond], (chances * (landing - self._vertices[-end]))[beyond], len(x))
             found[0][:, -end] += np.bincount(rows[beyond], chances[beyond], len(x))
             found.append(distances[:, None])
-            if not isinstance(self._layout.sides[end].condition, Slope):  # the slope is that of the last cell
+            if self._slopes[end] is None:  # the slope is that of the last cell
                 inner = -1 - self._element.degree if end else self._element.degree
                 secant = distances / (self._nodes[-end] - self._nodes[inner])
                 found[0][:, [-end, inner]] += np.outer(secant, [1, -1])

@@ -52,8 +52,8 @@ def following_the_barriers(problem: Problem, start: float, frame: Frame) -> Fram
     moving = np.isfinite(first) & ((first != 0) | levels.any(axis=0))
     with np.errstate(divide="ignore", invalid="ignore"):
         rates = np.log(levels[:, moving] / first[moving]) / np.maximum(times - start, events.INSTANT)[:, None]
-    rate = float(np.median(rates))
-    if np.abs((rates - rate) * (times - start)[:, None]).max() < 1e-11:
+    rate = float(np.median(rates)) if moving.any() else frame.growth[0]  # a barrier at zero stands still at any rate
+    if np.abs((rates - rate) * (times - start)[:, None]).max(initial=0.0) < 1e-11:
         return dataclasses.replace(
             frame, growth=(frame.growth[0] if abs(rate - frame.growth[0]) < 1e-9 else rate, *frame.growth[1:])
         )

@@ -3,8 +3,12 @@
 A side needs a condition if the state diffuses across it or drifts out through it. If neither, but Fichera's
 function (b − div A)·n points outwards, the state can touch the side: then a condition is allowed, and without one
 the equation itself holds there. On any other side a condition is needless.
+
+A side that only jumps cross needs the value beyond it. The equation itself holds on such a side, and the value is
+discontinuous across it.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +17,7 @@ import numpy as np
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.pde.equation import Equation, lattice
-from stockloan_fem.problem import Array, Barrier, Condition, Extrapolate, State, Value, events
+from stockloan_fem.problem import Array, Barrier, Condition, Expression, Extrapolate, Slope, State, Value, events
 
 STEEPEST_DECAY = 1e3  # a power beyond which the value is simply zero
 
@@ -33,6 +37,7 @@ class Side:
     diffusive: bool  # the state diffuses across it
     outflow: bool  # the drift leaves through it
     attainable: bool  # Fichera's function points outwards
+    beyond: Expression | None = None  # the value where a jump lands past it, if that is given
 
     @property
     def normal(self) -> float:
@@ -54,30 +59,41 @@ def classify(
             )
             side = Side(axis, end, None, bool(diffusive), bool(outflow), bool(attainable))
             if end == 1 and known[axis] and state.known:
-                condition: Condition | Decay | None = Value(state.known.value)
-            else:
-                condition = _condition(equation, side, ends[axis, end])
-            sides.append(Side(axis, end, condition, side.diffusive, side.outflow, side.attainable))
+                sides.append(dataclasses.replace(side, condition=Value(state.known.value), beyond=state.known.value))
+                continue
+            jumped = axis == 0 and any(_jumps_cross(equation, samples, end, t) for t in times)
+            condition = _condition(equation, side, ends[axis, end], jumped)
+            given = (state.at_lower, state.at_upper)[end]
+            stated = given if isinstance(given, Value | Barrier) else condition
+            beyond = stated.value if isinstance(stated, Value | Barrier) else None
+            sides.append(dataclasses.replace(side, condition=condition, beyond=beyond))
     return sides
 
 
-def _condition(equation: Equation, side: Side, place: float) -> Condition | Decay | None:
+def _condition(equation: Equation, side: Side, place: float, jumped: bool) -> Condition | Decay | None:
+    """`jumped` says that jumps cross the side."""
     state = equation.problem.states[side.axis]
     key, own_end, given = (
         ("at_upper", state.upper, state.at_upper) if side.end else ("at_lower", state.lower, state.at_lower)
     )
     cut_off = place != own_end or math.isinf(own_end)
     where = f"the side {state.name} = {place:g}" + (" (a cut-off)" if cut_off else "")
+    reached = side.diffusive or side.outflow or side.attainable
     if isinstance(given, Barrier):
-        return Value(events.on_barrier(equation.problem, given))
+        return Value(events.on_barrier(equation.problem, given)) if reached else None
     if given is not None:
-        if side.diffusive or side.outflow or side.attainable:
+        if reached:
             return given
-        if cut_off:
+        if cut_off or (jumped and isinstance(given, Value | Slope | Extrapolate)):
             return None
         raise InputError(
             f"{where} needs no condition, because {state.name} cannot reach it and the equation itself holds "
             f"there: remove {key}"
+        )
+    if jumped and not cut_off:
+        raise InputError(
+            f"{where} needs a condition, because {state.name} jumps across it: give its State {key}=Value(f), "
+            "which is the value wherever such a jump lands"
         )
     if side.axis == side.end == 0 and cut_off and (found := decay(equation, place * 1e8)):
         return found if found.power < STEEPEST_DECAY else Value(0.0)
@@ -108,6 +124,17 @@ def _behaviour(equation: Equation, samples: Sequence[Array], axis: int, end: int
         (outwards > noise).any(),
         (fichera > 1e-5 * inside / abs(inner - place) + noise).any(),
     )
+
+
+def _jumps_cross(equation: Equation, samples: Sequence[Array], end: int, t: float) -> bool:
+    """Whether a jump from some place of the domain can land beyond the first state's own end."""
+    jumps, own_end = equation.problem.jumps, equation.problem.ends[0, end]
+    if jumps is None or math.isinf(own_end):
+        return False
+    y = lattice(samples)
+    x, size = equation.to_states(t, y)[0], jumps.extremes[end]
+    past = (2 * end - 1) * ((x * math.exp(size) if jumps.relative else x + size) - own_end)
+    return bool(((past > 1e-9 * abs(own_end)) & (equation.intensity(t, y) > 0)).any())
 
 
 def vanishing_power(equation: Equation, axis: int, point: Array, size: float) -> float:

@@ -15,7 +15,7 @@ from stockloan_fem.planning.domain import Domain
 from stockloan_fem.planning.findings import Findings
 from stockloan_fem.planning.request import Request
 from stockloan_fem.planning.survey import Survey
-from stockloan_fem.problem import Array, Extrapolate, Problem, Robin, expressions, validation
+from stockloan_fem.problem import Array, Barrier, Extrapolate, Problem, Robin, Value, expressions, validation
 from stockloan_fem.runtime.backend import user_chose_solver
 from stockloan_fem.spaces.unstructured import read_mesh
 
@@ -61,6 +61,14 @@ def _surveyed(request: Request, domain: Domain, deviations: float) -> Domain:
     return replanned()
 
 
+def _has_discontinuities(domain: Domain) -> bool:
+    """Whether the value may jump at maturity or on a date, as where the payoff meets a barrier's value."""
+    states = domain.equation.problem.states
+    sides = [pair for state in states for pair in ((state.lower, state.at_lower), (state.upper, state.at_upper))]
+    given = any(isinstance(side, Barrier) or (isinstance(side, Value) and math.isfinite(end)) for end, side in sides)
+    return given or bool(domain.findings.jumps or domain.findings.stray)
+
+
 class Layout:
     """The domain with its sides' conditions, the kind of transport, and the rule for the time grid."""
 
@@ -73,15 +81,16 @@ class Layout:
             request.degree,
         )
         self.dim, self.sizes = domain.equation.dim, domain.sizes
-        if self.numerics.damping is None and self.numerics.grading == "graded" and self.findings.obstacle_jumps:
+        discontinuous = not self.numerics.fixed and _has_discontinuities(domain)
+        needs_damping = self.findings.obstacle_jumps or discontinuous
+        if self.numerics.damping is None and self.numerics.grading == "graded" and needs_damping:
             self.numerics = dataclasses.replace(self.numerics, damping=tuning.DAMPING_AT_BARRIERS)
-        self._probes = lattice(domain.samples)
+        #: A coarse lattice of places in mesh coordinates, at which the coefficients are examined.
+        self.probes = lattice(domain.samples)
         self._pose(domain.equation)
         #: The states whose diffusion vanishes steeply on their lower side.
         self.rough = [axis for axis in range(self.dim) if self._is_rough(axis)]
-        diffuses = np.any(
-            [diagonal(self.equation.diffusion(t, self._probes)) for t in self.timing.samples], axis=(0, 2)
-        )
+        diffuses = np.any([diagonal(self.equation.diffusion(t, self.probes)) for t in self.timing.samples], axis=(0, 2))
         #: The states after the first that do not diffuse.
         self.degenerate = tuple(axis for axis in range(1, self.dim) if not diffuses[axis])
         self.transport = self._transport(bool(diffuses.all()))
@@ -90,7 +99,9 @@ class Layout:
         #: Whether the drift blows up at the valuation date, as that of an average does where it begins.
         self.singular_start = self._starts_singular()
         mild = [] if self.numerics.fixed or self.findings.obstacle_jumps else self.timing.mild_dates()
-        self.time_grid = timegrid.chosen(self.problem, request.time, self.numerics, self.singular_start, mild)
+        self.time_grid = timegrid.chosen(
+            self.problem, request.time, self.numerics, self.singular_start, mild, discontinuous
+        )
 
     def _pose(self, equation: Equation) -> None:
         #: `problem` has the survey's findings among its hints, unlike the request's.
@@ -102,7 +113,7 @@ class Layout:
             if isinstance(side, Robin)
         ]
         unsteady = self.findings.unsteady or bool(robin and (equation.moving or expressions.uses_time(robin)))
-        self.timing = timing.Timing(equation, self._probes, unsteady)
+        self.timing = timing.Timing(equation, self.probes, unsteady)
         #: The layouts of the other problems whose values this one reads, once they have been planned.
         self.inner: dict[int, Layout] = {}
         self._regimes: list[Layout] = []
@@ -110,7 +121,7 @@ class Layout:
         self.affine_velocities: dict[bytes, dict[float, Array | None]] = {}
         data = [self.problem.cash_flow, *self.problem.obstacles.values()]
         if self.problem.perpetual and not (
-            self.timing.constant and timing.data_are_steady(equation, data, self._probes)
+            self.timing.constant and timing.data_are_steady(equation, data, self.probes)
         ):
             raise InputError(
                 "a perpetual problem must not change with time, but for the states' growth: give a maturity"
@@ -128,7 +139,7 @@ class Layout:
     def _starts_singular(self) -> bool:
         if not self.timing.varies:
             return False
-        now, soon = (np.abs(self.equation.drift(t, self._probes)).max() for t in self.equation.during(0.0, 0.02))
+        now, soon = (np.abs(self.equation.drift(t, self.probes)).max() for t in self.equation.during(0.0, 0.02))
         return bool(now > tuning.SINGULAR_DRIFT * soon)
 
     def _transport(self, all_diffuse: bool) -> str:

@@ -73,9 +73,16 @@ class TimeGrid(Protocol):
 
 
 def chosen(
-    problem: Problem, start: float, numerics: Numerics, singular: bool, mild: Collection[float] = ()
+    problem: Problem,
+    start: float,
+    numerics: Numerics,
+    singular: bool,
+    mild: Collection[float] = (),
+    discontinuous: bool = False,
 ) -> TimeGrid:
-    return PseudoTime(numerics) if problem.perpetual else Calendar(problem, start, numerics, singular, mild)
+    return (
+        PseudoTime(numerics) if problem.perpetual else Calendar(problem, start, numerics, singular, mild, discontinuous)
+    )
 
 
 class PseudoTime:
@@ -99,14 +106,22 @@ class Calendar:
     """A graded grid follows τ ∝ n² after each date, the pace of the exercise boundary.
 
     It does not begin anew after a `mild` date, such as a knot of a curve. If the drift is `singular` on the valuation
-    date, its steps shrink towards that too.
+    date, its steps shrink towards that too. A value that starts `discontinuous` leaves ripples in theta that two
+    implicit steps at the end would keep at the same size on every level, so its grid ends with more.
     """
 
     def __init__(
-        self, problem: Problem, start: float, numerics: Numerics, singular: bool, mild: Collection[float]
+        self,
+        problem: Problem,
+        start: float,
+        numerics: Numerics,
+        singular: bool,
+        mild: Collection[float],
+        discontinuous: bool,
     ) -> None:
         self._problem, self._start, self._numerics, self._singular = problem, start, numerics, singular
         self._graded = numerics.grading == "graded" and numerics.theta >= 0.5
+        self._last_damped, mild = tuning.LAST_STEPS_DAMPED[discontinuous], set(mild)
         self._lengths = -np.diff(events.dates(problem, start))
         #: For each period, how long the grid has run since it last began anew.
         self._since = np.zeros(len(self._lengths))
@@ -143,7 +158,7 @@ class Calendar:
         runs = [run for period in periods[:-1] for run in self._period(*period)]
         closes_in = self._singular and self._graded and stop == self._start and periods[-1][2] > 3
         runs += self._closing_in(*periods[-1][:3]) if closes_in else self._period(*periods[-1])
-        return runs[:-1] + _finish(runs[-1]) if self._finishes else runs
+        return runs[:-1] + _finish(runs[-1], self._last_damped) if self._finishes else runs
 
     def _period(self, late: float, early: float, count: int, since: float = 0.0) -> list[Run]:
         """On a graded grid the size changes when the number of steps taken has doubled."""
@@ -169,7 +184,7 @@ class Calendar:
         return runs
 
 
-def _finish(last: Run) -> list[Run]:
+def _finish(last: Run, damped: int) -> list[Run]:
     """The same run, with its last step split up and damped."""
     late = last.early + last.size if last.count > 1 else last.late
     runs = [replace(last, early=late, count=last.count - 1)] if last.count > 1 else []
@@ -177,4 +192,4 @@ def _finish(last: Run) -> list[Run]:
         first = (False, False) if runs else (last.restarts, last.mild)
         runs.append(Run(late, late - part * last.size, 1, part * last.size, last.theta, *first))
         late = runs[-1].early
-    return [*runs, Run(late, last.early, 2, 0.125 * last.size, 1.0)]
+    return [*runs, Run(late, last.early, damped, 0.25 * last.size / damped, 1.0)]

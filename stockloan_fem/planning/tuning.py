@@ -36,11 +36,12 @@ CELL_GROWTH = 0.6  # how much larger than its neighbour a cell may be, around ad
 WIDEST_CELL = 2.5  # far from every feature cells stop growing, as a polynomial over many decades is unstable
 FINEST_CELL = 3e-7  # added cells stop here, well above rounding
 MOST_ROWS, SLIVER = 40, 0.05  # levels of the points that get rows of their own, if this part of a feature's width apart
-LAYER = 4.0  # times diffusion over drift: the cell for the layer at a cut-off from which a state reverts
+WIDEST_LAYER = 0.8  # of the cell at a cut-off from which a state reverts: a thinner boundary layer gets a cell of its own
 PROBE_DENSITY = 0.7  # of the coarse mesh on which the coefficients are examined
 
-# Implicit steps after each date where an obstacle jumps. Crank–Nicolson's ripples would lift the value off it.
+# Implicit steps after each date if the value or an obstacle is discontinuous, against Crank–Nicolson's ripples.
 DAMPING_AT_BARRIERS = 4
+LAST_STEPS_DAMPED = 2, 5  # after a value with corners only, and after a discontinuous one
 SINGULAR_DRIFT = 100.0  # times its later size: a drift that starts so, as an average's does, needs small steps there
 
 # The hierarchy of levels
@@ -53,6 +54,10 @@ SPREADS = (
 )  # errors grow with the first state's spread, which counts within these multiples of the widest feature
 FIRST_STEPS, FEWEST_STEPS, FEWEST_A_PERIOD = 6, 4, 3  # so that most runs end on their third or fourth level
 SMOOTH_ORDER, ROUGH_ORDER = 8, 3  # the first level's cells grow as these roots of it: away from a boundary, and on one
+LEAST_REFINEMENT, MOST_DENSER = (
+    1.1,
+    3.0,
+)  # of a state's cells from level to level, and how far its density is raised for that
 UNIFORM_CELLS = 32, 8  # on the first level, for one state and along each of several
 
 
@@ -90,7 +95,12 @@ ROUNDING = 2e-12  # of the scale plus the value: what many steps leave in double
 NEIGHBOUR = 0.15  # of a standard deviation: an error may cross zero at a point, but not that far to each side too
 FIRST_CHANGE = 3.0  # times the only change so far, which says nothing of how fast they fall
 PLAIN_FALL, SMOOTH_FALL = 4.0, 16.0  # the fastest credible fall of the change: at second order, and after extrapolation
-SLOW_MARGIN, SLOWEST = 1.3, 3.0  # on the sum of the changes to come, were they to fall as the last did; and its limit
+SLOW_MARGIN = 2.0  # on the sum of the changes to come, were they to fall as the last did
+STALLED = 0.01  # changes that fall by less than this, or grow, are taken to go on for its inverse in levels
+SLOW_FALL, FALL_BY_CHANCE = 0.5, 0.6  # ratios of changes: that of first order, and the most that one level alone shows
+NOISE = 100.0  # times the rounding: the obstacle solver's own tolerance, below which changes need not fall
+UNRESOLVED = 0.1  # of the solution's largest value: with a larger change the levels have not begun to converge
+SURELY_OUTSIDE = 10.0  # tolerances beyond what the data allow, which no further level will mend if the last ones agree
 SAFETY = 2.0  # on what a single comparison shows
 SETTLED = 0.6  # of the tolerance: shared by the errors that are left as they are, while other directions are refined
 FAR_TO_GO = 3.0  # times the tolerance: with a smaller estimate the next level is probably the last

@@ -51,7 +51,7 @@ class Reader:
         value = np.asarray(sum(weight * self.reading(solved).jet.value for weight, solved in parts))
         value = events.admissible(snapshot.problem, events.reported_at(snapshot.problem, snapshot.time), self.x, value)
         value = np.where(finest.exercise, finest.jet.value, value)
-        return value if snapshot.problem.floor is None else np.maximum(value, snapshot.problem.floor)
+        return snapshot.floored(value)
 
 
 class Report:

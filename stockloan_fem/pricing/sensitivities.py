@@ -14,9 +14,11 @@ from stockloan_fem.adaptivity.refinement import Outcome
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.evaluation import edges
 from stockloan_fem.markets.market import parameter_of, shifted
+from stockloan_fem.planning.memory import TooLarge
 from stockloan_fem.pricing.bumps import Bump, Derivative
 from stockloan_fem.pricing.report import DELTAS, STEEPNESS, Report
 from stockloan_fem.problem import Array, Problem, derivatives, value_of
+from stockloan_fem.runtime import interrupts
 from stockloan_fem.stepping.marching import Budget, OutOfTime, Part, Runner, Solved
 from stockloan_fem.stepping.stepper import Stepper
 
@@ -62,7 +64,7 @@ class Sensitivities:
         report = Report(outcome.parts, x, outcome.evidence)
         self.add_to(report, run, budget)
         finer = itertools.islice(outcomes, FURTHER_LEVELS[len(x) - 1])
-        with contextlib.suppress(OutOfTime, SolveError):  # the answer in hand stands, with its estimates
+        with contextlib.suppress(OutOfTime, SolveError, TooLarge):  # the answer in hand stands, with its estimates
             while not self._good_enough(report) and (trial := next(finer, None)):
                 better = Report(trial.parts, x, trial.evidence)
                 if not self.add_to(better, run, budget):
@@ -125,7 +127,8 @@ class Sensitivities:
             for change in (-step, step):
                 problem, moved = self._moved(name, change)
                 level = dataclasses.replace(solved.level, layout=solved.level.layout.with_problem(problem))
-                sides.append((moved, run(Stepper(level), [budget] if budget else []).snapshot))
+                with interrupts.checked_by(budget) if budget else contextlib.nullcontext():
+                    sides.append((moved, run(Stepper(level), [budget] if budget else []).snapshot))
             found[name] = Bump(*sides)
         return found
 

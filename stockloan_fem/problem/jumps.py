@@ -112,6 +112,13 @@ class Jumps:
         return self._gauss(np.sort(np.hstack([np.tile(edges, (len(breaks), 1)), np.clip(breaks, edges[0], edges[-1])])))
 
     @functools.cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest z that can occur, but for a negligible chance."""
+        z, probabilities = self._table
+        possible = z[probabilities > ACCURACY]
+        return float(possible[0]), float(possible[-1])
+
+    @functools.cached_property
     def compensation(self) -> float:
         """What one jump a year takes from the drift: E[e^z − 1] of the state, or E[z]."""
         z, probabilities = self._table

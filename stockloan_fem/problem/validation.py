@@ -186,7 +186,11 @@ def _compare_with_payoff(problem: Problem, x: Array) -> None:
     with np.errstate(all="ignore"):
         payoff, upper = (expressions.evaluate(given, t, x) for given in (problem.payoff, problem.upper))
     # An upper that is the payoff's own formula is most likely a slip. A short position has a negative one on purpose.
-    if (upper < payoff - 1e-9 * problem.scale).any() and (upper <= payoff).all() and (payoff[upper == payoff] > 0).any():
+    if (
+        (upper < payoff - 1e-9 * problem.scale).any()
+        and (upper <= payoff).all()
+        and (payoff[upper == payoff] > 0).any()
+    ):
         warnings.warn(
             "upper is below the payoff at maturity: upper caps the value. For the holder's right to exercise, "
             "write lower=",

@@ -72,7 +72,17 @@ class Component:
         equation = self._equation
         before = before_events(equation, self._space, values, t, equation.duration > 0)
         earlier = events.inside(t, equation.start) if equation.frame.track else t  # a barrier may have jumped
-        return project(self.operator, lambda y: before(equation.to_states(earlier, y)) / equation.unit(t))
+        return project(self.operator, lambda y: before(equation.to_states(earlier, self._alive(y))) / equation.unit(t))
+
+    def _alive(self, y: Array) -> Array:
+        """Nodes on a barrier that no continuous path reaches hold the value just inside, and not the barrier's."""
+        for side in self._layout.sides[:2]:
+            if side.condition is None and side.end in self._layout.problem.barriers:
+                level, y = self._space.box[0, side.end], y.copy()
+                y[0, side.normal * (y[0] - level) >= 0] = level - side.normal * 1e-11 * (
+                    abs(level) + self._layout.sizes[0]
+                )
+        return y
 
     def fault(self, t: float) -> str | None:
         """One of the problem's own functions that explains a failed step, on this rank."""

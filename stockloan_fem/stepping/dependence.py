@@ -50,7 +50,9 @@ def resolved(level: Level, stepper: Callable[[Level], Steps]) -> list[Layout]:
         if key not in layout.inner:
             layout.inner[key] = _planned(problem, [x for inner, x in reads if inner is problem], layout)
     levels = {key: _like(level, inner) for key, inner in layout.inner.items()}
-    memory.refuse_inner_solves(level.cells, layout, [(own.cells, own.layout, own.counts.sum()) for own in levels.values()])
+    memory.refuse_inner_solves(
+        level.cells, layout, [(own.cells, own.layout, own.counts.sum()) for own in levels.values()]
+    )
     solved.update((key, Evolution(stepper(own))) for key, own in levels.items())
     return [
         regime.posed(problem.restated(switching=regime.problem.switching)) if own else regime
@@ -72,7 +74,9 @@ def _planned(problem: Problem, read_at: list[Array], outer: Layout) -> Layout:
         given, cells=None, steps=None, mesh=None, domain=None, degree=outer.degree, theta=max(given.theta, 0.5)
     )
     within = np.unique(np.clip(np.hstack(points), problem.ends[:, :1], problem.ends[:, 1:]), axis=1)
-    return plan(Request(problem, within, outer.equation.start, numerics, lasting(MPI.COMM_SELF)), tuning.MOST_DEVIATIONS)
+    return plan(
+        Request(problem, within, outer.equation.start, numerics, lasting(MPI.COMM_SELF)), tuning.MOST_DEVIATIONS
+    )
 
 
 def _like(outer: Level, layout: Layout) -> Level:
@@ -111,7 +115,9 @@ class Evolution:
                 equation.to_states(equation.start, equation.to_mesh(t, x))
             )
         if not self._times[0] - BEYOND_THE_DATES <= t <= self._times[-1] + BEYOND_THE_DATES:
-            raise InputError(f"ValueOf is read at t = {t:g}: give a time from {self._times[0]:g} to {self._times[-1]:g}")
+            raise InputError(
+                f"ValueOf is read at t = {t:g}: give a time from {self._times[0]:g} to {self._times[-1]:g}"
+            )
         after = min(max(bisect.bisect_left(self._times, t), 1), len(self._times) - 1)
         period = bisect.bisect_left(self._dates, after)
         first, last = self._dates[period - 1], self._dates[period]

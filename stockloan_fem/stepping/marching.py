@@ -12,6 +12,7 @@ from stockloan_fem.runtime.backend import MPI, stage
 from stockloan_fem.stepping.stepper import Stepper
 
 GRACE = 1.0  # seconds in which no solve is broken off: starting up may take that long
+GRACE_FOR_FIRST_ANSWER = 4.0  # and those in which the coarsest level is not, since a rough answer is better than none
 
 #: Is called after each step, on every rank.
 type Observer = Callable[[Stepper], object]
@@ -85,5 +86,11 @@ class Budget:
         return float(self._comm.allreduce(seconds, MPI.MAX)) if self._comm.size > 1 else seconds
 
     def __call__(self, stepper: Stepper | None = None) -> None:
-        if not (stepper and stepper.finished) and self.spent() > max(self.limit, GRACE):
+        self._check(stepper, GRACE)
+
+    def before_any_answer(self, stepper: Stepper | None = None) -> None:
+        self._check(stepper, GRACE_FOR_FIRST_ANSWER)
+
+    def _check(self, stepper: Stepper | None, grace: float) -> None:
+        if not (stepper and stepper.finished) and self.spent() > max(self.limit, grace):
             raise OutOfTime
