@@ -169,6 +169,10 @@ def kind_of(field: dataclasses.Field[Any]) -> Kind:
     return field.metadata.get("kind") or Kind("")
 
 
+def cleaned(field: dataclasses.Field[Any], value: Any) -> Any:
+    return None if value is None and field.default is None else kind_of(field).check(field.name, value)
+
+
 def register(known: dict[str, Any], name: str | None, kind: type) -> None:
     """Running a class's definition again replaces it, as in a notebook."""
     if name is None:
@@ -199,15 +203,20 @@ def record[T](kind: type[T]) -> type[T]:
         if missing:
             raise InputError(f"{' and '.join(missing)} {'are' if missing[1:] else 'is'} missing: give a value")
         for field in fields:
-            if field.name in keys and not (keys[field.name] is None and field.default is None):
-                keys[field.name] = kind_of(field).check(field.name, keys[field.name])
+            if field.name in keys:
+                keys[field.name] = cleaned(field, keys[field.name])
         plain(self, **keys)
 
     kind.__init__ = checked  # type: ignore[method-assign, assignment]
     return kind
 
 
-def store(owner: object, **cleaned: Any) -> None:
+def is_record(kind: type[Any]) -> bool:
+    """Whether its `__init__` is the one that checks the keys."""
+    return hasattr(kind.__init__, "__wrapped__")
+
+
+def store(owner: object, **values: Any) -> None:
     """Put cleaned values into a frozen dataclass."""
-    for key, value in cleaned.items():
+    for key, value in values.items():
         object.__setattr__(owner, key, value)

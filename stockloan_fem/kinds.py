@@ -38,12 +38,20 @@ def pairs(key: str, entries: Any, second: str) -> list[tuple[Time, Any]]:
     found = [checks.sequence(key, entry, example) for entry in checks.sequence(key, entries, example)]
     if any(len(pair) != 2 for pair in found):
         raise InputError(f"{key} has an entry that is not a pair: write it as {example}")
-    limits = -checks.MAX_YEARS, checks.MAX_YEARS
-    return [(calendars.as_date(key, t) or checks.number(f"{key}: time", t, *limits), x) for t, x in found]
+    return [(calendars.as_date(key, t) or signed_years(f"{key}: time", t), x) for t, x in found]
+
+
+def signed_years(key: str, value: Any) -> float:
+    """A time that may be before the start."""
+    return _with_day(value, checks.number(key, value, -checks.MAX_YEARS, checks.MAX_YEARS))
 
 
 def _time(key: str, value: Any) -> Time:
-    return calendars.as_date(key, value) or checks.years(key, value)
+    return calendars.as_date(key, value) or _with_day(value, checks.years(key, value))
+
+
+def _with_day(given: Any, years: float) -> float:
+    return given if isinstance(given, calendars.DatedTime) else years
 
 
 def _times(key: str, value: Any) -> tuple[Time, ...]:

@@ -38,7 +38,7 @@ def test_day_counts_are_quantlibs(name):
         calendar, pair = Calendar(start, name), (ql.Date(day.day, day.month, day.year) for day in (start, end))
         assert calendar.years(end) == pytest.approx(COUNTS[name].yearFraction(*pair), abs=1e-13)
         back = calendar.day(calendar.years(end))
-        assert back == end or (name == "30/360" and back < end and calendar.years(back) == calendar.years(end))
+        assert back == end or (name == "30/360" and end.day == 31 and calendar.years(back) == calendar.years(end))
 
 
 def test_dates_price_as_their_years():

@@ -1,6 +1,8 @@
 """What a contract says about itself."""
 
+import contextlib
 import dataclasses
+import datetime
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -11,6 +13,7 @@ from stockloan_fem.calendars import Calendar, Time
 from stockloan_fem.contracts.terms import Terms, assemble
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets.market import MARKETS, Market, StockMarket
+from stockloan_fem.markets.records import Dated, built_in
 from stockloan_fem.problem import Array, Problem
 
 #: By the `type` of a case file.
@@ -28,7 +31,7 @@ DAY_COUNT = dataclasses.replace(kinds.one_of(*calendars.DAY_COUNTS), check=_day_
 
 
 @checks.record
-class Contract[M: Market](calendars.Dated, ABC):
+class Contract[M: Market](Dated, ABC):
     """Subclass it as a `checks.record`. A `name` registers it for case files and books."""
 
     #: For messages.
@@ -49,41 +52,58 @@ class Contract[M: Market](calendars.Dated, ABC):
 
     @property
     def calendar(self) -> Calendar | None:
-        return Calendar(self.start, self.day_count) if self.start else None
+        return calendar_of(self)
 
     @abstractmethod
     def terms(self, market: M) -> Terms:
         """Raise `InputError` with the reason if they make no sense in this market."""
 
     def problem(self, market: M) -> Problem:
-        if getattr(market, "underlying", None) != self.underlying:
-            fitting = " or ".join(kind.__name__ for kind in MARKETS.values() if kind.underlying == self.underlying)
+        contract, market = built_in(self, warn=True), built_in(market, warn=True)
+        if getattr(market, "underlying", None) != contract.underlying:
+            fitting = " or ".join(kind.__name__ for kind in MARKETS.values() if kind.underlying == contract.underlying)
             raise InputError(
-                f"the market model {type(market).__name__} does not fit {self.title}, "
-                f"which needs a market for {self.underlying}: use {fitting}"
+                f"the market model {type(market).__name__} does not fit {contract.title}, "
+                f"which needs a market for {contract.underlying}: use {fitting}"
             )
-        contract, market, _ = resolve(self, market, 0.0)
+        contract, market, _ = resolve(contract, market, 0.0)
         return market.problem(lambda market: assemble(contract.terms(market), market))
 
     def figures(self, market: M, t: float, states: Array, values: Array) -> dict[str, Array]:
-        """What it reports beside the `values` at the points `states`, which are shaped (states, points)."""
+        """What it reports beside the `values` at the points `states`, which are shaped (states, points).
+
+        Each figure has a number for each point, and any name that is not taken by a column of the results.
+        """
         return {}
 
 
-def calendar_of(contract: Any) -> Calendar | None:
-    return contract.calendar if isinstance(contract, Contract) else None
+def calendar_of(contract: Any, market: Any = None, time: Time = 0.0) -> Calendar | None:
+    """None without a start. A subclass may use the names `start` and `day_count` for something else."""
+    if isinstance(contract, Contract) and type(contract.start) is datetime.date:
+        valuation, dates = calendars.day_of("time", time), (*calendars.dates_in(contract), *calendars.dates_in(market))
+        with contextlib.suppress(InputError):
+            return Calendar(contract.start, _day_count("day_count", contract.day_count), valuation, dates)
+    return None
 
 
 def resolve[C, M](contract: C, market: M, time: Time) -> tuple[C, M, Any]:
     """With every date in years. Where dates came in, the contract that comes out has its `start`."""
     day = calendars.as_date("time", time)
-    if isinstance(contract, Contract):
-        if day and contract.start is None:
-            contract = dataclasses.replace(contract, start=day)
-        elif day and contract.start and day < contract.start:
-            raise InputError(f"time = {day} is before the contract's start: give a date from {contract.start}")
-    elif day or calendars.dated_keys(market):
-        raise InputError(f"{type(contract).__name__} has no start from which to count dates: give times in years")
-    calendar = calendar_of(contract)
+    if day and isinstance(contract, Contract) and contract.start is None:
+        contract = dataclasses.replace(contract, start=day)
+    calendar = calendar_of(contract, market, time)
+    if calendar and day and day < calendar.start:
+        raise InputError(f"time = {day} is before the contract's start: give a date from {calendar.start}")
+    if not calendar and (day or calendars.dated_keys(market) or calendars.dated_keys(contract)):
+        _refuse_dates(contract)
     years = calendars.in_years("time", time, calendar)
     return calendars.resolved(contract, calendar), calendars.resolved(market, calendar), years
+
+
+def _refuse_dates(contract: Any) -> None:
+    """Unless only the start is missing, which is said for the key that needs it."""
+    name = type(contract).__name__
+    if not isinstance(contract, Contract):
+        raise InputError(f"{name} has no start from which to count dates: give times in years")
+    if contract.start is not None:
+        raise InputError(f"{name} has a start or a day_count of its own, which cannot count dates: give times in years")

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from stockloan_fem import calendars, checks, kinds
+from stockloan_fem.calendars import DatedTime
 from stockloan_fem.checks import Kind
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets.formulas import TIME, Formula, Term
@@ -82,6 +83,7 @@ def _quotes(key: str, value: Any, single: Callable[[str, Any], float], power: in
     quotes = tuple((time, single(key, mean)) for time, mean in kinds.pairs(key, value, "value"))
     if calendars.has_dates(quotes):
         return quotes
+    quotes = _one_for_each_time(quotes)
     times = kinds.rising(key, [time for time, _ in quotes])
     if not times or times[0] < 0 or times[-1] == 0:
         raise InputError(f"{key} is a curve from time 0: give it later times, as in [[0.5, 0.02], [1.0, 0.03]]")
@@ -90,6 +92,18 @@ def _quotes(key: str, value: Any, single: Callable[[str, Any], float], power: in
         if total and forward < 0:
             raise InputError(f"{key} makes {total} fall after the time {start:g}: raise the next entry")
     return quotes
+
+
+def _one_for_each_time(quotes: Sequence[tuple[Any, float]]) -> tuple[tuple[Any, float], ...]:
+    """Two days that 30/360 counts as one can have one quote: that of the day in use, or else of the later."""
+    kept = list(quotes[:1])
+    for (earlier, _), (time, mean) in itertools.pairwise(quotes):
+        dated = isinstance(earlier, DatedTime) and isinstance(time, DatedTime)
+        if not (dated and earlier.day < time.day and time - earlier < 2 * calendars.GAP):
+            kept.append((time, mean))
+        elif not time.moved:
+            kept[-1] = time, mean
+    return tuple(kept)
 
 
 def _kind(name: str, check: Callable[[str, Any], Quotes]) -> Kind:

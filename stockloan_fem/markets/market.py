@@ -7,9 +7,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from stockloan_fem import calendars, checks, kinds
+from stockloan_fem import checks, kinds
 from stockloan_fem.markets.curves import Curve
 from stockloan_fem.markets.formulas import TIME, Formula, Symbol, Term
+from stockloan_fem.markets.records import Dated
 from stockloan_fem.problem import Problem, State
 
 #: By the `model` of a case file.
@@ -52,7 +53,7 @@ class Dynamics:
     scan: bool = False
 
 
-class Market(calendars.Dated, ABC):
+class Market(Dated, ABC):
     """Subclass one of the two kinds below as a `checks.record`. A `name` registers it for case files and books."""
 
     #: What it is a market for. A contract names the same.

@@ -1,13 +1,14 @@
 """What a solve has found, and all that can be read from it."""
 
 import dataclasses
+import datetime
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from stockloan_fem import checks
-from stockloan_fem.calendars import Calendar, Time, in_years
+from stockloan_fem.calendars import Calendar, Time, day_of, in_years
 from stockloan_fem.errors import InputError
 from stockloan_fem.evaluation import boundary
 from stockloan_fem.pricing import table
@@ -54,9 +55,11 @@ class Answer:
         self.time: float = self.snapshot.time
         #: Where dates came in, what turns them into years and back, and the valuation date.
         self.calendar, self.date = calendar, calendar.day(self.time) if calendar else None
+        if calendar and calendar.valuation and calendar.time(calendar.valuation) == self.time:
+            self.date = calendar.valuation
         #: The market prices from which the points' volatilities were implied, if a case gave any.
         self.prices: Sequence[float] = ()
-        self._later: dict[float, Self] = {}
+        self._later: dict[tuple[float, datetime.date | None], Self] = {}
 
     @property
     def values(self) -> Array:
@@ -101,18 +104,22 @@ class Answer:
 
         Its `points` are the same places, without estimates. It has none if a moving mesh has left one behind.
         """
-        time = in_years("time", time, self.calendar)
-        if time is None or checks.date("time", time, self.problem.maturity) == self.time:
+        if time is None:
             return self
-        if time < self.time:
+        day, given = day_of("time", time), in_years("time", time, self.calendar)
+        years = checks.date("time", given, self.problem.maturity)
+        if years < self.time or (day and self.date and day < self.date):
             raise InputError(f"time = {time} is before the valuation date: price with time = {time} instead")
+        if years == self.time and day in (None, self.date):
+            return self
         if self.problem.perpetual:
             raise InputError(f"a perpetual contract is solved for one date: price with time = {time} instead")
-        if time not in self._later:
-            parts = [(weight, march(Stepper(part.level, time))) for weight, part in self.parts]
-            self._later = dict(list(self._later.items())[1 - KEPT_DATES :])
-            self._later[time] = type(self)(parts, _same_points(parts), self.stats, calendar=self.calendar)
-        return self._later[time]
+        if (years, day) not in self._later:
+            parts = [(weight, march(Stepper(part.level, years))) for weight, part in self.parts]
+            later = type(self)(parts, _same_points(parts), self.stats, calendar=self.calendar)
+            later.date = day or later.date
+            self._later = dict(list(self._later.items())[1 - KEPT_DATES :]) | {(years, day): later}
+        return self._later[years, day]
 
     def in_regime(self, regime: int) -> Self:
         """The solution if today's regime were this one, counted from 1. Its `points` have no estimates."""
@@ -122,7 +129,9 @@ class Answer:
         for weight, solved in self.parts:
             level = dataclasses.replace(solved.level, layout=solved.level.layout.regimes[index])
             parts.append((weight, dataclasses.replace(solved, level=level, snapshot=solved.regimes[index])))
-        return type(self)(parts, _same_points(parts), self.stats, calendar=self.calendar)
+        other = type(self)(parts, _same_points(parts), self.stats, calendar=self.calendar)
+        other.date = self.date
+        return other
 
     def as_dict(self) -> dict[str, Any]:
         """What `stockloan-fem price --json` prints."""
@@ -132,8 +141,10 @@ class Answer:
         # Every point has the same keys, so that they make a table.
         kept = {"error_estimate", "greek_errors"} | {key for row in rows for key, v in row.items() if v is not None}
         kept |= {"implied_volatility", "implied_volatility_error"} if self.prices else set()
+        kept.discard("figures")
         points = [
-            {key: list(v) if isinstance(v, tuple) else v for key, v in row.items() if key in kept} for row in rows
+            {key: list(v) if isinstance(v, tuple) else v for key, v in row.items() if key in kept} | point.figures
+            for row, point in zip(rows, self.points)
         ]
         return {"points": points, "stats": dict(self.stats)} | ({"date": str(self.date)} if self.date else {})
 

@@ -15,6 +15,7 @@ import numpy as np
 from stockloan_fem.adaptivity.hierarchy import Hierarchy
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.markets.market import RateMarket
+from stockloan_fem.markets.records import built_in
 from stockloan_fem.planning import tuning
 from stockloan_fem.planning.layout import plan
 from stockloan_fem.pricing.answer import Answer
@@ -75,7 +76,7 @@ class Values:
         self._order, self._run, self._rough = order, run, dict[float, Array]()
         self.tolerance = order.request.tolerance
         #: A convex value gains from any volatility, unless that also moves it against another state.
-        self.rising = order.request.problem.convex and len(order.market.dynamics().states) == 1
+        self.rising = order.request.problem.convex and len(built_in(order.market).dynamics().states) == 1
 
     @functools.cached_property
     def ladder(self) -> list[float]:
@@ -98,15 +99,15 @@ class Values:
 
     def full(self, volatility: float, index: int) -> Point:
         """With the user's numerics."""
-        contract, market, request = self._moved(volatility)
-        request = dataclasses.replace(request, points=request.points[:, [index]])
-        answer = solve(Order(contract, market, request), (), self._run)
+        order = self._moved(volatility)
+        request = dataclasses.replace(order.request, points=order.request.points[:, [index]])
+        answer = solve(order._replace(request=request), (), self._run)
         if answer.missed:
             raise SolveError(f"at a volatility of {volatility:.4g}, {answer.missed}")
         return answer.points[0]
 
     def _moved(self, volatility: float) -> Order:
-        contract, market, request = self._order
+        contract, market, request, _ = self._order
         market = dataclasses.replace(market, volatility=volatility)
         return Order(contract, market, dataclasses.replace(request, problem=contract.problem(market)))
 

@@ -1,27 +1,25 @@
 """Price a contract: on the discretisation that the settings fix, or to a tolerance."""
 
-import dataclasses
 import math
 import time as clock
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from stockloan_fem import checks
 from stockloan_fem.adaptivity.refinement import Outcome, refine
-from stockloan_fem.calendars import Time
-from stockloan_fem.contracts.contract import Contract, calendar_of, resolve
+from stockloan_fem.calendars import Calendar, Time
+from stockloan_fem.contracts.contract import calendar_of, resolve
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.planning import level
 from stockloan_fem.planning.layout import plan
 from stockloan_fem.planning.request import Request
 from stockloan_fem.pricing.answer import Answer, Origin
+from stockloan_fem.pricing.figures import with_figures
 from stockloan_fem.pricing.report import Report
 from stockloan_fem.pricing.sensitivities import Sensitivities
 from stockloan_fem.problem import Problem
 from stockloan_fem.problem.numerics import settings
-from stockloan_fem.problem.points import Point, as_points
+from stockloan_fem.problem.points import as_points
 from stockloan_fem.runtime.backend import MPI, lasting
 from stockloan_fem.stepping.marching import Budget, Runner, Solved
 from stockloan_fem.stepping.stepper import Stepper
@@ -33,6 +31,7 @@ class Order(NamedTuple):
     contract: Any
     market: Any
     request: Request
+    calendar: Calendar | None = None
 
 
 def order_for(
@@ -52,12 +51,13 @@ def order_for(
     if at is None:
         raise InputError("at is missing: give the points at which to report the value")
     date = checks.date("time", time, problem.maturity)
-    return Order(contract, market, Request(problem, as_points(problem, at), date, settings(keys), lasting(comm)))
+    request = Request(problem, as_points(problem, at), date, settings(keys), lasting(comm))
+    return Order(contract, market, request, calendar_of(contract, market, time))
 
 
 def solve(order: Order, greeks: Sequence[str], run: Runner) -> Answer:
     """`run` takes each stepper to its end. An answer that misses its tolerance says so in `missed`."""
-    contract, market, request = order
+    contract, market, request, calendar = order
     began = clock.perf_counter()
     sensitivities = Sensitivities(contract, market, request.problem, greeks)
     try:
@@ -68,32 +68,28 @@ def solve(order: Order, greeks: Sequence[str], run: Runner) -> Answer:
         else:
             budget = Budget(request.numerics.time_limit, request.comm)
             outcome, report = sensitivities.refine(refine(request, run, budget), request.points, run, budget)
-        points = _with_figures(report.points(), contract, market, request)
+        points = with_figures(report.points(), contract, market, request)
     except OverflowError as error:
         raise SolveError("a value is too large for double precision: check the rates and the maturity") from error
     if not all(math.isfinite(point.value) for point in points):
         raise SolveError("the value is not finite: check the problem's formulas")
     stats = _statistics(report.parts[-1][1], len(report.parts) > 1, outcome) | {"seconds": clock.perf_counter() - began}
     origin = Origin(contract, market, sensitivities.names)
-    return Answer(report.parts, points, stats, origin, _missed(request, outcome), calendar_of(contract))
-
-
-def _with_figures(points: list[Point], contract: Any, market: Any, request: Request) -> list[Point]:
-    """Those that the contract reports besides."""
-    if isinstance(contract, Contract):
-        values = np.array([point.value for point in points])
-        for name, figures in contract.figures(market, request.time, request.points, values).items():
-            points = [dataclasses.replace(point, **{name: x}) for point, x in zip(points, figures.tolist())]
-    return points
+    return Answer(report.parts, points, stats, origin, _missed(request, outcome), calendar)
 
 
 def _missed(request: Request, outcome: Outcome | None) -> str | None:
     if outcome is None or outcome.stop_reason is None:
         return None
-    return (
-        f"the error estimate is {outcome.evidence.estimates.max():.1e}, and the tolerance {request.tolerance:.1e} "
-        f"was not shown to be met. Refinement was stopped by {outcome.stop_reason}"
-    )
+    estimate, tolerance = outcome.evidence.estimates.max(), request.tolerance
+    if estimate <= tolerance:
+        verdict = (
+            f"the tolerance {tolerance:.1e} was not shown to be met: the levels had not yet converged regularly "
+            f"enough for their error estimate, {estimate:.1e}, to be believed"
+        )
+    else:
+        verdict = f"the error estimate is {estimate:.1e}, and the tolerance {tolerance:.1e} was not shown to be met"
+    return f"{verdict}. Refinement was stopped by {outcome.stop_reason}"
 
 
 def _statistics(finest: Solved, extrapolated: bool, outcome: Outcome | None) -> dict[str, Any]:

@@ -43,10 +43,16 @@ def _entry(point: Point, key: str, error: float) -> str:
     return rounded(value, error) if key == "fair_fee" else greek(point, key)
 
 
+def _figure(value: float | None) -> str:
+    """A contract's own figure has no estimate."""
+    return "-" if value is None else f"{value:.{MOST_DIGITS}g}"
+
+
 def prices(names: Sequence[str], points: Sequence[Point], stats: dict[str, Any], scale: float) -> str:
     keys = [key for key in COLUMNS if any(getattr(point, key) is not None for point in points)]
     slopes = {f"delta{count}": f"dV/d{name}" for count, name in enumerate(names, 1)}
     titles = [slopes.get(key, key.replace("_", " ")) for key in keys]
+    own = list(points[0].figures) if points else []
     rows = []
     for point in points:
         error = 1e-7 * scale if point.error_estimate is None else max(point.error_estimate, 1e-9 * scale)
@@ -56,10 +62,11 @@ def prices(names: Sequence[str], points: Sequence[Point], stats: dict[str, Any],
                 rounded(point.value, error),
                 "-" if point.error_estimate is None else f"{point.error_estimate:.1e}",
                 *(_entry(point, key, error) for key in keys),
+                *(_figure(point.figures[name]) for name in own),
                 "yes" if point.exercise else "no",
             ]
         )
-    header = [*names, "value", "error", *titles, "exercise"]
+    header = [*names, "value", "error", *titles, *(name.replace("_", " ") for name in own), "exercise"]
     cells = " × ".join(map(str, stats["cells"]))
     summary = (
         f"{cells} cells of degree {stats['degree']} ({stats['unknowns']:,} unknowns), {stats['steps']:,} steps"

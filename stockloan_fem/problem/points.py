@@ -1,7 +1,7 @@
 """Points as users give them, one state a row, and what is reported at each."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Point:
     `fair_fee` for a stock loan. `greek_errors` has an estimate for each Greek reported, and is None where
     `error_estimate` is. `boundary` is the nearest edge of an exercise region along the first state, if one is
     within reach, and `boundary_error` its estimate. `implied_volatility` answers a case file's `price`.
+    `figures` holds those of a user's own contract, which are attributes too.
     """
 
     at: float | tuple[float, ...]
@@ -38,6 +39,14 @@ class Point:
     delta3: float | None = None
     implied_volatility: float | None = None
     implied_volatility_error: float | None = None
+    figures: dict[str, float | None] = field(default_factory=dict, hash=False)
+
+    if not TYPE_CHECKING:  # so that a misspelt attribute is still found
+
+        def __getattr__(self, name: str) -> float | None:
+            if name in vars(self).get("figures", ()):
+                return self.figures[name]
+            raise AttributeError(f"'Point' object has no attribute {name!r}", name=name, obj=self)
 
 
 def as_points(problem: Problem, at: Any) -> Array:

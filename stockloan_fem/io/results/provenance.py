@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from stockloan_fem import __version__
+from stockloan_fem.calendars import Calendar, Time
 from stockloan_fem.io.cases.case import Report, as_tables, is_writable
 from stockloan_fem.pricing.answer import Answer
 from stockloan_fem.runtime.backend import MPI, PETSc
@@ -29,7 +30,8 @@ def case_file(solution: Answer, dates: Sequence[float], fee: float | None) -> st
     resolved = {"tolerance": stats["tolerance"], "degree": stats["degree"], "mesh": numerics.mesh and MESH}
     numerics = dataclasses.replace(numerics, **resolved)
     at = [point.at for point in solution.points]
-    report = Report(at=at, time=solution.time, greeks=greeks, fee=fee, dates=dates, price=list(solution.prices) or None)
+    time, *dates = _times(solution, dates)
+    report = Report(at=at, time=time, greeks=greeks, fee=fee, dates=dates, price=list(solution.prices) or None)
     if (
         is_writable(contract, market)
         and isinstance(numerics.obstacle_solver, str)
@@ -45,6 +47,15 @@ def case_file(solution: Answer, dates: Sequence[float], fee: float | None) -> st
         for name, keys in tables.items()
     ]
     return "\n".join([f"# {heading}\n", *blocks])
+
+
+def _times(solution: Answer, later: Sequence[float]) -> list[Time]:
+    """The valuation date and the later ones: in years, unless those would be read as another day."""
+    times = [solution.time, *later]
+    if (calendar := solution.calendar) is None:
+        return times
+    plain, days = Calendar(calendar.start, calendar.day_count), [solution.date, *map(calendar.day, later)]
+    return [time if plain.day(float(time)) == day else day for time, day in zip(times, days)]
 
 
 def versions() -> dict[str, str]:

@@ -70,7 +70,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
         width = 1 + len(summary["states"])
         return Result(
             folder=folder,
-            points=[_point(keys) for keys in summary["points"]],
+            points=[_point(keys, summary.get("figures", [])) for keys in summary["points"]],
             case=tomllib.loads((folder / CASE).read_text(encoding="utf-8")),
             fair_loan_rates=[math.nan if rate is None else rate for rate in rates],
             _scale=summary["scale"],
@@ -108,10 +108,11 @@ def read_summary(folder: Path) -> dict[str, Any]:
 def as_columns(point: dict[str, Any]) -> dict[str, Any]:
     """A point's figures with one number under each name, for a table."""
     errors = {f"{greek}_error": error for greek, error in (point.get("greek_errors") or {}).items()}
-    return {name: figure for name, figure in point.items() if name not in ("at", "greek_errors")} | errors
+    plain = {name: figure for name, figure in point.items() if name not in ("at", "greek_errors", "figures")}
+    return plain | dict(point.get("figures", {})) | errors
 
 
-def _point(keys: dict[str, Any]) -> Point:
+def _point(keys: dict[str, Any], figures: list[str]) -> Point:
     known = {field.name: keys[field.name] for field in dataclasses.fields(Point) if field.name in keys}
     known["at"] = tuple(keys["at"]) if isinstance(keys["at"], list) else keys["at"]
-    return Point(**known)
+    return Point(**known, figures={name: keys[name] for name in figures})

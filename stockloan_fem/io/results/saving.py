@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from stockloan_fem import checks
+from stockloan_fem import checks, kinds
 from stockloan_fem.calendars import Calendar, in_years
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.io.results import folder, paraview, plots, provenance, window
@@ -23,9 +23,8 @@ from stockloan_fem.stepping.stepper import Stepper
 
 def later_dates(dates: Any, time: float, problem: Problem) -> list[float]:
     """The dates after the valuation date, in order."""
-    found = {checks.date("dates", date, problem.maturity) for date in checks.sequence("dates", dates, "[1.0, 2.0]")} - {
-        time
-    }
+    given = [kinds.TIME.check("dates", date) for date in checks.sequence("dates", dates, "[1.0, 2.0]")]
+    found = {date for date in given if checks.date("dates", date, problem.maturity) != time}
     if found and min(found) < time:
         raise InputError(f"dates has {min(found)}, before the valuation date: give times from {time}")
     if found and problem.perpetual:
@@ -104,7 +103,7 @@ def save(
         files.on_first_rank(comm, lambda: folder.begin(draft))
         names = paraview.write_date(solution.snapshot, draft, 0)
         for number, date in enumerate(later, 1):
-            names += paraview.write_date(run(Stepper(solution.level, date), []).snapshot, draft, number)
+            names += paraview.write_date(run(Stepper(solution.level, float(date)), []).snapshot, draft, number)
         files.on_first_rank(comm, lambda: finish(names))
     except OSError as error:
         raise SolveError(f"the results could not be written to {place} ({files.reason(error)})") from error
@@ -123,7 +122,7 @@ def _history(solution: Answer, run: Runner) -> History:
 
 
 def _summary(solution: Answer, rates: Sequence[float | None], later: list[float]) -> dict[str, Any]:
-    calendar = solution.calendar
+    calendar, own = solution.calendar, list(solution.points[0].figures)
     return {
         "format": results.FORMAT,
         "version": results.VERSION,
@@ -133,7 +132,8 @@ def _summary(solution: Answer, rates: Sequence[float | None], later: list[float]
         **as_dict(solution, rates),
         "missed": solution.missed,
         "dates": [solution.time, *later],
-        **({"calendar_dates": [str(calendar.day(t)) for t in (solution.time, *later)]} if calendar else {}),
+        **({"calendar_dates": [str(day) for day in (solution.date, *map(calendar.day, later))]} if calendar else {}),
+        **({"figures": own} if own else {}),
         "versions": provenance.versions(),
     }
 
