@@ -44,7 +44,7 @@ def from_changes(changes: Sequence[Array], first_fall: Array, rounding: Array, f
         fall = np.full(len(last), overall)
     if len(changes) == 2:
         fall = np.maximum(fall, np.minimum(first_fall, tuning.FALL_BY_CHANCE))
-    to_come = tuning.SLOW_MARGIN * np.minimum(fall, 1.0) / np.maximum(1 - fall, tuning.STALLED)
+    to_come = tuning.SLOW_MARGIN[len(changes) > 2] * np.minimum(fall, 1.0) / np.maximum(1 - fall, tuning.STALLED)
     return np.asarray(np.maximum(np.maximum(to_come, 1.0) * last, before / fastest_fall) + rounding)
 
 

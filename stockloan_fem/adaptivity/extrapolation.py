@@ -118,7 +118,7 @@ class Extrapolation:
             found = np.maximum(found, size)
         if findings.stray:  # a jump between vertices leaves an error of first order, which may stall for a level
             found = np.maximum(found, tuning.SAFETY * (changes[-1] + changes[-2]) if len(changes) > 2 else size)
-        found += (max(findings.crowded.values(), default=0.0) + self._inexactness) * size
+        found += (max(self._layout.unresolved.values(), default=0.0) + self._inexactness) * size
         found += sum(settled.error for settled in self.settled.values())
         if found.max() <= self._layout.request.tolerance or len(changes) > 2:
             # The changes show most of that error as a rule, so the two do not add up.

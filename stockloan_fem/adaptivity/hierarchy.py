@@ -53,7 +53,10 @@ class Hierarchy:
         #: Elements of low degree have a smooth error in space too, so their meshes nest and are extrapolated.
         self.adapts = layout.degree > 2 and layout.numerics.grading == "graded"
         steps = round(tuning.FIRST_STEPS * self._strictness ** (1 / tuning.ROUGH_ORDER))
-        self._counts = layout.time_grid.first_counts(max(steps, tuning.FEWEST_STEPS))
+        peclet = layout.domain.grading.peclet if layout.domain.grading else 0.0
+        # Crank–Nicolson's error in a front's phase goes as Pe³/steps². Characteristics leave only that of its start.
+        for_fronts = tuning.STEPS_FOR_FRONTS * peclet ** (1.0 if layout.transport == "characteristics" else 1.5)
+        self._counts = layout.time_grid.first_counts(max(steps, round(for_fronts), tuning.FEWEST_STEPS))
         self.paces = _paces(layout)
         self._axes = [self._through_points(axis) for axis in range(layout.dim)]
         self._pinned = [len(new.breaks) > len(old.breaks) for new, old in zip(self._axes, layout.domain.axes)]

@@ -164,9 +164,9 @@ class Refinement:
             return TOO_NARROW
         if so_far.judged and (so_far.changes[-1] <= so_far.rounding).all() and so_far.rounding.max() > self._tolerance:
             return "rounding in double precision: ask for less"
-        for name, size in self._layout.findings.crowded.items():
+        for reason, size in self._layout.unresolved.items():
             if so_far.judged and size * self._layout.problem.scale > self._tolerance:
-                return f"{name}, which has too many jumps or corners to follow: smooth it"
+                return reason
         return self._too_slow() if so_far.changes else None
 
     def _too_slow(self) -> str | None:
@@ -203,7 +203,8 @@ class Refinement:
         observers: list[Observer] = [watch]
         with interrupts.checked_by(watch):
             stepper, tracker = Stepper(level or self._hierarchy.level(recipe)), None
-        if tracked and layout.problem.obstacles and layout.domain.grading and isinstance(stepper.space, Grid):
+        stops = any(regime.obstacles for regime in layout.problem.regimes)
+        if tracked and stops and layout.domain.grading and isinstance(stepper.space, Grid):
             observers.insert(0, tracker := Tracker(layout, layout.domain.grading, stepper.space, stepper.equation))
         solved = self._run(stepper, observers)
         values = solved.snapshot.unclipped(self._places).reshape(3, -1)

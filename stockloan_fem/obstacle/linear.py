@@ -11,7 +11,7 @@ SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 RESTART = 60
 # Old factors serve as a preconditioner until GMRES needs so many iterations, which cost about half as much as new ones.
 WORTH_REUSING = 10
-LEAST_REUSED = 3000  # unknowns; fewer are factored in no time
+LEAST_REUSED = 3000, 40_000  # unknowns, or entries of dense rows; fewer are factored in no time
 
 
 def create_solver(matrix: PETSc.Mat, preconditioner: object = None, large: bool = False) -> PETSc.KSP:
@@ -47,7 +47,9 @@ class Reduced:
         self._system, self._matrix = system, system.matrix.copy()
         self._solver = create_solver(self._matrix, large=system.large)
         self._with_old_factors, self._stale, self._worn = None, False, True
-        if not (user_chose_solver() or system.large) and self._matrix.getSize()[0] >= LEAST_REUSED:
+        unknowns, entries = self._matrix.getSize()[0], self._matrix.getInfo()["nz_used"]
+        costly = unknowns >= LEAST_REUSED[0] or entries >= max(LEAST_REUSED[1], 50 * unknowns)
+        if costly and not (user_chose_solver() or system.large):
             self._with_old_factors = PETSc.KSP().create(self._matrix.getComm())
             self._with_old_factors.setPC(self._solver.getPC())
             self._with_old_factors.setTolerances(rtol=1e-11, atol=0.0, max_it=2 * WORTH_REUSING)

@@ -6,6 +6,7 @@ from stockloan_fem.operators.terms import Term
 from stockloan_fem.pde.equation import straighten
 from stockloan_fem.planning.layout import Layout
 from stockloan_fem.problem import Array, Slope
+from stockloan_fem.runtime.backend import PETSc
 from stockloan_fem.spaces.element import element
 from stockloan_fem.spaces.space import Space
 
@@ -47,11 +48,24 @@ class JumpIntegral(Term):
     def _states(self, y: Array) -> Array:
         return self._layout.equation.to_states(self._layout.equation.start, y)
 
-    def inflow(self, t: float, values: Array) -> Array:
+    def _update(self, t: float) -> None:
         shift, scale = (float(column[0, 0]) for column in self._linear.placement(t))
         # In the mesh's frame a jump scales the distance from an origin, or adds its size over the mesh's scale.
         if (key := -shift / scale if self._jumps.relative else scale) != self._built_for:
             self._build(key)
+
+    def matrix(self, t: float) -> PETSc.Mat:
+        """J, which takes U to the part of E[U after a jump] that lands within the domain. Collective."""
+        self._update(t)
+        grid, length = self._grid, len(self._nodes)
+        lines = (grid.offset + np.arange(0, grid.size, length))[:, None] + np.arange(length)
+        on_grid = grid.matrix(
+            lines.repeat(length, axis=0).astype(PETSc.IntType), np.tile(self._within, (len(lines), 1))
+        )
+        return on_grid if grid is self._space else self._back.matMult(on_grid.matMult(self._there))
+
+    def inflow(self, t: float, values: Array) -> Array:
+        self._update(t)
         if self._grid is not self._space:
             self._there.mult(self._space.wrap(values), self._on_grid.vec)
             values = self._on_grid.array

@@ -9,6 +9,7 @@ from stockloan_fem.operators.constraints import Constraints
 from stockloan_fem.operators.jumps import JumpIntegral
 from stockloan_fem.operators.mass import Mass
 from stockloan_fem.operators.seams import Seams
+from stockloan_fem.operators.steady_jumps import SteadyJumps
 from stockloan_fem.pde.sides import Decay
 from stockloan_fem.planning.layout import Layout
 from stockloan_fem.problem import Array
@@ -48,7 +49,7 @@ class Operator:
             chosen.append(terms.CashFlow(layout, mass, self.seams))
         chosen += [terms.Neumann(layout, space, mass, coefficients, side) for side in coefficients.neumann_sides]
         if layout.problem.jumps:
-            chosen.append(JumpIntegral(layout, space))
+            chosen.append(SteadyJumps(layout, space, mass) if layout.jumps_in_matrix else JumpIntegral(layout, space))
         decays = [side.condition for side in layout.sides if isinstance(side.condition, Decay)]
         return chosen + [terms.PowerLaw(layout, space, decay) for decay in decays]
 

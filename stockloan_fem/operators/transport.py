@@ -8,7 +8,7 @@ import numpy as np
 from stockloan_fem.operators.characteristics import Velocity
 from stockloan_fem.operators.operator import Operator
 from stockloan_fem.pde.sides import Side
-from stockloan_fem.problem import Array, Extrapolate, Robin, Slope, Value
+from stockloan_fem.problem import Array, Extrapolate, Robin, Slope, Value, events
 
 #: What a side's condition adds for feet beyond it, given the time and the years of the explicit step.
 type Rise = Callable[[float, float], Array]
@@ -19,17 +19,18 @@ class Transport:
 
     A foot that leaves the domain takes the value on the side, continued by that side's condition:
     Taylor's formula for a slope, the formula itself for a value, and a straight line otherwise.
+    A path that crosses a barrier ends there.
     """
 
     def __init__(self, operator: Operator, velocity: Velocity, time: float, size: float) -> None:
         space, mass = operator.space, operator.mass
         self._space, self._mass, self._equation, self._velocity = space, mass, operator.layout.equation, velocity
-        self._timing = operator.layout.timing
+        self._timing, self._barriers = operator.layout.timing, operator.layout.problem.barriers
         self._late, self._size = time + size, size
         self._rises: list[tuple[Array, Rise]] = []
         origins = space.nodes if mass.lumped else mass.gauss_rule[0]
         shear = 0.0 if velocity.whole else space.shear
-        nodes, table = self._weights(velocity.feet(origins, shear, time, size), shear, operator.layout.sides)
+        nodes, table = self._weights(origins, velocity.feet(origins, shear, time, size), shear, operator.layout.sides)
         self._matrix = space.matrix(nodes, table)
 
     def apply(self, values: Array, time: float, explicit: float) -> Array:
@@ -52,7 +53,7 @@ class Transport:
             return self._space.basis(points)
         return self._space.basis_along(self._velocity.axes, points)
 
-    def _weights(self, feet: Array, shear: Array | float, sides: list[Side]) -> tuple[Array, Array]:
+    def _weights(self, origins: Array, feet: Array, shear: Array | float, sides: list[Side]) -> tuple[Array, Array]:
         space, axes = self._space, self._velocity.axes
         leaving = ((feet[k] < space.box[k, 0]) | (feet[k] > space.box[k, 1]) for k in axes)
         beyond = np.flatnonzero(functools.reduce(np.logical_or, leaving))
@@ -83,6 +84,9 @@ class Transport:
                 self._rises.append((rows, self._by_slope(Slope(robin.b), side.axis, start, end)))
                 a = self._equation.unit(self._late) * self._equation.derivative(robin.a, side.axis, self._late, start)
                 table[rows] *= np.exp(a * (end[side.axis] - start[side.axis]))[:, None]
+            elif len(rows) and isinstance(side.condition, Value) and side.axis == 0 and side.end in self._barriers:
+                table[rows] = 0.0
+                self._rises.append((rows, self._ended(side.condition, origins[0, rows], start, end[0])))
             elif len(rows) and isinstance(side.condition, Value):
                 self._rises.append((rows, self._by_value(side.condition, start, end, shears[rows])))
         return nodes, table
@@ -104,6 +108,22 @@ class Transport:
             return distance * (1 - years * rate) * equation.derivative(side.slope, axis, t, middle)
 
         return rise if self._timing.data_vary(side.slope, axis) else _steady(rise)
+
+    def _ended(self, side: Value, origins: Array, crossings: Array, feet: Array) -> Rise:
+        """A path that crosses a barrier is paid g there, s years before the step's end. The scheme will discount
+        over the whole step, so the foot gets the value that is worth g at the crossing: g e^{cs} − f s."""
+        equation, late = self._equation, self._late - 1e-9 * self._size
+        part = np.clip((feet - crossings[0]) / (feet - origins), 0.0, 1.0)
+        rate, left = equation.discount(late, crossings), part * self._size
+
+        def rise(t: float, years: float) -> Array:
+            times = events.inside(t, t - self._size), events.inside(t - self._size, t)
+            at_end, at_start = (equation.data(side.value, time, crossings) for time in times)
+            flow = equation.data(equation.problem.cash_flow, times[0], crossings)
+            value = (at_end + part * (at_start - at_end)) * np.exp(rate * left) - flow * left
+            return np.asarray(value + years * (flow - rate * value))
+
+        return rise
 
     def _by_value(self, side: Value, start: Array, end: Array, shear: Array) -> Rise:
         """The explicit step is the formula's own rate of change along the characteristics."""

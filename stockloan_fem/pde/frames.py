@@ -80,7 +80,7 @@ def following_the_corner(equation: Equation, sizes: Array) -> Frame:
     y = np.array([kinks[:1]])
     travel = abs(equation.drift(start, y).item()) * years
     spread = math.sqrt(2 * equation.diffusion(start, y).item() * years)
-    if travel <= FOLLOW_ABOVE * spread or _held_by_exercise(problem, sizes):
+    if travel <= FOLLOW_ABOVE * spread or held_by_exercise(problem, sizes):
         return frame
     probes = y * MULTIPLES
     rates = equation.drift(start, probes)[0] / probes[0]
@@ -108,7 +108,7 @@ def following_the_first_state(equation: Equation, points: Array) -> Frame:
     return Frame((rates[0], *equation.frame.growth[1:])) if np.ptp(rates) < 1e-12 else equation.frame
 
 
-def _held_by_exercise(problem: Problem, sizes: Array) -> bool:
+def held_by_exercise(problem: Problem, sizes: Array) -> bool:
     """Whether exercise starts right at the corner, which then stays put behind a thin layer."""
     if problem.lower is None:
         return False

@@ -84,7 +84,8 @@ def _condition(equation: Equation, side: Side, place: float, jumped: bool) -> Co
     if given is not None:
         if reached:
             return given
-        if cut_off or (jumped and isinstance(given, Value | Slope | Extrapolate)):
+        # Regimes may share a state whose side only some of them reach.
+        if cut_off or equation.problem.switching or (jumped and isinstance(given, Value | Slope | Extrapolate)):
             return None
         raise InputError(
             f"{where} needs no condition, because {state.name} cannot reach it and the equation itself holds "
@@ -110,7 +111,8 @@ def _condition(equation: Equation, side: Side, place: float, jumped: bool) -> Co
 
 
 def _behaviour(equation: Equation, samples: Sequence[Array], axis: int, end: int, t: float) -> tuple[bool, bool, bool]:
-    place, inner = samples[axis][[0, 1] if end == 0 else [-1, -2]]
+    place, *others = samples[axis][:: 1 - 2 * end]
+    inner = next((other for other in others if abs(other - place) > 1e-6 * abs(place)), others[-1])  # clear of rounding
     step = 1e-6 * (inner - place)
     face = lattice([row[:1] if other == axis else row for other, row in enumerate(samples)])
     y = np.tile(face, 3)
@@ -148,6 +150,22 @@ def vanishing_power(equation: Equation, axis: int, point: Array, size: float) ->
     return power if power > 1e-3 else 0.0
 
 
+def hitting_power(equation: Equation, axis: int, end: int, point: Array, size: float) -> float:
+    """α where the value leaves a given one on a side as distance^α, level with `point`, which is on that side.
+
+    Near the side a V″ + b V′ ≈ 0. Where a vanishes as the distance d does, and b points inwards, α = 1 − b d/a.
+    """
+    state, y = equation.problem.states[axis], point.copy()
+    side = (state.at_lower, state.at_upper)[end]
+    if not (isinstance(side, Barrier) or (isinstance(side, Value) and y[axis] == equation.problem.ends[axis, end])):
+        return 1.0
+    inwards = (1 - 2 * end) * 1e-7 * size
+    y[axis] += inwards
+    a, b = equation.diffusion(equation.start, y)[axis, axis, 0], equation.drift(equation.start, y)[axis, 0]
+    vanishes = equation.diffusion(equation.start, point)[axis, axis, 0] < 1e-6 * a
+    return float(1 - b * inwards / a) if vanishes and 0 < b * inwards < a else 1.0
+
+
 def decay(equation: Equation, size: float) -> Decay | None:
     """The condition near zero for a steady state that is not discounted, where zero is never reached.
 
@@ -157,13 +175,19 @@ def decay(equation: Equation, size: float) -> Decay | None:
     problem = equation.problem
     if not problem.perpetual or problem.states[0].lower != 0 or 0 in problem.barriers:
         return None
-    linear, t = equation.linear(), equation.start
+    t = equation.start
     y = np.vstack(
         [size * np.array([1e-9, 1e-8]), np.clip(np.full((equation.dim - 1, 2), 0.05), *problem.ends[1:].T[:, :, None])]
     )
-    a, b, c = linear.diffusion(t, y)[0, 0] / y[0] ** 2, linear.drift(t, y)[0] / y[0], linear.discount(t, y)
-    worthless = not linear.data(problem.payoff, t, y).any() and not linear.data(problem.cash_flow, t, y).any()
-    if c[0] > 1e-14 or not worthless or not np.allclose([a[0], b[0]], [a[1], b[1]], rtol=1e-5, atol=1e-14):
+    least_discount = math.inf
+    for regime in problem.regimes:
+        linear = Equation(regime, t, equation.frame)
+        a, b, c = linear.diffusion(t, y)[0, 0] / y[0] ** 2, linear.drift(t, y)[0] / y[0], linear.discount(t, y)
+        worthless = not linear.data(regime.payoff, t, y).any() and not linear.data(regime.cash_flow, t, y).any()
+        if not worthless or not np.allclose([a[0], b[0]], [a[1], b[1]], rtol=1e-5, atol=1e-14):
+            return None
+        least_discount = min(least_discount, c[0])
+    if least_discount > 1e-14:
         return None
     if equation.dim > 1 or problem.jumps or problem.switching:
         return Decay(math.inf)  # there is no single power, but zero on a far cut-off gives the least solution too

@@ -52,7 +52,9 @@ class Axis:
         self._centres = stretch(np.array([place for place, _ in features]))[:, None]
         self._widths = np.array([width for _, width in features])[:, None]
         farthest = np.arcsinh(np.abs(marks[[0, -1]] - self._centres).max(axis=1, keepdims=True) / self._widths)
-        table = self._centres + self._widths * np.sinh(farthest * np.linspace(-1, 1, 161))
+        table = self._centres + self._widths * np.sinh(
+            farthest * np.linspace(-1, 1, max(161, 8 * int(farthest.max()) + 1))
+        )
         self._table = np.unique(np.concatenate([marks, np.clip(table.ravel(), marks[0], marks[-1])]))
 
     def through(self, places: Array) -> "Axis":

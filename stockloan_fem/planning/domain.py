@@ -77,7 +77,10 @@ class Domain:
         )
         given = [self._given_ends(axis) for axis in range(equation.dim)]
         given[0] = self._at_barriers(given[0])
-        self.grading = Grading(equation.linear(), request.points, given, deviations, may_shear, self.findings.barriers)
+        accuracy = None if request.numerics.fixed else request.tolerance / equation.problem.scale
+        self.grading = Grading(
+            equation.linear(), request.points, given, deviations, may_shear, self.findings.barriers, accuracy
+        )
         self.ends = np.array([axis.ends for axis in self.grading.axes])
         self.samples = []
         for kind, axis in zip(equation.coordinates, self.grading.axes):

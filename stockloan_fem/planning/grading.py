@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stockloan_fem.pde import frames
 from stockloan_fem.pde.equation import Equation
-from stockloan_fem.pde.sides import vanishing_power
-from stockloan_fem.planning import tuning
+from stockloan_fem.pde.sides import hitting_power, vanishing_power
+from stockloan_fem.planning import fronts, paths, tuning
 from stockloan_fem.planning.axis import Axis, Feature, Stretch
 from stockloan_fem.planning.reach import reach
 from stockloan_fem.problem import Array, Barrier, Value
@@ -56,8 +57,14 @@ class Grading:
         deviations: float,
         may_shear: bool,
         barriers: Mapping[int, Sequence[float]],
+        accuracy: float | None,
     ) -> None:
-        self.equation, self._barriers, self._deviations = equation, barriers, deviations
+        """`accuracy` is the tolerance as a part of the problem's scale. A fixed discretisation has none."""
+        self.equation, self._barriers, self._deviations, self._accuracy = equation, barriers, deviations, accuracy
+        #: The error that a singular side leaves where double precision ends its grading, as a part of the scale.
+        self.singular_error = 0.0
+        #: Of the fastest front that the cells follow, and whether some front or boundary layer needs characteristics.
+        self.peclet, self.is_advected = 0.0, False
         limits = np.array(
             [[own if end is None else end for own, end in zip(*pair)] for pair in zip(equation.problem.ends, given)]
         )
@@ -69,6 +76,8 @@ class Grading:
         self._regimes = [Equation(problem, equation.start, equation.frame) for problem in equation.problem.regimes]
         reached = np.array([reach(regime, self._hull, limits, deviations) for regime in self._regimes])
         self._reach = np.column_stack([reached[:, :, 0].min(axis=0), reached[:, :, 1].max(axis=0)])
+        #: The states' quantiles on many dates, if events move them.
+        self._quantiles = self._follow_events(limits)
         self.axes = [
             self._sheared_rows(self.shear) if axis == 1 and self.shear else self._axis(axis, ends)
             for axis, ends in enumerate(given)
@@ -79,6 +88,16 @@ class Grading:
         self.spread = max(self._spread(0, first.stretch), tuning.NARROWEST_KINK)
         #: That deviation, but no more than the distance over which a value can be smooth.
         self.smooth_width = min(self.spread, tuning.WIDEST_FEATURE)
+
+    def _follow_events(self, limits: Array) -> Array | None:
+        """Widen the reach to where the events take the states."""
+        if not any(paths.events_matter(regime, self._points, self._reach) for regime in self._regimes):
+            return None
+        found = np.concatenate([paths.quantiles(regime, self._points, limits) for regime in self._regimes])
+        low, high = paths.extent(found, self.equation.problem.ends, self._deviations).T
+        widest = np.column_stack([np.minimum(self._reach[:, 0], low), np.maximum(self._reach[:, 1], high)])
+        self._reach = np.clip(widest, limits[:, :1], limits[:, 1:])
+        return found
 
     def _slanting(self, kink: object, levels: Array) -> Array:
         """Where a kink that is a function of the second state crosses some of its levels."""
@@ -162,7 +181,10 @@ class Grading:
         return y
 
     def _spread(self, axis: int, stretch: Stretch) -> float:
-        return abs(float(stretch(self._reach[axis, 1]) - stretch(self._hull[axis, 1]))) / self._deviations
+        spread = abs(float(stretch(self._reach[axis, 1]) - stretch(self._hull[axis, 1]))) / self._deviations
+        if self._quantiles is None:
+            return spread
+        return max(spread, float(np.ptp(stretch(self._quantiles[-1, paths.BULK, axis]))) / 2)
 
     def _features(
         self, axis: int, stretch: Stretch, ends: tuple[float, float], wide: tuple[float, float], power: float
@@ -184,7 +206,57 @@ class Grading:
         found = self._barriers.get(axis, ())[: tuning.MOST_KINK_FEATURES]
         barriers += [self.equation.from_maturity(axis, place) for place in found]
         narrowest = min(width for _, width in features)
-        return features + [(place, tuning.BARRIER_WIDTH * narrowest) for place in barriers]
+        features += [(place, tuning.BARRIER_WIDTH * narrowest) for place in barriers]
+        features += self._along_fronts(stretch, ends, barriers) if axis == 0 else []
+        return features + self._along_paths(axis, stretch, ends, widest) + self._at_singular_sides(axis, stretch, ends)
+
+    def _along_fronts(self, stretch: Stretch, ends: tuple[float, float], barriers: list[float]) -> list[Feature]:
+        equation = self.equation
+        if not self._accuracy or self.shear or not equation.duration:
+            return []
+        kinks = self._kinks[0] if len(self._kinks[0]) <= tuning.MOST_KINK_FEATURES else []
+        if not (corners := [*kinks, *barriers]):
+            return []
+        y, points = self._along(0, np.array(corners)), stretch(self._points[0])
+        found = [front for regime in self._regimes for front in fronts.traced(regime, y, stretch, ends)]
+        if (
+            found
+            and equation.dim == 1
+            and not barriers
+            and len(self._regimes) == 1
+            and frames.held_by_exercise(equation.problem, np.abs(y[:, 0]))
+        ):
+            return []
+        self.peclet = max((front.peclet(points) for front in found), default=0.0)
+        self.is_advected = any(front.travel > tuning.ADVECTED * front.widths[-1] for front in found)
+        return [feature for front in found for feature in front.features(stretch, points)]
+
+    def _along_paths(self, axis: int, stretch: Stretch, ends: tuple[float, float], widest: float) -> list[Feature]:
+        """Wherever events take most of the paths. The value bends on the scale of what is still uncertain."""
+        if self._quantiles is None:
+            return []
+        bulk = np.clip(self._quantiles[:, paths.BULK, axis], *ends)
+        least = np.ptp(bulk, axis=1).max() / 4 or np.ptp(bulk) / tuning.MOST_POINT_FEATURES
+        features = [
+            (place, float(np.clip(max(np.ptp(row) / 2, least) / stretch.length(place), tuning.NARROWEST_POINT, widest)))
+            for row in bulk
+            for place in row.tolist()
+        ]
+        return _thinned(features, stretch, 0) if least else []
+
+    def _at_singular_sides(self, axis: int, stretch: Stretch, ends: tuple[float, float]) -> list[Feature]:
+        """Where the value leaves a side as the power α < 1 of the distance, a first cell of width h costs about h^α.
+        So the cells shrink geometrically until that is below the tolerance."""
+        features = []
+        for end, place in enumerate(ends if self._accuracy else ()):
+            point = self._along(axis, np.array([place]))
+            power = min(hitting_power(regime, axis, end, point, stretch.length(place)) for regime in self._regimes)
+            if self._accuracy and power < tuning.ROUGH:
+                finest = max(tuning.FINEST_AT_ZERO, tuning.FINEST_ELSEWHERE * abs(place) / stretch.length(place))
+                width = (tuning.SINGULAR_SHARE * self._accuracy) ** (1 / power)
+                features.append((place, max(width, finest)))
+                self.singular_error += max(width, finest) ** power
+        return features
 
     def _at_kinks(self, axis: int, stretch: Stretch, widest: float) -> list[Feature]:
         equation, spread, features = self.equation, self._spread(axis, stretch), []
@@ -242,9 +314,9 @@ class Grading:
         return Axis(stretch, [], (bottom, top), features)
 
 
-def _thinned(features: list[Feature], stretch: Stretch) -> list[Feature]:
+def _thinned(features: list[Feature], stretch: Stretch, few: int = tuning.MOST_KINK_FEATURES) -> list[Feature]:
     """Of many corners, as in a table, those within a feature's width of the last one need none of their own."""
-    if len(features) <= tuning.MOST_KINK_FEATURES:
+    if len(features) <= few:
         return features
     kept = [min(features)]
     for place, width in sorted(features):

@@ -88,20 +88,28 @@ class Layout:
         #: A coarse lattice of places in mesh coordinates, at which the coefficients are examined.
         self.probes = lattice(domain.samples)
         self._pose(domain.equation)
+        regimes = self.regimes
         #: The states whose diffusion vanishes steeply on their lower side.
-        self.rough = [axis for axis in range(self.dim) if self._is_rough(axis)]
-        diffuses = np.any([diagonal(self.equation.diffusion(t, self.probes)) for t in self.timing.samples], axis=(0, 2))
+        self.rough = [axis for axis in range(self.dim) if any(own._is_rough(axis) for own in regimes)]
+        diffuses = np.any(
+            [diagonal(own.equation.diffusion(t, self.probes)) for own in regimes for t in own.timing.samples],
+            axis=(0, 2),
+        )
+        #: Whether a side's rows reach into the domain, or the jump integral is in the matrix: no bands are left then.
+        self.extrapolates = any(isinstance(side.condition, Extrapolate) for own in regimes for side in own.sides)
+        self.jumps_in_matrix = self.problem.perpetual and any(own._jumps_settle_slowly() for own in regimes)
         #: The states after the first that do not diffuse.
         self.degenerate = tuple(axis for axis in range(1, self.dim) if not diffuses[axis])
         self.transport = self._transport(bool(diffuses.all()))
         #: Those that are left to the characteristics altogether.
         self.advected = () if self.transport == "galerkin" else self.degenerate
         #: Whether the drift blows up at the valuation date, as that of an average does where it begins.
-        self.singular_start = self._starts_singular()
+        self.singular_start = any(own._starts_singular() for own in regimes)
         mild = [] if self.numerics.fixed or self.findings.obstacle_jumps else self.timing.mild_dates()
         self.time_grid = timegrid.chosen(
             self.problem, request.time, self.numerics, self.singular_start, mild, discontinuous
         )
+        self._regimes = []  # they were copied before these decisions, which hold for all of them
 
     def _pose(self, equation: Equation) -> None:
         #: `problem` has the survey's findings among its hints, unlike the request's.
@@ -136,6 +144,16 @@ class Layout:
             0 < sides.vanishing_power(self.equation.linear(), axis, self.points[:, :1], self.sizes[axis]) < tuning.ROUGH
         )
 
+    def _jumps_settle_slowly(self) -> bool:
+        """A steady state's fixed point for the jumps contracts by λ/(λ + c). On an interval the matrix is cheaper at
+        any rate, and with more states it fills in, so that a fast contraction is better."""
+        if not self.problem.jumps:
+            return False
+        intensity, discount = (
+            f(self.equation.start, self.probes) for f in (self.equation.intensity, self.equation.discount)
+        )
+        return self.dim == 1 or bool((intensity > tuning.SLOW_CONTRACTION * (intensity + discount)).any())
+
     def _starts_singular(self) -> bool:
         if not self.timing.varies:
             return False
@@ -157,7 +175,20 @@ class Layout:
         if may_split and grading and (not numerics.fixed or grading.shear or self.dim - len(self.degenerate) > 1):
             return "split"
         convection_dominated = self.equation.frame.convection_dominated or (self.dim > 1 and not all_diffuse)
+        convection_dominated |= self.dim == 1 and grading is not None and grading.is_advected
         return "characteristics" if convection_dominated else "galerkin"
+
+    @property
+    def unresolved(self) -> dict[str, float]:
+        """Errors that no level will remove, as parts of the problem's scale, by their cause."""
+        found = {
+            f"{name}, which has too many jumps or corners to follow: smooth it": size
+            for name, size in self.findings.crowded.items()
+        }
+        if (grading := self.domain.grading) and grading.singular_error:
+            cause = "a side from which the value rises as a small power of the distance: ask for less"
+            found[cause] = grading.singular_error
+        return found
 
     @property
     def sliced_along(self) -> tuple[int, ...]:
@@ -169,11 +200,7 @@ class Layout:
 
         Each settles its active set on its own, which costs far less than factoring the whole matrix again.
         """
-        if (
-            self.domain.mesh is not None
-            or user_chose_solver()
-            or any(isinstance(s.condition, Extrapolate) for s in self.sides)
-        ):
+        if self.domain.mesh is not None or user_chose_solver() or self.extrapolates or self.jumps_in_matrix:
             return None
         nodes = sorted(self.degree * count + 1 for axis, count in enumerate(cells) if axis not in self.sliced_along)
         across = len(self.problem.regimes) * math.prod(nodes[:-1])

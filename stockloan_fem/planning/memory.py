@@ -9,7 +9,6 @@ from pathlib import Path
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.planning.layout import Layout
-from stockloan_fem.problem import Extrapolate
 from stockloan_fem.problem.numerics import MAX_STEPS, MAX_UNKNOWNS
 from stockloan_fem.runtime.backend import MPI
 
@@ -38,7 +37,7 @@ def bytes_needed(cells: Sequence[int], layout: Layout) -> float:
         each += _factors(across, spanned, regimes, layout.degree)
     else:
         # PETSc works on a copy, and the rows of an Extrapolate side take one more matrix.
-        copies = 1.3 + 0.5 * any(isinstance(side.condition, Extrapolate) for side in layout.sides)
+        copies = 1.3 + 0.5 * layout.extrapolates
         each = copies * (each + 30 * entries) + 350
         if not layout.too_large_to_factor(count):
             each += _factors(count ** (1 - 1 / spanned), spanned, regimes, layout.degree)
@@ -58,7 +57,8 @@ def _for_jumps(cells: Sequence[int], layout: Layout) -> float:
     count, ranks = unknowns(cells, layout), layout.comm.size if layout.dim > 1 else 1
     along = layout.degree * cells[0] + 1 if layout.domain.mesh is None else 2 * count ** (1 / layout.dim)
     dense = 16 * along**2 * (1 + 2 * len(layout.problem.barriers))
-    return float(ranks * (jumping * dense + 50_000 * along) + 500 * count) if jumping else 0.0
+    in_matrix = 150 * along * count * layout.jumps_in_matrix  # a dense row for each unknown, its copies and factors
+    return float(in_matrix + ranks * (jumping * dense + 50_000 * along) + 500 * count) if jumping else 0.0
 
 
 @functools.cache

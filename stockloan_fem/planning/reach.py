@@ -26,7 +26,8 @@ def reach(equation: Equation, box: Array, ends: Array, deviations: float) -> Arr
     return widest
 
 
-def _sizes(box: Array) -> Array:
+def sizes(box: Array) -> Array:
+    """Of each state, as a column."""
     size = np.abs(box).max(axis=1, keepdims=True)
     return np.where(size == 0, 1.0, size)
 
@@ -36,9 +37,9 @@ def _for_ever(equation: Equation, box: Array, ends: Array, deviations: float) ->
 
     But a further state that reverts to a mean, such as a variance or a rate, settles into a range of its own.
     """
-    far = _sizes(box)[:, 0] * math.exp(2.5 * min(deviations, 8.0))
+    far = sizes(box)[:, 0] * math.exp(2.5 * min(deviations, 8.0))
     widest = np.column_stack([np.where(np.isfinite(ends[:, 0]), ends[:, 0], -far), np.minimum(far, ends[:, 1])])
-    slopes = _linearised(equation, equation.start, box, _sizes(box), ends)[3].max(axis=1)
+    slopes = linearised(equation, equation.start, box, sizes(box), ends)[3].max(axis=1)
     for axis in range(1, equation.dim):
         if slopes[axis] < -SLOWEST_REVERSION:
             others_held = np.where(np.arange(equation.dim)[:, None] == axis, ends, box)
@@ -50,11 +51,11 @@ def _for_ever(equation: Equation, box: Array, ends: Array, deviations: float) ->
 def _diffused(equation: Equation, box: Array, ends: Array, deviations: float, times: Array) -> Array:
     """The box's corners are pushed outwards by a steady shock."""
     sides = np.array(list(itertools.product((0, 1), repeat=equation.dim))).T  # each corner's side of each axis
-    size, widest, shock, variance = _sizes(box), box.copy(), deviations * (2.0 * sides - 1), np.zeros(sides.shape)
+    size, widest, shock, variance = sizes(box), box.copy(), deviations * (2.0 * sides - 1), np.zeros(sides.shape)
     for early, late in itertools.pairwise(times):
         corners = np.take_along_axis(box, sides, axis=1)
-        local = _linearised(equation, equation.start + (early + late) / 2, corners, size, ends)
-        moved, variance = _pushed(corners, local, late - early, shock, variance, size)
+        local = linearised(equation, equation.start + (early + late) / 2, corners, size, ends)
+        moved, variance = pushed(corners, local, late - early, shock, variance, size)
         box = np.clip(np.column_stack([moved.min(axis=1), moved.max(axis=1)]), ends[:, :1], ends[:, 1:])
         widest = np.column_stack([np.minimum(widest[:, 0], box[:, 0]), np.maximum(widest[:, 1], box[:, 1])])
     return widest
@@ -69,13 +70,13 @@ def _with_jumps(equation: Equation, box: Array, diffused: Array, deviations: flo
     jumps, years = equation.problem.jumps, equation.horizon
     assert jumps is not None
     count = years * max(equation.intensity(t, lattice(list(box))).max() for t in equation.during(0.02, 0.5, 0.98))
-    sizes = jumps.reach(count, math.exp(-(deviations**2) / 4))
+    furthest = jumps.reach(count, math.exp(-(deviations**2) / 4))
     if not jumps.relative:
-        return np.asarray(box[0] + [-1, 1] * np.hypot(diffused - box[0], sizes))
+        return np.asarray(box[0] + [-1, 1] * np.hypot(diffused - box[0], furthest))
     with np.errstate(divide="ignore", invalid="ignore"):
         spread = np.nan_to_num(np.log(diffused / box[0]))
     return np.asarray(
-        box[0] * np.exp(np.clip([-1, 1] * np.hypot(spread, sizes), -700, 40)) if box[0].any() else diffused
+        box[0] * np.exp(np.clip([-1, 1] * np.hypot(spread, furthest), -700, 40)) if box[0].any() else diffused
     )
 
 
@@ -87,7 +88,7 @@ def _times(equation: Equation) -> Array:
     return times
 
 
-def _linearised(equation: Equation, t: float, corners: Array, size: Array, ends: Array) -> tuple[Array, ...]:
+def linearised(equation: Equation, t: float, corners: Array, size: Array, ends: Array) -> tuple[Array, ...]:
     """Each state's volatility and drift at the corners, and their slopes in that state."""
     (dim, count), axes = corners.shape, np.arange(len(corners))
     nudge = 1e-5 * np.where(corners != 0, np.abs(corners), size)
@@ -102,7 +103,7 @@ def _linearised(equation: Equation, t: float, corners: Array, size: Array, ends:
     return *both[:, :, 0], *((both[:, axes, axes + 1] - both[:, :, 0]) / nudge)
 
 
-def _pushed(
+def pushed(
     corners: Array, local: tuple[Array, ...], dt: float, shock: Array, variance: Array, size: Array
 ) -> tuple[Array, Array]:
     """A step that is exact for coefficients linear in the state, so that long maturities and fast mean reversion

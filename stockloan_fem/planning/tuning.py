@@ -23,8 +23,16 @@ KINK_WIDTH = 0.5  # in standard deviations at the valuation date: the corner is 
 BARRIER_WIDTH = 0.25  # of the narrowest feature: the value has a corner on a barrier at all times
 SINGULAR_SIDE, CALM_SIDE = 0.05, 0.3  # where a diffusion vanishes steeply, and where another state's corner stays sharp
 ROUGH = 0.99  # a diffusion that vanishes with a lower power than this has no bounded divergence
+SINGULAR_SHARE = 0.02  # of the tolerance: what the first cell may cost where the value goes as a small power
+FINEST_AT_ZERO, FINEST_ELSEWHERE = 1e-80, 1e-12  # for that cell: against underflow, and against rounding in its ends
 NEVER_REACHED = 1.5  # and one with a higher power keeps the state from the side for all practical purposes
 FADING = 0.2  # a point's width grows by this part of its distance from every corner, as the value straightens
+LEAST_PECLET, LARGEST_PECLET = (
+    2.0,
+    300.0,
+)  # of a front that gets cells of its own, and the most that they resolve at first
+ADVECTED = 10.0
+YOUNGEST_FRONT = 0.1  # of its final width: the least that cells are made for
 STEADY_SPACING = 1.5  # between a steady state's features, since it bends as much at one size as at another
 MOST_POINT_FEATURES, MOST_KINK_FEATURES = 12, 24  # beyond these, neighbours share one
 SHEARED_ROWS = 0.3, 0.45  # the least and most width around a point, across rows that have little else to resolve
@@ -36,12 +44,15 @@ CELL_GROWTH = 0.6  # how much larger than its neighbour a cell may be, around ad
 WIDEST_CELL = 2.5  # far from every feature cells stop growing, as a polynomial over many decades is unstable
 FINEST_CELL = 3e-7  # added cells stop here, well above rounding
 MOST_ROWS, SLIVER = 40, 0.05  # levels of the points that get rows of their own, if this part of a feature's width apart
-WIDEST_LAYER = 0.8  # of the cell at a cut-off from which a state reverts: a thinner boundary layer gets a cell of its own
+WIDEST_LAYER = (
+    0.8  # of the cell at a cut-off from which a state reverts: a thinner boundary layer gets a cell of its own
+)
 PROBE_DENSITY = 0.7  # of the coarse mesh on which the coefficients are examined
 
 # Implicit steps after each date if the value or an obstacle is discontinuous, against Crank–Nicolson's ripples.
 DAMPING_AT_BARRIERS = 4
 LAST_STEPS_DAMPED = 2, 5  # after a value with corners only, and after a discontinuous one
+SLOW_CONTRACTION = 0.95  # of the fixed point for a steady state's jumps: beyond it they go into the matrix
 SINGULAR_DRIFT = 100.0  # times its later size: a drift that starts so, as an average's does, needs small steps there
 
 # The hierarchy of levels
@@ -52,6 +63,7 @@ SPREADS = (
     0.1,
     4.0,
 )  # errors grow with the first state's spread, which counts within these multiples of the widest feature
+STEPS_FOR_FRONTS = 1.0
 FIRST_STEPS, FEWEST_STEPS, FEWEST_A_PERIOD = 6, 4, 3  # so that most runs end on their third or fourth level
 SMOOTH_ORDER, ROUGH_ORDER = 8, 3  # the first level's cells grow as these roots of it: away from a boundary, and on one
 LEAST_REFINEMENT, MOST_DENSER = (
@@ -95,7 +107,7 @@ ROUNDING = 2e-12  # of the scale plus the value: what many steps leave in double
 NEIGHBOUR = 0.15  # of a standard deviation: an error may cross zero at a point, but not that far to each side too
 FIRST_CHANGE = 3.0  # times the only change so far, which says nothing of how fast they fall
 PLAIN_FALL, SMOOTH_FALL = 4.0, 16.0  # the fastest credible fall of the change: at second order, and after extrapolation
-SLOW_MARGIN = 2.0  # on the sum of the changes to come, were they to fall as the last did
+SLOW_MARGIN = 2.0, 1.4  # on the sum of the changes to come, were they to fall as the last did: at first, and later
 STALLED = 0.01  # changes that fall by less than this, or grow, are taken to go on for its inverse in levels
 SLOW_FALL, FALL_BY_CHANCE = 0.5, 0.6  # ratios of changes: that of first order, and the most that one level alone shows
 NOISE = 100.0  # times the rounding: the obstacle solver's own tolerance, below which changes need not fall

@@ -124,6 +124,16 @@ class Jumps:
         z, probabilities = self._table
         return float(probabilities @ (np.expm1(z) if self.relative else z)) if self.compensated else 0.0
 
+    def draw(self, expected: Array, rng: np.random.Generator, most: int) -> Array:
+        """The sum of z over Poisson numbers of jumps. Beyond the `most`, fewer jumps stand in with the same mean and
+        variance."""
+        z, probabilities = self._table
+        counts, mean = rng.poisson(np.minimum(expected, 1e9)), probabilities @ z
+        drawn = np.minimum(counts, most)
+        sizes = rng.choice(z, drawn.sum(), p=probabilities / probabilities.sum())
+        totals = np.bincount(np.repeat(np.arange(len(counts)), drawn), sizes - mean, len(counts))
+        return np.asarray(counts * mean + totals * np.sqrt(counts / np.maximum(drawn, 1)))
+
     def reach(self, count: float, chance: float) -> Array:
         """How far down and up so many jumps, on average, add up to but for that `chance`, by Chernoff's bound."""
         z, probabilities = self._table

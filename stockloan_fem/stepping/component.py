@@ -51,7 +51,7 @@ class Component:
         """`guess` stands for the new value in the terms that are not in the matrix."""
         operator = self.operator
         _add(known, weight, operator.load, rhs)
-        if self._layout.problem.jumps:
+        if self._layout.problem.jumps and not self._layout.jumps_in_matrix:
             rhs += weight * operator.mass.multiply(operator.inflow(t, guess))
         if operator.constraints.exist:
             operator.constraints.replace_loads(t, rhs)

@@ -133,7 +133,7 @@ class SemiDiscrete:
             self.system.revise()
         self.system.years, self.iterations, self.time = years or weight, 0, t
         self.set_obstacles(t)
-        if self._jumps:
+        if self._jumps and not self.layouts[0].jumps_in_matrix:
             self._solve_with_jumps(known, weight, t)
         else:
             self._solve_once(known, weight, t)
@@ -155,7 +155,8 @@ class SemiDiscrete:
             self._comm.Allreduce(MPI.IN_PLACE, changes, MPI.MAX)
             if changes[0] < 1e-12 or changes[0] * expected <= settled * changes[1]:
                 return
-        raise SolveError(f"the jumps did not settle in the step to t = {t:g}: take more steps, or give a maturity")
+        cure = "take more steps" if self.layouts[0].numerics.fixed else "ask for a smaller tolerance, to get more steps"
+        raise SolveError(f"the jumps did not settle in a step to t = {t:g} that holds {expected:.3g} of them: {cure}")
 
     def _solve_once(self, known: Array, weight: float, t: float) -> None:
         for (component, rhs, guess, _, _), own in zip(self._parts, self.split(known)):
