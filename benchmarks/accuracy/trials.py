@@ -35,6 +35,11 @@ class Trial:
         return bool(self.failure)
 
     @property
+    def refused(self) -> bool:
+        """Or crashed: given up without even a best value."""
+        return self.given_up and not self.failure.startswith(sl.ToleranceError.__name__)
+
+    @property
     def missed(self) -> bool:
         """Silently. A price that is not a number is a miss too."""
         return not (self.given_up or self.share <= 1)
@@ -51,18 +56,20 @@ def judge(name: str, price: Callable[[], sl.Solution], allowed: float, right: Ar
     return Trial(name, time.perf_counter() - began, float(errors.max(initial=0.0)) / allowed, covered)
 
 
-def header(label: str) -> str:
-    return _line([label, *COLUMNS]) + "\n" + "|---" * (len(COLUMNS) + 1) + "|"
+def header(label: str, refusals_apart: bool = False) -> str:
+    cells = [label, *COLUMNS[:4], *["Refused or crashed"] * refusals_apart, *COLUMNS[4:]]
+    return _line(cells) + "\n" + "|---" * len(cells) + "|"
 
 
-def row(label: str, trials: Sequence[Trial]) -> str:
+def row(label: str, trials: Sequence[Trial], refusals_apart: bool = False) -> str:
     priced, seconds = [t for t in trials if not t.given_up], [t.seconds for t in trials]
+    failed, refused = len(trials) - len(priced), sum(t.refused for t in trials)
     cells = [
         label,
         len(trials),
         sum(t.missed for t in trials),
         f"{np.mean([t.covered for t in priced]):.1%}" if priced else "",
-        len(trials) - len(priced),
+        *([failed - refused, refused] if refusals_apart else [failed]),
         f"{max(t.share for t in priced):.2f}" if priced else "",
         f"{np.median(seconds):.3f}",
         f"{max(seconds):.1f}",

@@ -1,0 +1,1 @@
+"""The study of cases that combine features."""
