@@ -1,6 +1,7 @@
 """Checks of single inputs. Each returns the cleaned value, or refuses with the key and the cure."""
 
 import dataclasses
+import datetime
 import functools
 import math
 import numbers
@@ -13,6 +14,8 @@ from stockloan_fem.errors import InputError
 
 LARGEST = 1e30  # far above any sum of money, and far below where squares overflow
 MAX_YEARS = 500.0
+#: In one list. More than a problem's limit on events, since a market's dates may lie beyond a contract's life.
+MAX_DATES = 50_000
 MAX_RATE = 1.0
 MAX_VOLATILITY = 5.0
 
@@ -79,6 +82,9 @@ def normal_key(key: str) -> str:
 
 
 def number(key: str, value: Any, least: float = -LARGEST, most: float = LARGEST) -> float:
+    # NumPy's duration passes for a whole number.
+    if isinstance(value, datetime.timedelta) or type(value).__name__ == "timedelta64":
+        raise InputError(f"{key} = {show(value)} is a duration: give a plain number, and a time in years")
     if isinstance(value, bool) or not issubclass(type(value), numbers.Real):
         cure = ", with no quotes or units" if isinstance(value, str) else ""
         raise InputError(f"{key} = {show(value)} is not a number: give a plain number{cure}")
@@ -140,7 +146,7 @@ def choice(key: str, value: Any, known: Iterable[str]) -> str:
 
 
 def sequence(key: str, value: Any, example: str) -> list[Any]:
-    if isinstance(value, str | bytes | dict) or not isinstance(value, Iterable):
+    if isinstance(value, str | bytes | dict) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
         raise InputError(f"{key} = {show(value)} is not a list: write it as {example}")
     return list(value)
 
@@ -150,7 +156,7 @@ class Kind:
     """What a key holds. `name` is for the manual, and `check` takes the key and its value.
 
     A book reads a cell by the `shape`, and refuses 5% for a kind without `percent`: nobody means 0.05 dollars by it.
-    A kind with `times` may hold calendar dates.
+    A kind with `times` may hold calendar dates, and a `curve` holds means up to such times.
     """
 
     name: str
@@ -158,6 +164,7 @@ class Kind:
     shape: Literal["single", "list", "pairs", "any"] = "single"
     percent: bool = True
     times: bool = False
+    curve: bool = False
 
 
 def key(kind: Kind, meaning: str, *, default: Any = dataclasses.MISSING) -> Any:

@@ -32,10 +32,18 @@ def rising(key: str, values: Sequence[float]) -> Sequence[float]:
     return values
 
 
+def schedule(key: str, value: Any, example: str) -> list[Any]:
+    """A list with an entry for each date. One that is too long is refused before any entry is read."""
+    first = itertools.islice(value, checks.MAX_DATES + 1) if is_list(value) else value
+    if len(entries := checks.sequence(key, first, example)) > checks.MAX_DATES:
+        raise InputError(f"{key} has too many dates: the limit is {checks.MAX_DATES} in a list")
+    return entries
+
+
 def pairs(key: str, entries: Any, second: str) -> list[tuple[Time, Any]]:
     """A list of [time, something], with the times checked."""
     example = f"[[time, {second}], [time, {second}]]"
-    found = [checks.sequence(key, entry, example) for entry in checks.sequence(key, entries, example)]
+    found = [checks.sequence(key, entry, example) for entry in schedule(key, entries, example)]
     if any(len(pair) != 2 for pair in found):
         raise InputError(f"{key} has an entry that is not a pair: write it as {example}")
     return [(calendars.as_date(key, t) or signed_years(f"{key}: time", t), x) for t, x in found]
@@ -55,7 +63,7 @@ def _with_day(given: Any, years: float) -> float:
 
 
 def _times(key: str, value: Any) -> tuple[Time, ...]:
-    return tuple(_time(key, time) for time in checks.sequence(key, value, "[0.5, 1.0]"))
+    return tuple(_time(key, time) for time in schedule(key, value, "[0.5, 1.0]"))
 
 
 def _date(key: str, value: Any) -> Time:

@@ -7,9 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.optimize import brentq
 
 import stockloan_fem as sl
 from stockloan_fem import cli
+from stockloan_fem.pricing import implied
+from stockloan_fem.stepping.marching import march
 from tests.formulas import black_scholes
 from tests.launch import EXAMPLES
 
@@ -25,6 +28,46 @@ def test_it_inverts_the_formula():
     solution = sl.price(PUT, MARKET, at=[90, 100, 120])
     found = solution.implied_volatility([put(90, 0.37), put(100, 0.02), put(120, 1.5)])
     assert found == approx([0.37, 0.02, 1.5], abs=1e-4)
+
+
+@pytest.mark.parametrize(("right", "strike", "tick"), [("call", 6000, 0.05), ("put", 3000, 0.01), ("put", 6000, 0.05)])
+def test_a_price_of_one_tick_above_the_least_is_within_its_estimate(right, strike, tick):
+    price = tick + max((strike * np.exp(-0.05) - 5000) * (1 if right == "put" else -1), 0)
+    exact = brentq(lambda sigma: black_scholes(right, 5000, strike, 1, 0.05, 0, sigma)["value"] - price, 0.001, 3)
+    (found,) = implied.volatilities(sl.price(replace(PUT, right=right, strike=strike), MARKET, at=5000), price, march)
+    assert found.fault is None and abs(found.volatility - exact) <= found.error < 0.03 * exact
+
+
+@pytest.fixture
+def slow_solves(monkeypatch):
+    """A clock on which each solve takes a second, and the list of those solves."""
+    solves, plain = [], sl.Stepper.__init__
+    monkeypatch.setattr(sl.Stepper, "__init__", lambda *given, **keys: solves.append(1) or plain(*given, **keys))
+    monkeypatch.setattr("stockloan_fem.runtime.caches.clock", lambda: float(len(solves)))
+    return solves
+
+
+def test_a_time_limit_covers_the_whole_search_for_volatilities(slow_solves):
+    solution = sl.price(PUT, MARKET, at=[100] * 6, time_limit=40)
+    slow_solves.clear()
+    with pytest.warns(RuntimeWarning, match="time_limit = 40 s has ended the search"):
+        found = solution.implied_volatility([put(100, 0.1 * k) for k in range(1, 7)])
+    assert found[0] == approx(0.1, abs=1e-4) and np.isnan(found[-1]) and len(slow_solves) == 41
+
+
+def test_a_time_limit_covers_the_whole_search_for_a_loan_rate(slow_solves):
+    loan = sl.StockLoan(principal=0.7, loan_rate=0.3, maturity=3, dividends="lender")
+    with pytest.raises(sl.SolveError, match="time_limit = 25 s has ended the search"):
+        sl.fair_loan_rate(loan, MARKET, spot=1.0, fee=0.05, time_limit=25)
+    assert len(slow_solves) == 26
+
+
+def test_a_loan_rate_under_heston_asks_for_the_whole_spot():
+    market = sl.Heston(rate=0.05, reversion_speed=2, level=0.04, volatility=0.3, correlation=0)
+    loan = sl.StockLoan(principal=0.7, loan_rate=0.09, maturity=3)
+    for spot, message in ((1.0, r"give spot = \[S, 0, v\]"), (np.array([1, 0, -1]), "spot: v = -1")):
+        with pytest.raises(sl.InputError, match=message):
+            sl.fair_loan_rate(loan, market, spot=spot, fee=0.05)
 
 
 def test_a_volatility_in_units_of_the_price():

@@ -6,7 +6,8 @@ import json
 
 from stockloan_fem.api.convergence import Convergence
 from stockloan_fem.api.functions import converge
-from stockloan_fem.cli.console import Progress, on_first_rank, say
+from stockloan_fem.cli import cautions
+from stockloan_fem.cli.console import Progress, complain, on_first_rank, say
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.io.cases.case import read_case
 
@@ -16,7 +17,10 @@ def run(options: argparse.Namespace) -> int:
         raise InputError(f"--plot {options.plot}: end the name with .png, .pdf or .svg")
     try:
         case = on_first_rank(lambda: read_case(options.case))
-        with contextlib.closing(Progress(options.case.name)) as progress:
+        with (
+            cautions.told_to(lambda message: complain(f"{options.case}: {message}")),
+            contextlib.closing(Progress(options.case.name)) as progress,
+        ):
             study = converge(
                 case.contract,
                 case.market,

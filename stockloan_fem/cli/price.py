@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from stockloan_fem import checks
+from stockloan_fem.cli import cautions
 from stockloan_fem.cli.console import BAD_INPUT, FAILED, STOPPED, WORLD, Progress, complain, on_first_rank, say
 from stockloan_fem.cli.fees import fair_rate
 from stockloan_fem.errors import InputError, SolveError
@@ -44,11 +45,12 @@ def _price_all(options: argparse.Namespace, signals: Signals | None) -> int:
         if number and signals and WORLD.allreduce(signals.caught):
             raise Stopped(f"stopped by a signal before {path}: --resume goes on from there")
         try:
-            case = on_first_rank(functools.partial(read_case, path))
-            if signals:
-                result = _price_restartably(path, case, out, options, signals, finished)
-            else:
-                result = _price(path, case, out, None, options)
+            with cautions.told_to(functools.partial(_caution, path)):
+                case = on_first_rank(functools.partial(read_case, path))
+                if signals:
+                    result = _price_restartably(path, case, out, options, signals, finished)
+                else:
+                    result = _price(path, case, out, None, options)
             for message, fault in result.get("faults", []):
                 complain(f"{path}: {message}")
                 status = max(status, fault)
@@ -60,6 +62,10 @@ def _price_all(options: argparse.Namespace, signals: Signals | None) -> int:
     for store in finished.values():
         store.remove()
     return status
+
+
+def _caution(path: Path, message: str) -> None:
+    complain(f"{path}: {message}")
 
 
 def _folders(cases: list[Path], out: Path | None) -> list[Path | None]:

@@ -12,6 +12,7 @@ from stockloan_fem import calendars, checks, kinds
 from stockloan_fem.calendars import Calendar, Time
 from stockloan_fem.contracts.terms import Terms, assemble
 from stockloan_fem.errors import InputError
+from stockloan_fem.markets import origins
 from stockloan_fem.markets.market import MARKETS, Market, StockMarket
 from stockloan_fem.markets.records import Dated, built_in
 from stockloan_fem.problem import Array, Problem
@@ -66,7 +67,7 @@ class Contract[M: Market](Dated, ABC):
                 f"the market model {type(market).__name__} does not fit {contract.title}, "
                 f"which needs a market for {contract.underlying}: use {fitting}"
             )
-        contract, market, _ = resolve(contract, market, 0.0)
+        contract, market, _ = resolve(contract, market, None)
         return market.problem(lambda market: assemble(contract.terms(market), market))
 
     def figures(self, market: M, t: float, states: Array, values: Array) -> dict[str, Array]:
@@ -86,7 +87,7 @@ def calendar_of(contract: Any, market: Any = None, time: Time = 0.0) -> Calendar
     return None
 
 
-def resolve[C, M](contract: C, market: M, time: Time) -> tuple[C, M, Any]:
+def resolve[C, M](contract: C, market: M, time: Time | None) -> tuple[C, M, Any]:
     """With every date in years. Where dates came in, the contract that comes out has its `start`."""
     day = calendars.as_date("time", time)
     if day and isinstance(contract, Contract) and contract.start is None:
@@ -97,7 +98,7 @@ def resolve[C, M](contract: C, market: M, time: Time) -> tuple[C, M, Any]:
     if not calendar and (day or calendars.dated_keys(market) or calendars.dated_keys(contract)):
         _refuse_dates(contract)
     years = calendars.in_years("time", time, calendar)
-    return calendars.resolved(contract, calendar), calendars.resolved(market, calendar), years
+    return calendars.resolved(contract, calendar), origins.resolved(market, calendar, years), years
 
 
 def _refuse_dates(contract: Any) -> None:

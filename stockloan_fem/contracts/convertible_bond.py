@@ -14,7 +14,7 @@ from stockloan_fem.contracts.contract import Contract
 from stockloan_fem.contracts.rights import STYLES
 from stockloan_fem.contracts.terms import AFTER, Rule, Terms
 from stockloan_fem.errors import InputError
-from stockloan_fem.markets.formulas import TIME, Formula, S, grown, maximum
+from stockloan_fem.markets.formulas import TIME, Formula, S, grown, maximum, minimum
 from stockloan_fem.markets.market import StockMarket
 
 SAME_DATE = 1e-12  # in years: times that differ only by rounding
@@ -49,14 +49,14 @@ class ConvertibleBond(Contract[StockMarket], name="convertible-bond"):
                 if self.call_price is None:
                     raise InputError(f"call_price is missing: {name} needs the price at which the issuer calls")
         opens, closes = self._window
-        if self.call_from and opens >= closes:
-            raise InputError(f"call_from = {opens:g} leaves no time to call: give a time before {closes:g}")
+        if opens > closes:
+            raise InputError(f"call_from = {opens:g} leaves no time to call: give a time up to {closes:g}")
         for name in ("coupons", "puts"):
             for time in kinds.rising(name, [time for time, _ in getattr(self, name)]):
                 if time > self.maturity + SAME_DATE:
                     raise InputError(f"{name} has the time {time:g}, past maturity: end it by {self.maturity:g}")
         for time, price in self.puts:
-            if opens <= time < closes and price > self.call_price:
+            if (opens <= time < closes or time == self._call_date) and price > self.call_price:
                 raise InputError(
                     f"puts has the price {price:g} at the time {time:g}, when the issuer may call for less: "
                     f"give at most call_price = {self.call_price:g}"
@@ -66,7 +66,7 @@ class ConvertibleBond(Contract[StockMarket], name="convertible-bond"):
         ratio, T, american = self.conversion_ratio, self.maturity, self.conversion == "american"
         shares, redemption = ratio * S, self.face + self._coupon_on(T)
         opens, closes = self._window
-        call_price = self.call_price or 0.0
+        call_price, has_call = self.call_price or 0.0, bool(closes) or self._call_date is not None
         if self._coupon_on(opens):  # the call cannot come before that coupon
             opens += SAME_DATE
 
@@ -77,21 +77,21 @@ class ConvertibleBond(Contract[StockMarket], name="convertible-bond"):
             held = max(market.share_left(t, T), 1.0 if american else 0.0)
             return ratio * (min(held, 1.0) if opens <= t < closes else held)
 
-        kinks = [redemption / ratio] + ([call_price / ratio] if closes else [])
+        kinks = [redemption / ratio] + ([call_price / ratio] if has_call else [])
         left, recovered = 1 - market.default.drop if market.default else 0.0, self.recovery * self.face
         return Terms(
             maturity=T,
             payoff=maximum(redemption, shares),
             cash_flow=grown(self.coupon, -self.coupon_decay),
             lower=shares if american else None,
-            upper=Formula(called, TIME, shares) if closes else None,
+            upper=Formula(called, TIME, shares) if closes and self._call_date is None else None,
             dates=self._dates(),
             at_default=maximum(left * shares, recovered) if left else recovered,
             far_slope=Formula(far_slope, TIME),
             kinks=kinks + ([recovered / (left * ratio)] if left and recovered else []),
             scale=self.face,
             floor=0.0,
-            convex=not closes,
+            convex=not has_call,
         )
 
     @property
@@ -101,19 +101,32 @@ class ConvertibleBond(Contract[StockMarket], name="convertible-bond"):
             return 0.0, 0.0
         return self.call_from or 0.0, self.maturity if self.call_until is None else self.call_until
 
+    @property
+    def _call_date(self) -> float | None:
+        """That of a call on one date alone."""
+        opens, closes = self._window
+        return opens if self.call_from is not None and opens == closes else None
+
     def _dates(self) -> list[tuple[float, Rule | None]]:
         """The last coupon is a part of the payoff, since conversion forfeits it."""
         T = self.maturity
         dates: list[tuple[float, Rule | None]] = [(time, None) for time in self._window if time]
         dates += [(time, Rule(AFTER + amount)) for time, amount in self.coupons if 0 <= time < T - SAME_DATE]
-        for time, price in self.puts:
-            if time >= 0:
-                paid = self._coupon_on(time) and time < T - SAME_DATE
-                dates.append((min(time, T), Rule(maximum(AFTER, price if paid else price + self._accrued(time)))))
+        dates += [(min(t, T), Rule(maximum(AFTER, self._dirty(price, t)))) for t, price in self.puts if t >= 0]
+        if (time := self._call_date) is not None:
+            called = maximum(self._dirty(self.call_price or 0.0, time), self.conversion_ratio * S)
+            dates.append((time, Rule(minimum(AFTER, called))))
         return dates
 
+    def _dirty(self, price: float, time: float) -> float:
+        """What a call or a put on a date pays, after that date's coupon."""
+        paid = self._coupon_on(time) and time < self.maturity - SAME_DATE
+        return price if paid else price + self._accrued(time)
+
     def _coupon_on(self, time: float) -> float:
-        return float(sum(amount for date, amount in self.coupons if abs(date - time) <= SAME_DATE))
+        first = bisect.bisect_left(self.coupons, time - SAME_DATE, key=lambda coupon: coupon[0])
+        last = bisect.bisect_right(self.coupons, time + SAME_DATE, key=lambda coupon: coupon[0])
+        return float(sum(amount for _, amount in self.coupons[first:last]))
 
     def _accrued(self, t: float) -> float:
         """On a coupon's date it is still the whole coupon."""

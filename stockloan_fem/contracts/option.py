@@ -1,5 +1,7 @@
 """Calls and puts on a stock."""
 
+import bisect
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -46,7 +48,8 @@ class Option(Right, Contract[StockMarket], name="option"):
 
         def call_slope(t: float) -> float:
             held = market.share_left(t, T)
-            soonest = t if american else next((date for date in dates if date > t), None)
+            following = bisect.bisect_right(dates, t)
+            soonest = t if american else dates[following] if following < len(dates) else None
             # On a dividend's date the holder decides before the stock drops.
             return held if soonest is None else max(held, market.share_left(t, math.nextafter(soonest, t)))
 
@@ -75,4 +78,8 @@ class Option(Right, Contract[StockMarket], name="option"):
             return None
         if self.exercise == "american":
             return Formula(lambda t: K * rates.discounts(t, T)[1], TIME)
-        return Formula(lambda t: K * math.exp(-min(rates.integral(t, d) for d in dates if d >= min(t, T))), TIME)
+        # For each date, the least integral of the rate from time 0 to it or to a later one.
+        least = list(itertools.accumulate((rates.integral(0.0, date) for date in reversed(dates)), min))[::-1]
+        return Formula(
+            lambda t: K * math.exp(rates.integral(0.0, t) - least[bisect.bisect_left(dates, min(t, T))]), TIME
+        )

@@ -26,7 +26,9 @@ MAX_LOAN_TO_VALUE = 20.0  # to catch percentages
 def _maturity(name: str, value: Any) -> Any:
     if isinstance(value, str) and value.strip()[:1].isalpha():
         return checks.choice(name, value, ["perpetual"])
-    return "perpetual" if value == math.inf else kinds.TIME.check(name, value)
+    return (
+        "perpetual" if isinstance(value, float | np.floating) and value == math.inf else kinds.TIME.check(name, value)
+    )
 
 
 MATURITY = dataclasses.replace(kinds.TIME, name='Time, or `"perpetual"`', check=_maturity)

@@ -4,7 +4,7 @@ import math
 
 from stockloan_fem import checks
 from stockloan_fem.checks import key
-from stockloan_fem.markets.curves import VOLATILITIES, Curve, Quotes
+from stockloan_fem.markets.curves import VOLATILITIES, Quotes
 from stockloan_fem.markets.formulas import S
 from stockloan_fem.markets.stock import Diffusion, Stock
 
@@ -16,5 +16,5 @@ class BlackScholes(Stock, name="black-scholes"):
     volatility: Quotes = key(VOLATILITIES, "σ")
 
     def diffusion(self) -> Diffusion:
-        forward = Curve.through(self.volatility, power=2).mapped(math.sqrt)
+        forward = self.curve_through(self.volatility, power=2).mapped(math.sqrt)
         return Diffusion(forward.now * S, dates=forward.dates, proportional=True)

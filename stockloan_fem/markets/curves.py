@@ -3,7 +3,7 @@
 import bisect
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from stockloan_fem.checks import Kind
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets.formulas import TIME, Formula, Term
 
-#: A number, or pairs of a time and the mean from time 0 to then.
+#: A number, or pairs of a time and the mean from the curve's origin to then.
 type Quotes = float | Sequence[Sequence[Any]]
 
 ROUNDING = 1e-12  # relative: two forwards, or two totals, that differ by less are the same
@@ -26,10 +26,14 @@ class Curve:
         self.starts, self.forwards = list(starts), list(forwards)
         areas = (forward * (end - start) for forward, start, end in zip(forwards, starts, starts[1:]))
         self._totals = list(itertools.accumulate(areas, initial=0.0))
+        self._extremes: dict[float, tuple[list[float], list[float]]] = {}
 
     @classmethod
-    def through(cls, quotes: Quotes, power: int = 1) -> "Curve":
-        """Whose means are the quotes to this power: 2 makes the forward variance of Black volatilities."""
+    def through(cls, quotes: Quotes, power: int = 1, origin: float = 0.0) -> "Curve":
+        """Whose means are the quotes to this power: 2 makes the forward variance of Black volatilities.
+
+        The quotes' times and means count from the time `origin`. The first forward holds before that too.
+        """
         if not isinstance(quotes, Sequence):
             return cls([0.0], [quotes**power])
         totals = [(0.0, 0.0), *((time, time * mean**power) for time, mean in quotes if time)]
@@ -37,9 +41,10 @@ class Curve:
         for (start, before), (end, after) in itertools.pairwise(totals):
             forward = 0.0 if math.isclose(after, before, rel_tol=ROUNDING) else (after - before) / (end - start)
             if not (forwards and math.isclose(forward, forwards[-1], rel_tol=ROUNDING)):
-                starts.append(start)
+                starts.append(origin + start)
                 forwards.append(forward)
-        return cls(starts, forwards)
+        first = max(bisect.bisect_right(starts, 0.0) - 1, 0)
+        return cls([0.0, *starts[first + 1 :]], forwards[first:])
 
     @property
     def dates(self) -> list[float]:
@@ -56,13 +61,17 @@ class Curve:
         return Curve(self.starts, [function(forward) for forward in self.forwards])
 
     def integral(self, start: float, end: float) -> float:
-        return self._total(end) - self._total(start) if self.starts[1:] else self.forwards[0] * (end - start)
+        return self._total(end) - self._total(start) if len(self.starts) > 1 else self.forwards[0] * (end - start)
 
     def discounts(self, start: float, end: float) -> tuple[float, float]:
         """The least and the greatest discount factor from `start` to any time up to `end`."""
-        origin = self._total(start)
-        totals = [origin, *self._totals[self._piece(start) + 1 : self._piece(end) + 1], self._total(end)]
-        return math.exp(origin - max(totals)), math.exp(origin - min(totals))
+        if end not in self._extremes:
+            totals = [self._total(end), *self._totals[self._piece(end) : 0 : -1]]
+            self._extremes[end] = list(itertools.accumulate(totals, max)), list(itertools.accumulate(totals, min))
+        # Entry k is the extreme of the integral over the end and the k dates before it.
+        (greatest, least), dates = self._extremes[end], max(self._piece(end) - self._piece(start), 0)
+        now = self._total(start)
+        return math.exp(min(now - greatest[dates], 0.0)), math.exp(max(now - least[dates], 0.0))
 
     def _piece(self, t: float) -> int:
         return max(bisect.bisect_right(self.starts, t) - 1, 0)
@@ -76,6 +85,18 @@ def shifted(quotes: Quotes, change: float) -> Quotes:
     return [(time, mean + change) for time, mean in quotes] if isinstance(quotes, Sequence) else quotes + change
 
 
+def curves_in(value: Any) -> Iterator[Sequence[Sequence[float]]]:
+    """The lists of quotes in a key's value, which may have an entry or a table for each regime."""
+    if isinstance(value, Mapping):
+        yield from curves_in(value.get("volatility") if value.get("model") == "black-scholes" else None)
+    elif isinstance(value, tuple) and value:
+        if all(isinstance(entry, tuple) and isinstance(entry[0], float) for entry in value):
+            yield value
+        else:
+            for entry in value:
+                yield from curves_in(entry)
+
+
 def _quotes(key: str, value: Any, single: Callable[[str, Any], float], power: int = 1, total: str = "") -> Quotes:
     """`total` names what must not fall."""
     if not kinds.is_list(value):
@@ -86,7 +107,9 @@ def _quotes(key: str, value: Any, single: Callable[[str, Any], float], power: in
     quotes = _one_for_each_time(quotes)
     times = kinds.rising(key, [time for time, _ in quotes])
     if not times or times[0] < 0 or times[-1] == 0:
-        raise InputError(f"{key} is a curve from time 0: give it later times, as in [[0.5, 0.02], [1.0, 0.03]]")
+        raise InputError(
+            f"{key} is a curve from time 0, or from curves_from: give it later times, as in [[0.5, 0.02], [1.0, 0.03]]"
+        )
     curve = Curve.through(quotes, power)
     for start, forward in zip(curve.starts, curve.forwards):
         if total and forward < 0:
@@ -107,7 +130,7 @@ def _one_for_each_time(quotes: Sequence[tuple[Any, float]]) -> tuple[tuple[Any, 
 
 
 def _kind(name: str, check: Callable[[str, Any], Quotes]) -> Kind:
-    return Kind(name, check, shape="any", times=True)
+    return Kind(name, check, shape="any", times=True, curve=True)
 
 
 RATES = _kind("Rate or curve", partial(_quotes, single=checks.rate))

@@ -7,18 +7,36 @@ Numbers stay numbers, so a formula reads the time only where it depends on it.
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
+from stockloan_fem.errors import InputError
 from stockloan_fem.problem import Expression
 
 type Term = float | Formula
 type Bound = Callable[[tuple[Any, ...]], Any]
 
 
-def _operation(function: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[["Formula", Term], "Formula"]:
-    return lambda self, other: Formula(function, other, self) if reflected else Formula(function, self, other)
+#: NumPy's functions that work entry by entry without being ufuncs.
+ELEMENTWISE = {np.where, np.clip, np.interp, np.polyval, np.round, np.around, np.sinc, np.nan_to_num}
+REDUCTIONS = {np.max, np.min, np.amax, np.amin}
+CONDITIONS = {
+    *(np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal),
+    *(np.logical_and, np.logical_or, np.logical_xor, np.logical_not),
+}
+
+
+def _applied(function: Callable[..., Any], *arguments: Term) -> "Formula":
+    return (Condition if function in CONDITIONS else Formula)(function, *arguments)
+
+
+def _selected(conditions: Sequence[Any], *others: Any) -> Any:
+    return np.select([np.not_equal(condition, 0) for condition in conditions], *others)
+
+
+def _operation(function: Callable[..., Any], reflected: bool = False) -> Callable[..., "Formula"]:
+    return lambda self, *other: _applied(function, *other, self) if reflected else _applied(function, self, *other)
 
 
 class Formula:
@@ -42,7 +60,50 @@ class Formula:
     __sub__, __rsub__ = _operation(operator.sub), _operation(operator.sub, reflected=True)
     __mul__, __rmul__ = _operation(operator.mul), _operation(operator.mul, reflected=True)
     __truediv__, __rtruediv__ = _operation(operator.truediv), _operation(operator.truediv, reflected=True)
-    __pow__ = _operation(operator.pow)
+    __floordiv__, __rfloordiv__ = _operation(operator.floordiv), _operation(operator.floordiv, reflected=True)
+    __mod__, __rmod__ = _operation(operator.mod), _operation(operator.mod, reflected=True)
+    __pow__, __rpow__ = _operation(operator.pow), _operation(operator.pow, reflected=True)
+    __neg__, __pos__, __abs__ = _operation(operator.neg), _operation(operator.pos), _operation(operator.abs)
+    __floor__, __ceil__, __round__ = _operation(np.floor), _operation(np.ceil), _operation(np.round)
+    __lt__, __le__ = _operation(np.less), _operation(np.less_equal)
+    __gt__, __ge__ = _operation(np.greater), _operation(np.greater_equal)
+
+    def __float__(self) -> NoReturn:
+        raise InputError("a formula is not a number: use np.exp in place of math.exp, or Formula(function, *arguments)")
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options or ufunc.nout > 1:
+            return NotImplemented
+        if any(isinstance(given, np.ndarray) and given.ndim for given in inputs):  # this makes an array of formulas
+            return ufunc(*(np.asarray(given, dtype=object) for given in inputs))
+        return _applied(ufunc, *inputs)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
+        if function in REDUCTIONS:
+            raise InputError(f"np.{function.__name__} does not work entry by entry: use np.maximum or np.minimum")
+        if function is np.select:  # it takes no 1 for true
+            return Formula(_selected, *map(_listed, (*arguments, *options.values())))
+        if function not in ELEMENTWISE:
+            return function.__wrapped__(*arguments, **options)
+        given = _listed(arguments), _listed(list(options.values()))
+        return Formula(lambda unnamed, named: function(*unnamed, **dict(zip(options, named))), *given)
+
+
+class Condition(Formula):
+    """1 where a comparison holds, and else 0."""
+
+    def __init__(self, test: Callable[..., Any], *arguments: Term) -> None:
+        super().__init__(lambda *values: 1.0 * test(*values), *arguments)
+
+    __and__ = __rand__ = _operation(np.logical_and)
+    __or__ = __ror__ = _operation(np.logical_or)
+    __invert__ = _operation(np.logical_not)
+
+    def __bool__(self) -> NoReturn:
+        raise InputError(
+            "a comparison of formulas holds in some states only: in place of max, min, if, and, or, "
+            "use np.maximum, np.minimum, np.where, & and |"
+        )
 
 
 class Symbol(Formula):
@@ -79,6 +140,14 @@ def expression(term: Term, states: Sequence[str]) -> Expression:
 
 def vector(entries: Sequence[Term]) -> Formula:
     return Formula(lambda *values: values, *entries)
+
+
+def _listed(entries: Any) -> Any:
+    """A nest of lists as one formula, if it holds any."""
+    if not isinstance(entries, list | tuple):
+        return entries
+    parts = [_listed(entry) for entry in entries]
+    return vector(parts) if any(isinstance(part, Formula) for part in parts) else entries
 
 
 def maximum(first: Term, second: Term) -> Formula:

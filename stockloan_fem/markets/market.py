@@ -139,7 +139,8 @@ class RateMarket(Market):
 
     def bond_price(self, rate: Any, term: float) -> Any:
         """The price of 1 paid in `term` years, when the short rate is `rate`."""
-        log_factor, duration = self.bond_terms(term)
+        years = term if isinstance(term, float) else checks.number("term", np.asarray(term)[()])
+        log_factor, duration = self.bond_terms(years)
         return np.exp(log_factor - duration * rate)
 
     def bond(self, maturity: float) -> Term:

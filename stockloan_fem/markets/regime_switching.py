@@ -1,8 +1,8 @@
 """A stock whose rate, yield and volatility switch between regimes, as a Markov chain."""
 
+import bisect
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -31,16 +31,16 @@ def _one_for_each(value: Any) -> bool:
     return not all(isinstance(entry, tuple) and entry and not isinstance(entry[0], tuple) for entry in value)
 
 
-def _nested(value: Any) -> Any:
-    return tuple(map(_nested, value)) if kinds.is_list(value) else value
+def _nested(key: str, value: Any) -> Any:
+    return tuple(_nested(key, entry) for entry in kinds.schedule(key, value, "")) if kinds.is_list(value) else value
 
 
 def _each(name: str, single: Callable[[str, Any], Any]) -> Kind:
     def check(key: str, value: Any) -> Any:
-        value = _nested(value)
+        value = _nested(key, value)
         return tuple(single(key, entry) for entry in value) if _one_for_each(value) else single(key, value)
 
-    return Kind(f"{name}, or one for each regime", check, shape="any", times=True)
+    return Kind(f"{name}, or one for each regime", check, shape="any", times=True, curve=True)
 
 
 def _volatility(name: str, value: Any) -> Any:
@@ -167,7 +167,11 @@ class RegimeSwitching(Stock, name="regime-switching"):
         return value if _one_for_each(value) else [value] * count
 
     def _switches(self, key: str) -> bool:
-        return len(set(self._values(key))) > 1
+        return key in self._switching_keys
+
+    @functools.cached_property
+    def _switching_keys(self) -> set[str]:
+        return {key for key in ("rate", "dividend_yield") if len(set(self._values(key))) > 1}
 
     @functools.cached_property
     def _left_by_yields(self) -> Callable[[float, float], float]:
@@ -175,21 +179,34 @@ class RegimeSwitching(Stock, name="regime-switching"):
 
     def _discounting(self, key: str) -> Callable[[float, float], float]:
         """It remembers a few answers, since a time step asks again and again."""
-        rates = [Curve.through(quotes) for quotes in self._values(key)]
-        return functools.lru_cache(maxsize=8)(functools.partial(self._mean_discount, rates))
+        rates = [self.curve_through(quotes) for quotes in self._values(key)]
+        discounts = MeanDiscounts(rates, self.switching_rates)
+        return functools.lru_cache(maxsize=8)(lambda start, end: float(discounts(start, end)[self.regime - 1]))
 
-    def _mean_discount(self, rates: Sequence[Curve], start: float, end: float) -> float:
-        """E[exp(−∫ rate dt)] from today's regime, where each regime has its own curve."""
-        generator = np.array(self.switching_rates)
-        generator -= np.diag(generator.sum(axis=1))
-        times = sorted(
-            {start, max(start, end), *(date for curve in rates for date in curve.dates if start < date < end)}
-        )
-        weights = np.eye(len(rates))[self.regime - 1]
-        for early, late in itertools.pairwise(times):
-            areas = [curve.integral(early, late) for curve in rates]
-            weights = weights @ _exponential((late - early) * generator - np.diag(areas))
-        return float(weights.sum())
+
+class MeanDiscounts:
+    """E[exp(−∫ rate dt)] from each regime, where each has its own curve.
+
+    Between two dates it is multiplied by exp(Δt (Q − diag(rate))). Its values on the dates before an end are kept.
+    """
+
+    def __init__(self, rates: Sequence[Curve], switching_rates: Sequence[Sequence[float]]) -> None:
+        self._rates, self._generator = rates, np.array(switching_rates)
+        self._generator -= np.diag(self._generator.sum(axis=1))
+        self._dates = sorted({date for curve in rates for date in curve.dates})
+        self._back_from = functools.lru_cache(maxsize=8)(lambda end: [(end, np.ones(len(rates)))])
+
+    def __call__(self, start: float, end: float) -> Array:
+        known, last = self._back_from(end), bisect.bisect_left(self._dates, end)
+        between = max(last - bisect.bisect_right(self._dates, start), 0)
+        while len(known) <= between:
+            date = self._dates[last - len(known)]
+            known.append((date, self._stepped_back(date, *known[-1])))
+        return self._stepped_back(min(start, end), *known[between])
+
+    def _stepped_back(self, early: float, late: float, values: Array) -> Array:
+        areas = [curve.integral(early, late) for curve in self._rates]
+        return np.asarray(_exponential((late - early) * self._generator - np.diag(areas)) @ values)
 
 
 def _exponential(matrix: Array) -> Array:

@@ -1,7 +1,9 @@
 """A traded stock: its rate, its dividends, its jumps and its default. A subclass adds the model of its volatility."""
 
+import bisect
 import dataclasses
 import functools
+import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -15,6 +17,7 @@ from stockloan_fem.markets.curves import Curve, Quotes
 from stockloan_fem.markets.formulas import TIME, Formula, S, Symbol, Term, maximum
 from stockloan_fem.markets.jumps import JUMPS, jumps_of
 from stockloan_fem.markets.market import MARKETS, Default, Dividend, Dynamics, RateMarket, StockMarket
+from stockloan_fem.markets.origins import ORIGIN
 from stockloan_fem.markets.tables import chosen
 from stockloan_fem.problem import Problem, State
 
@@ -70,6 +73,7 @@ class Stock(StockMarket):
     hazard_rate: Quotes = key(curves.HAZARDS, "The rate p of default", default=0.0)
     default_drop: float = key(kinds.PART, "The part η of its price that the stock then loses", default=1.0)
     jumps: Any = key(JUMPS, "Of the price: see [Markets](markets.md#jumps)", default=None)
+    curves_from: Any = key(ORIGIN, "When the curves were quoted, or else the `start`", default=None)
 
     @abstractmethod
     def diffusion(self) -> Diffusion: ...
@@ -77,6 +81,10 @@ class Stock(StockMarket):
     def problem(self, build: Callable[[Self], Problem]) -> Problem:
         problem, jumps = build(self), jumps_of(self.jumps)
         return dataclasses.replace(problem, jumps=jumps) if jumps else problem
+
+    def curve_through(self, quotes: Quotes, power: int = 1) -> Curve:
+        """As `Curve.through`, from this market's `curves_from`."""
+        return Curve.through(quotes, power, self.curves_from if isinstance(self.curves_from, float) else 0.0)
 
     @property
     def dates(self) -> list[float]:
@@ -89,11 +97,11 @@ class Stock(StockMarket):
 
     @functools.cached_property
     def rate_curve(self) -> Curve | None:
-        return None if self.rate_state else Curve.through(self.rate)
+        return None if self.rate_state else self.curve_through(self.rate)
 
     @functools.cached_property
     def yield_curve(self) -> Curve:
-        return Curve.through(self.dividend_yield)
+        return self.curve_through(self.dividend_yield)
 
     @property
     def short_rate(self) -> Term:
@@ -101,7 +109,7 @@ class Stock(StockMarket):
 
     @property
     def default(self) -> Default | None:
-        hazard = Curve.through(self.hazard_rate)
+        hazard = self.curve_through(self.hazard_rate)
         return Default(hazard, self.default_drop) if any(hazard.forwards) else None
 
     def bond(self, maturity: float) -> Term:
@@ -115,15 +123,22 @@ class Stock(StockMarket):
 
     def kept(self, t: float, until: float) -> float:
         """The part of the price that the proportional dividends leave."""
-        return float(math.prod(1 - fraction for time, fraction in self.proportional_dividends if t < time <= until))
+        times, logs = self._kept_so_far
+        first, last = bisect.bisect_right(times, t), bisect.bisect_right(times, until)
+        return math.exp(logs[last] - logs[first]) if last > first else 1.0
+
+    @functools.cached_property
+    def _kept_so_far(self) -> tuple[list[float], list[float]]:
+        """The proportional dividends' times in order, and the log of what the first k of them leave."""
+        paid = sorted((time, math.log1p(-fraction)) for time, fraction in self.proportional_dividends)
+        return [time for time, _ in paid], list(itertools.accumulate((log for _, log in paid), initial=0.0))
 
     def dividends(self, maturity: float) -> list[Dividend]:
         """On one date the proportional ones come first. A firm pays no more than it is worth."""
-        found = [
-            *(Dividend(time, (1 - part) * S, cash=False) for time, part in self.proportional_dividends),
-            *(Dividend(time, maximum(S - amount, 0.0), cash=True) for time, amount in self.cash_dividends),
+        return [
+            *(Dividend(t, (1 - part) * S, cash=False) for t, part in self.proportional_dividends if 0 <= t <= maturity),
+            *(Dividend(t, maximum(S - cash, 0.0), cash=True) for t, cash in self.cash_dividends if 0 <= t <= maturity),
         ]
-        return [dividend for dividend in found if 0 <= dividend.time <= maturity]
 
     def dynamics(self) -> Dynamics:
         diffusion = self.diffusion()

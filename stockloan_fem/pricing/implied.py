@@ -19,6 +19,7 @@ from stockloan_fem.markets.records import built_in
 from stockloan_fem.planning import tuning
 from stockloan_fem.planning.layout import plan
 from stockloan_fem.pricing.answer import Answer
+from stockloan_fem.pricing.deadline import Deadline
 from stockloan_fem.pricing.quotes import market_prices
 from stockloan_fem.pricing.roots import illinois
 from stockloan_fem.pricing.solve import Order, solve
@@ -32,9 +33,11 @@ LADDER = 0.005, 0.015, 0.04, 0.08, 0.13, 0.2, 0.3, 0.45, 0.7, 1.1, 1.8, 3.0  # o
 OF_A_RATE = 0.15  # the same for a short rate
 ROUGH = 1e-4  # of the scale: the tolerance that the rough solves are planned for
 STEP = 0.03  # of the volatility, for the slope
-LAST_STEP = 4.0  # tolerances that may be left to that slope, which is good to a part in ten
+LAST_STEP = 4.0  # tolerances that may be left to that slope, which is good to a part in ten where the value is straight
 LOOSEST = 0.1  # of the volatility: with a larger error the price does not tell it
 TRIALS = 10
+TIGHTENINGS = 1e-2, 1e-4  # of the tolerance, for a price that is too near a limit of the value to tell a volatility
+FINEST = 1e-9  # of the scale: the least tolerance so tried
 
 
 class Implied(NamedTuple):
@@ -45,21 +48,52 @@ class Implied(NamedTuple):
     fault: InputError | SolveError | None = None
 
 
+class Undetermined(InputError):
+    """A range of volatilities gives the price. If it is `exercised` at that price, no tolerance will help."""
+
+    def __init__(self, where: str, exercised: bool = False) -> None:
+        super().__init__(
+            f"many volatilities give it, as the value is that to within the tolerance {where}. So it is where "
+            "the contract is exercised, has ended or is far from the money"
+        )
+        self.exercised = exercised
+
+
 def volatilities(answer: Answer, given: Any, run: Runner) -> list[Implied]:
     """For a price at each of the answer's points. Collective."""
     if answer.origin is None:
         raise InputError("only what price returned has an implied volatility: price with that time or regime")
     contract, market, _ = answer.origin
     prices = market_prices(given, len(answer.points), market)
-    values = Values(Order(contract, market, answer.level.layout.request), run)
+    request = answer.level.layout.request
+    order, deadline = Order(contract, market, request), Deadline(request.numerics, request.comm)
+    factors = [
+        1.0,
+        *(factor for factor in TIGHTENINGS if factor * request.tolerance > 0.99 * FINEST * request.problem.scale),
+    ]
+    values = [Values(order, lambda stepper, others: run(stepper, [*others, deadline]), factor) for factor in factors]
     found = []
     for index, (point, price) in enumerate(zip(answer.points, prices)):
         try:
-            found.append(Search(values, index, price).only_root())
+            with deadline.kept():
+                found.append(_only_root(values, index, price))
         except (InputError, SolveError) as error:
             kind = InputError if isinstance(error, InputError) else SolveError
             found.append(Implied(fault=kind(f"price = {price:.10g} at {point.at} has no implied_volatility: {error}")))
     return found
+
+
+def _only_root(values: Sequence["Values"], index: int, price: float) -> Implied:
+    """To ever smaller tolerances, while the value is within the tolerance of the price over a range."""
+    try:
+        return Search(values[0], index, price).only_root()
+    except Undetermined as vague:
+        if vague.exercised or not price or len(values) == 1:
+            raise
+        try:
+            return _only_root(values[1:], index, price)
+        except SolveError:  # the smaller tolerance is out of reach
+            raise vague from None
 
 
 def with_volatilities(points: Sequence[Point], found: Sequence[Implied]) -> list[Point]:
@@ -70,11 +104,14 @@ def with_volatilities(points: Sequence[Point], found: Sequence[Implied]) -> list
 
 
 class Values:
-    """The contract's value as a function of the volatility. Rough values serve all the points at once."""
+    """The contract's value as a function of the volatility. Rough values serve all the points at once.
 
-    def __init__(self, order: Order, run: Runner) -> None:
+    The tolerances, the user's and the rough one, are multiplied by `factor`.
+    """
+
+    def __init__(self, order: Order, run: Runner, factor: float) -> None:
         self._order, self._run, self._rough = order, run, dict[float, Array]()
-        self.tolerance = order.request.tolerance
+        self.tolerance, self._rough_tolerance = factor * order.request.tolerance, factor * ROUGH
         #: A convex value gains from any volatility, unless that also moves it against another state.
         self.rising = order.request.problem.convex and len(built_in(order.market).dynamics().states) == 1
 
@@ -91,7 +128,9 @@ class Values:
     def rough(self, volatility: float) -> Array:
         if volatility not in self._rough:
             request = self._moved(volatility).request
-            request = dataclasses.replace(request, numerics=Numerics(tolerance=ROUGH * request.problem.scale))
+            request = dataclasses.replace(
+                request, numerics=Numerics(tolerance=self._rough_tolerance * request.problem.scale)
+            )
             hierarchy = Hierarchy(plan(request, tuning.FEWEST_DEVIATIONS))
             solved = self._run(Stepper(hierarchy.level(hierarchy.plain(1))), [])
             self._rough[volatility] = solved.snapshot.surface(request.points)
@@ -101,6 +140,10 @@ class Values:
         """With the user's numerics."""
         order = self._moved(volatility)
         request = dataclasses.replace(order.request, points=order.request.points[:, [index]])
+        if not request.numerics.fixed:
+            request = dataclasses.replace(
+                request, numerics=dataclasses.replace(request.numerics, tolerance=self.tolerance)
+            )
         answer = solve(order._replace(request=request), (), self._run)
         if answer.missed:
             raise SolveError(f"at a volatility of {volatility:.4g}, {answer.missed}")
@@ -122,7 +165,7 @@ class Search:
     def only_root(self) -> Implied:
         places = self._bisected() if self._values.rising else self._scanned()
         if len(alike := [place for place in places if abs(self._excess(place)) <= self._tolerance]) > 1:
-            raise self._undetermined(f"at volatilities of {alike[0]:.3g} and {alike[-1]:.3g} alike")
+            raise Undetermined(f"at volatilities of {alike[0]:.3g} and {alike[-1]:.3g} alike")
         starts = [
             illinois(self._excess, (low, self._excess(low)), (high, self._excess(high)), self._tolerance, TRIALS)[0]
             for low, high in itertools.pairwise(places)
@@ -174,7 +217,10 @@ class Search:
 
     def _settled(self, place: float) -> Implied | None:
         """Newton's method on the full values, with the rough slope until they show their own."""
-        slope = (self._excess(place * (1 + STEP)) - self._excess(place * (1 - STEP))) / (2 * STEP * place)
+        below, middle, above = (self._excess(place * (1 + side * STEP)) for side in (-1, 0, 1))
+        slope = (above - below) / (2 * STEP * place)
+        # Far from the money the value bends so much that the slope changes within the rough root's error.
+        slope_error = min(0.1 + 4 * abs(above - 2 * middle + below) / abs(above - below), 1.0) if slope else 1.0
         ladder, before = self._values.ladder, None
         for _ in range(TRIALS):
             point = self._values.full(place, self._index)
@@ -183,9 +229,10 @@ class Search:
             if before and abs(excess - before[1]) > 10 * self._tolerance:
                 slope = (excess - before[1]) / (place - before[0])
             if abs(excess) <= LAST_STEP * self._tolerance:
-                error = (self._tolerance if estimate is None else estimate) + abs(excess) / 10
+                error = (self._tolerance if estimate is None else estimate) + slope_error * abs(excess)
                 if point.exercise or max(error, abs(excess)) >= LOOSEST * place * abs(slope):
-                    raise self._undetermined(f"over a range of volatilities around {place:.3g}")
+                    exercised = point.exercise and abs(excess) <= TIGHTENINGS[-1] * self._tolerance
+                    raise Undetermined(f"over a range of volatilities around {place:.3g}", exercised)
                 return Implied(place - excess / slope, None if estimate is None else error / abs(slope))
             if not slope or (before and excess * before[1] > 0 and abs(excess) > 0.9 * abs(before[1])):
                 return None
@@ -194,9 +241,3 @@ class Search:
             if place == before[0]:
                 return None
         raise SolveError("the search did not settle: try a larger tolerance")
-
-    def _undetermined(self, where: str) -> InputError:
-        return InputError(
-            f"many volatilities give it, as the value is that to within the tolerance {where}. So it is where "
-            "the contract is exercised, has ended or is far from the money"
-        )

@@ -2,6 +2,7 @@
 
 import math
 import time as clock
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from stockloan_fem.adaptivity.refinement import Outcome, refine
 from stockloan_fem.calendars import Calendar, Time
 from stockloan_fem.contracts.contract import calendar_of, resolve
 from stockloan_fem.errors import InputError, SolveError
+from stockloan_fem.markets import origins
 from stockloan_fem.planning import level
 from stockloan_fem.planning.layout import plan
 from stockloan_fem.planning.request import Request
@@ -52,6 +54,8 @@ def order_for(
         raise InputError("at is missing: give the points at which to report the value")
     date = checks.date("time", time, problem.maturity)
     request = Request(problem, as_points(problem, at), date, settings(keys), lasting(comm))
+    if doubt := origins.doubt(market, date):
+        warnings.warn(doubt, stacklevel=3)
     return Order(contract, market, request, calendar_of(contract, market, time))
 
 

@@ -49,29 +49,31 @@ class Point:
             raise AttributeError(f"'Point' object has no attribute {name!r}", name=name, obj=self)
 
 
-def as_points(problem: Problem, at: Any) -> Array:
+def as_points(problem: Problem, at: Any, key: str = "at") -> Array:
     """Shaped (states, count), and within the state space."""
     names = [state.name for state in problem.states]
     example = "[90.0, 100.0]" if len(names) == 1 else f"[[{', '.join(names)}], ...]"
     if isinstance(at, np.ndarray) and at.dtype.kind in "fiu" and at.size and np.isfinite(at).all():
         rows: Any = at.reshape(-1, 1) if at.ndim < 2 and len(names) == 1 else np.atleast_2d(at)
     else:
-        rows = [at] if np.isscalar(at) and len(names) == 1 else checks.sequence("at", at, example)
+        rows = [at] if np.isscalar(at) and len(names) == 1 else checks.sequence(key, at, example)
         if len(names) > 1 and isinstance(at, tuple) and all(map(np.isscalar, at)):
             rows = [rows]
         rows = [
-            [checks.number("at", v) for v in (row if np.iterable(row) and not isinstance(row, str) else [row])]
+            [checks.number(key, v) for v in (row if np.iterable(row) and not isinstance(row, str) else [row])]
             for row in rows
         ]
     if not len(rows) or any(
         np.shape(row) != (len(names),) for row in (rows[:1] if isinstance(rows, np.ndarray) else rows)
     ):
-        raise InputError(f"at = {checks.show(at)} does not fit the states ({', '.join(names)}): write it as {example}")
+        raise InputError(
+            f"{key} = {checks.show(at)} does not fit the states ({', '.join(names)}): write it as {example}"
+        )
     points = np.array(rows, dtype=float).T.copy()
     for state, row in zip(problem.states, points):
         if (outside := row[(row < state.lower) | (row > state.upper)]).size:
             raise InputError(
-                f"at: {state.name} = {outside[0]:g} is outside the state space: "
+                f"{key}: {state.name} = {outside[0]:g} is outside the state space: "
                 f"give {state.name} from {state.lower:g} to {state.upper:g}"
             )
     return points
