@@ -187,6 +187,32 @@ def test_root_s_cache_serves_an_ordinary_user(monkeypatch):
     assert trust.is_safe(Path("/usr/lib"))
 
 
+def test_where_every_folder_is_open_to_all_code_is_compiled_afresh(tmp_path):
+    """As in a container whose volumes have mode 0777 and whose /tmp is one of them."""
+    volume = tmp_path / "volume"
+    volume.mkdir()
+    volume.chmod(0o777)
+    script = f"""
+import os, stat
+from pathlib import Path
+access = os.access
+os.access = lambda path, mode, **keys: str(path) not in ("/tmp", "/var/tmp") and access(path, mode, **keys)
+from stockloan_fem.runtime import backend, caches
+import dolfinx, ufl
+mesh = dolfinx.mesh.create_unit_interval(backend.MPI.COMM_SELF, 2)
+with caches.forms_folder("length") as folder:
+    form = dolfinx.fem.form(3 * ufl.dx(mesh), jit_options={{"cache_dir": folder}})
+private = caches.folder()
+assert private.parent == Path({str(volume)!r}) and stat.S_IMODE(private.stat().st_mode) == 0o700
+print(dolfinx.fem.assemble_scalar(form))
+"""
+    environment = os.environ | dict.fromkeys(["TMPDIR", "XDG_CACHE_HOME"], str(volume))
+    environment.pop("STOCKLOAN_FEM_CACHE", None)
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout) == pytest.approx(3) and not list(volume.glob("stockloan-fem*"))
+
+
 def test_no_umask_and_no_open_tmpdir_exposes_compiled_code(caches, monkeypatch, tmp_path):
     (tmp_path / "open").mkdir()
     (tmp_path / "open").chmod(0o777)

@@ -1,6 +1,7 @@
 """A problem's coefficients and data as UFL expressions, `Function`s and `Constant`s."""
 
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from tests.test_meshes import AT, FREE, LOAN, MARKET, PUT, grid
 from tests.test_triangles import from_cells, halved, rectangle
 
 import ufl  # isort: skip
+from basix.ufl import quadrature_element  # isort: skip
 from dolfinx import fem  # isort: skip
 from dolfinx import mesh as meshes  # isort: skip
 
@@ -104,6 +106,33 @@ def test_an_expression_has_the_values_that_dolfinx_compiles(shape):
     assert expressions.evaluate(plain(mesh, given), 0.0, np.array(places)) == pytest.approx(wanted, abs=1e-11)
 
 
+def test_variables_and_their_derivatives():
+    mesh = rectangle()
+    x, smooth = ufl.variable(ufl.SpatialCoordinate(mesh)), function(mesh, ("Lagrange", 2), lambda x: x[0] * x[1])
+    S, product = ufl.variable(x[0]), ufl.variable(smooth)
+    at = a, b = np.array([[0.3, 1.7], [0.2, 0.9]])
+    for given, wanted in (
+        (S + ufl.diff(ufl.diff(S**3, S), S), 7 * a),
+        (ufl.diff(ufl.exp(x[0] * x[1]), x)[1], a * np.exp(a * b)),
+        (ufl.diff(product**2, product) + ufl.diff(smooth**2, smooth) + product.dx(0), 4 * a * b + b),
+        (lambda t: ufl.diff((time := ufl.variable(t)) ** 2 * S, time), 3 * a),
+    ):
+        assert expressions.evaluate(plain(mesh, given), 1.5, at) == pytest.approx(wanted)
+
+
+def test_further_functions_load_no_further_library():
+    def mapped_after_one_more():
+        mesh = rectangle()
+        plain(mesh, function(mesh, ("Lagrange", 1), lambda x: x[0]))
+        return Path("/proc/self/maps").read_text().count("libffcx")
+
+    assert 0 < mapped_after_one_more() == mapped_after_one_more() == mapped_after_one_more()
+
+
+def at_quadrature_points(mesh, shape):
+    return fem.Function(fem.functionspace(mesh, quadrature_element(mesh.basix_cell(), shape, degree=2)))
+
+
 def test_a_function_goes_on_straight_beyond_its_mesh():
     mesh = rectangle()
     found = plain(mesh, function(mesh, ("Lagrange", 1), lambda x: 2 * x[0] - x[1]))
@@ -132,6 +161,8 @@ def test_every_part_of_a_problem_is_translated():
         ("payoff", ufl.SpatialCoordinate, r"shape \(2,\).*a scalar"),
         ("drift", lambda mesh: fem.Constant(mesh, np.zeros(3)), r"shape \(3,\).*shape \(2,\)"),
         ("payoff", lambda mesh: ufl.TestFunction(fem.functionspace(mesh, ("DG", 0))), "Argument cannot be read"),
+        ("discount", lambda mesh: 2 * at_quadrature_points(mesh, ()), "quadrature element.*project it"),
+        ("drift", lambda mesh: at_quadrature_points(mesh, (2,)), "quadrature element.*project it"),
         ("discount", ufl.CellDiameter, "CellDiameter cannot be read"),
         ("lower", lambda mesh: lambda t: np.exp(t), "use ufl.exp"),
         ("lower", lambda mesh: lambda t: 1.0 if t < 1 else 0.0, "ufl.conditional"),

@@ -29,6 +29,8 @@ _NO_COMPILER = (
     "python3-dev`, name a compiler in CC, or run the case once on a machine that has them and shares this cache"
 )
 
+_workshops: dict[Path, Path] = {}  # the last one in each parent
+
 _COMPILING = event.TimingListener()
 event.register("numba:compiler_lock", _COMPILING)
 event.register("stockloan-fem:forms", _COMPILING)
@@ -59,11 +61,21 @@ def _is_safe(place: Path) -> bool:
     return all(trust.is_safe(place, shelf) for shelf in ("forms", "kernels"))
 
 
+def _temporary_folders() -> Iterator[Path]:
+    names = ["/tmp", "/var/tmp"]
+    with contextlib.suppress(FileNotFoundError):  # Python has found none that can be written
+        names.insert(0, tempfile.gettempdir())
+    return (Path(name).absolute() for name in names if os.access(name, os.W_OK))
+
+
 def _scratch_folders() -> Iterator[Path]:
     """The temporary folders in which nobody else can replace a folder of ours."""
-    for name in (tempfile.gettempdir(), "/tmp", "/var/tmp"):
-        if os.access(name, os.W_OK) and trust.is_safe(Path(name, uuid.uuid4().hex).absolute()):
-            yield Path(name).absolute()
+    return (path for path in _temporary_folders() if trust.is_safe(path / uuid.uuid4().hex))
+
+
+def _allows_libraries(path: Path) -> bool:
+    """Hardened systems forbid loading them from /tmp."""
+    return not os.statvfs(path).f_flag & getattr(os, "ST_NOEXEC", 0)
 
 
 def _candidates() -> Iterator[Path]:
@@ -82,16 +94,29 @@ def _candidates() -> Iterator[Path]:
 @functools.cache
 def _places() -> list[Path]:
     """Where to look: the user's choice, their cache folder and a temporary one, up to the first that can be written."""
-    places = []
-    for place in filter(_is_safe, _candidates()):
+    places, candidates = [], list(_candidates())
+    for place in filter(_is_safe, candidates):
         places.append(place)
         if writable(place) and _is_safe(place):  # another user may just have made it
             return places
-    if (scratch := next(_scratch_folders(), None)) is None:
-        raise RuntimeError("other users can change every folder for compiled code: set TMPDIR to one of your own")
-    private = tempfile.mkdtemp(prefix="stockloan-fem-", dir=scratch)
+    return [*places, _private_folder(candidates)]
+
+
+def _private_folder(named: list[Path]) -> Path:
+    """New, closed to others, and removed at exit.
+
+    In a container every writable folder may be open to all. No code is kept there from an earlier run, but this
+    process must compile its own somewhere.
+    """
+    parents = [*_scratch_folders(), *_temporary_folders()]
+    parents += [
+        path for place in named for path in (place, *place.parents) if os.path.isdir(path) and os.access(path, os.W_OK)
+    ]
+    if not parents:
+        raise RuntimeError("no folder can be written, and compiling needs one: name one in TMPDIR")
+    private = tempfile.mkdtemp(prefix="stockloan-fem-", dir=next(filter(_allows_libraries, parents), parents[0]))
     atexit.register(shutil.rmtree, private, ignore_errors=True)
-    return [*places, Path(private)]
+    return Path(private)
 
 
 def folder() -> Path:
@@ -123,11 +148,22 @@ def publish(name: str, content: bytes) -> None:
             draft.unlink()
 
 
-def _workshop() -> tempfile.TemporaryDirectory[str]:
-    """A private folder from which a library can be loaded. Hardened systems forbid that in /tmp."""
-    usable = (path for path in _scratch_folders() if not os.statvfs(path).f_flag & getattr(os, "ST_NOEXEC", 0))
-    parent = next(usable, None) or folder()
-    return tempfile.TemporaryDirectory(prefix="stockloan-fem-", dir=parent, ignore_cleanup_errors=True)
+@contextlib.contextmanager
+def _workshop() -> Iterator[Path]:
+    """A new private folder from which a library can be loaded.
+
+    It has the same name each time if that is free, since a library under another path would be loaded once more.
+    """
+    parent = next(filter(_allows_libraries, _scratch_folders()), None) or folder()
+    try:
+        private = _workshops[parent]
+        private.mkdir(0o700)
+    except (KeyError, FileExistsError):
+        private = _workshops[parent] = Path(tempfile.mkdtemp(prefix="stockloan-fem-", dir=parent))
+    try:
+        yield private
+    finally:
+        shutil.rmtree(private, ignore_errors=True)
 
 
 @contextlib.contextmanager
@@ -143,14 +179,14 @@ def forms_folder(name: str) -> Iterator[Path]:
     with event.trigger_event("stockloan-fem:forms"), _workshop() as private:
         for library in published:
             if content := read(f"{shelf}/{library}"):
-                Path(private, library).write_bytes(content)
+                (private / library).write_bytes(content)
                 for mark in ("c", "c.cached"):  # by these FFCx knows a finished module
-                    Path(private, f"{library.partition('.')[0]}.{mark}").touch()
+                    (private / f"{library.partition('.')[0]}.{mark}").touch()
                 found.add(library)
         try:
-            yield Path(private)
+            yield private
         except cffi.VerificationError as error:  # perhaps on this rank's node alone, so not a SolveError
             raise RuntimeError(f"{_NO_COMPILER} ({error})") from error
-        for path in Path(private).glob("*.so"):
+        for path in private.glob("*.so"):
             if path.name not in found:
                 publish(f"{shelf}/{path.name}", path.read_bytes())

@@ -93,6 +93,11 @@ class Translator:
             )
         if self._mesh is not None and domains - {self._mesh.ufl_domain()}:
             raise InputError("it is written on another mesh than mesh=: write it on that one, or interpolate it there")
+        if any(isinstance(term, classes.Coefficient) and _at_points_only(term.ufl_element()) for term in terminals):
+            raise InputError(
+                "a Function of a quadrature element has no value between its points: "
+                'project it into a space such as ("DG", 1)'
+            )
         shape = (len(self._problem.states),) * RANKS.get(key, 0)
         if given.ufl_free_indices or given.ufl_shape not in [shape[:rank] for rank in range(len(shape) + 1)]:
             wanted = f"the shape {shape}" if shape else "a scalar"
@@ -102,7 +107,7 @@ class Translator:
         if given.ufl_shape:
             rest = (slice(None),) * (len(given.ufl_shape) - 1)
             return tuple(self._entries(given[(i, *rest)]) for i in range(given.ufl_shape[0]))
-        scalar = algorithms.expand_indices(apply_derivatives(apply_algebra_lowering(given)))
+        scalar = algorithms.expand_indices(algorithms.strip_variables(apply_derivatives(apply_algebra_lowering(given))))
         formula, terminals = self._formula(scalar), list(traverse_unique_terminals(scalar))
         if any(terminal is self._time for terminal in terminals):
             return lambda t, *x: _quietly(formula, t, x)
@@ -147,6 +152,10 @@ def _quietly(formula: Formula, t: Any, states: tuple[Array, ...]) -> Any:
     """Both branches of a conditional are evaluated, and the one that is not taken may well be undefined."""
     with np.errstate(all="ignore"):
         return formula(t, np.array(states, dtype=float))
+
+
+def _at_points_only(element: Any) -> bool:
+    return bool(element.is_quadrature) or any(map(_at_points_only, element.sub_elements))
 
 
 def _domains(terminal: classes.Terminal) -> tuple[ufl.Mesh, ...]:
