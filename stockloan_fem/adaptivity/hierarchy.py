@@ -55,13 +55,13 @@ class Hierarchy:
         steps = round(tuning.FIRST_STEPS * self._strictness ** (1 / tuning.ROUGH_ORDER))
         peclet = layout.domain.grading.peclet if layout.domain.grading else 0.0
         # Crank–Nicolson's error in a front's phase goes as Pe³/steps². Characteristics leave only that of its start.
-        for_fronts = tuning.STEPS_FOR_FRONTS * peclet ** (1.0 if layout.transport == "characteristics" else 1.5)
+        for_fronts = peclet ** (1.0 if layout.transport == "characteristics" else 1.5)
         self._counts = layout.time_grid.first_counts(max(steps, round(for_fronts), tuning.FEWEST_STEPS))
         self.paces = _paces(layout)
         self._axes = [self._through_points(axis) for axis in range(layout.dim)]
         self._pinned = [len(new.breaks) > len(old.breaks) for new, old in zip(self._axes, layout.domain.axes)]
         #: By when every cell has been refined, so that the changes can be believed.
-        self.fewest_levels = 4 if any(self._pinned) else 3
+        self.fewest_levels = 4 if any(self._pinned) or (peclet and layout.transport == "characteristics") else 3
 
     def _through_points(self, index: int) -> Axis:
         """Nothing smooths the exercise boundary's corner along an advected state, so the largest error there would

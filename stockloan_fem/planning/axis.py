@@ -10,6 +10,8 @@ from stockloan_fem.errors import InputError
 from stockloan_fem.planning.tuning import CELL_GROWTH, FINEST_CELL, SLIVER, WIDEST_CELL
 from stockloan_fem.problem import Array
 
+MOST_TABULATED = 48  # features that get a table of places over the whole range
+
 type Feature = tuple[float, float]  # a place, and its width in the stretched coordinate
 
 
@@ -51,11 +53,22 @@ class Axis:
         self._marks = marks = stretch(self.breaks)
         self._centres = stretch(np.array([place for place, _ in features]))[:, None]
         self._widths = np.array([width for _, width in features])[:, None]
-        farthest = np.arcsinh(np.abs(marks[[0, -1]] - self._centres).max(axis=1, keepdims=True) / self._widths)
-        table = self._centres + self._widths * np.sinh(
-            farthest * np.linspace(-1, 1, max(161, 8 * int(farthest.max()) + 1))
-        )
-        self._table = np.unique(np.concatenate([marks, np.clip(table.ravel(), marks[0], marks[-1])]))
+        self._table = np.unique(np.concatenate([marks, np.clip(self._around_features(), marks[0], marks[-1])]))
+
+    def _around_features(self) -> Array:
+        """Places close enough together to integrate the cells' density. Among many features, the widest gaps lie
+        beside few of them, and the others need places only nearby."""
+        centres, widths = self._centres, self._widths
+        nearby = np.empty(0)
+        if len(centres) > MOST_TABULATED:
+            nearby, order = (centres + widths * np.array([-2.0, -0.7, 0.0, 0.7, 2.0])).ravel(), centres[:, 0].argsort()
+            gaps = np.diff(centres[order, 0], prepend=-np.inf, append=np.inf)
+            chosen = order[np.argsort(-np.maximum(gaps[1:], gaps[:-1]) / widths[order, 0])[:MOST_TABULATED]]
+            chosen = np.append(chosen, widths.argmin())
+            centres, widths = centres[chosen], widths[chosen]
+        farthest = np.arcsinh(np.abs(self._marks[[0, -1]] - centres).max(axis=1, keepdims=True) / widths)
+        count = max(161, 8 * int(farthest.max()) + 1)
+        return np.append(centres + widths * np.sinh(farthest * np.linspace(-1, 1, count)), nearby)
 
     def through(self, places: Array) -> "Axis":
         """The same with vertices at those places too, but for any that would make a sliver of a cell."""

@@ -3,10 +3,14 @@
 A kink of the payoff, or the discontinuity where the payoff meets a barrier's value, travels back from maturity along
 the drift. A mesh that is tied to a barrier, or shared by several regimes, cannot move with such a front, and so needs
 small cells all along its way. The Péclet number counts the standard deviations that the front travels.
+
+Where the drift points away from a barrier, the value rises from it within a boundary layer of the width a/|b|.
 """
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,6 +51,36 @@ class Front:
             found.append((float(stretch.inverse(np.interp(distance, along, self.places))), width))
             distance += width
         return found
+
+
+class Layer(NamedTuple):
+    """Lengths are in the stretched coordinate."""
+
+    side: float  # in the state itself
+    place: float
+    width: float
+    spread: float  # a standard deviation by maturity
+
+
+def layers(equation: Equation, sides: Array, stretch: Stretch, ends: tuple[float, float]) -> list[Layer]:
+    """At those `sides` of the first state, given as points, whose layer is much thinner than the diffusion's spread."""
+    found = []
+    for t in equation.during(0.02, 0.98) if sides.size else ():
+        for side, drift, diffusion in zip(sides[0], equation.drift(t, sides)[0], equation.diffusion(t, sides)[0, 0]):
+            inwards, length = drift if side == ends[0] else -drift, stretch.length(side)
+            spread = np.sqrt(2 * diffusion * equation.duration)
+            if diffusion > 0 and inwards * equation.duration > tuning.LEAST_PECLET * spread:
+                found.append(Layer(side, float(stretch(side)), diffusion / inwards / length, spread / length))
+    return found
+
+
+def need_characteristics(found: Sequence[Front], thin: Sequence[Layer], points: Array) -> bool:
+    """They keep the error of an unresolved front or layer where it is, which Galerkin's method spreads upstream. But
+    their steps widen a layer to the root of a Δt, so they do not suit a point within its reach."""
+    if any(np.abs(points - layer.place).min() < layer.spread for layer in thin):
+        return False
+    fast = any(front.travel > tuning.ADVECTED_PECLET * front.widths[-1] for front in found)
+    return fast or any(layer.width < tuning.FINEST_CELL for layer in thin)
 
 
 def traced(equation: Equation, corners: Array, stretch: Stretch, ends: tuple[float, float]) -> list[Front]:

@@ -207,29 +207,26 @@ class Grading:
         barriers += [self.equation.from_maturity(axis, place) for place in found]
         narrowest = min(width for _, width in features)
         features += [(place, tuning.BARRIER_WIDTH * narrowest) for place in barriers]
-        features += self._along_fronts(stretch, ends, barriers) if axis == 0 else []
+        features += self._for_fast_drift(stretch, ends, barriers) if axis == 0 else []
         return features + self._along_paths(axis, stretch, ends, widest) + self._at_singular_sides(axis, stretch, ends)
 
-    def _along_fronts(self, stretch: Stretch, ends: tuple[float, float], barriers: list[float]) -> list[Feature]:
-        equation = self.equation
-        if not self._accuracy or self.shear or not equation.duration:
+    def _for_fast_drift(self, stretch: Stretch, ends: tuple[float, float], barriers: list[float]) -> list[Feature]:
+        equation, kinks = self.equation, self._kinks[0] if len(self._kinks[0]) <= tuning.MOST_KINK_FEATURES else []
+        if not (self._accuracy and equation.duration and (kinks or barriers)) or self.shear:
             return []
-        kinks = self._kinks[0] if len(self._kinks[0]) <= tuning.MOST_KINK_FEATURES else []
-        if not (corners := [*kinks, *barriers]):
-            return []
-        y, points = self._along(0, np.array(corners)), stretch(self._points[0])
+        y, points = self._along(0, np.array([*kinks, *barriers])), stretch(self._points[0])
         found = [front for regime in self._regimes for front in fronts.traced(regime, y, stretch, ends)]
-        if (
-            found
-            and equation.dim == 1
-            and not barriers
-            and len(self._regimes) == 1
-            and frames.held_by_exercise(equation.problem, np.abs(y[:, 0]))
-        ):
+        alone = equation.dim == len(self._regimes) == 1 and not barriers
+        if found and alone and frames.held_by_exercise(equation.problem, np.abs(y[:, 0])):
             return []
+        sides = self._along(0, np.array([place for place in barriers if place in ends]))
+        layers = [layer for regime in self._regimes for layer in fronts.layers(regime, sides, stretch, ends)]
         self.peclet = max((front.peclet(points) for front in found), default=0.0)
-        self.is_advected = any(front.travel > tuning.ADVECTED * front.widths[-1] for front in found)
-        return [feature for front in found for feature in front.features(stretch, points)]
+        self.is_advected = fronts.need_characteristics(found, layers, points)
+        features = [feature for front in found for feature in front.features(stretch, points)]
+        return features + [
+            (layer.side, max(layer.width, tuning.FINEST_CELL)) for layer in layers if not self.is_advected
+        ]
 
     def _along_paths(self, axis: int, stretch: Stretch, ends: tuple[float, float], widest: float) -> list[Feature]:
         """Wherever events take most of the paths. The value bends on the scale of what is still uncertain."""

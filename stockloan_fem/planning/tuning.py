@@ -31,7 +31,9 @@ LEAST_PECLET, LARGEST_PECLET = (
     2.0,
     300.0,
 )  # of a front that gets cells of its own, and the most that they resolve at first
-ADVECTED = 10.0
+ADVECTED_PECLET = (
+    60.0  # beyond it characteristics take fewer steps than Galerkin's method, though their error is less regular
+)
 YOUNGEST_FRONT = 0.1  # of its final width: the least that cells are made for
 STEADY_SPACING = 1.5  # between a steady state's features, since it bends as much at one size as at another
 MOST_POINT_FEATURES, MOST_KINK_FEATURES = 12, 24  # beyond these, neighbours share one
@@ -63,7 +65,6 @@ SPREADS = (
     0.1,
     4.0,
 )  # errors grow with the first state's spread, which counts within these multiples of the widest feature
-STEPS_FOR_FRONTS = 1.0
 FIRST_STEPS, FEWEST_STEPS, FEWEST_A_PERIOD = 6, 4, 3  # so that most runs end on their third or fourth level
 SMOOTH_ORDER, ROUGH_ORDER = 8, 3  # the first level's cells grow as these roots of it: away from a boundary, and on one
 LEAST_REFINEMENT, MOST_DENSER = (
