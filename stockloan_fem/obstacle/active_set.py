@@ -6,7 +6,7 @@ from stockloan_fem.errors import SolveError
 from stockloan_fem.obstacle import linear
 from stockloan_fem.obstacle.fronts import Fronts
 from stockloan_fem.obstacle.lines import Lines
-from stockloan_fem.obstacle.system import FREE, LOWER, TOLERANCE, ObstacleSystem
+from stockloan_fem.obstacle.system import ACCEPTED, FREE, LOWER, TOLERANCE, ObstacleSystem
 from stockloan_fem.runtime.backend import MPI, PETSc
 
 MAX_ITERATIONS = 1000
@@ -36,6 +36,8 @@ class ActiveSet:
                 return iterations
             unchanged = 0 if changes else unchanged + 1
             if unchanged > REFINEMENTS:
+                if residual <= ACCEPTED:  # rounding, in rows whose diagonal is small because nothing diffuses
+                    return iterations
                 break
             if changes:
                 guard = guard or CycleGuard()

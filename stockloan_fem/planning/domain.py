@@ -9,7 +9,7 @@ import numpy as np
 from stockloan_fem.errors import InputError
 from stockloan_fem.pde import frames, sides
 from stockloan_fem.pde.equation import NEAR_INFINITY, Equation, straighten
-from stockloan_fem.planning import tuning
+from stockloan_fem.planning import tables, tuning
 from stockloan_fem.planning.axis import Axis, Stretch
 from stockloan_fem.planning.findings import Findings
 from stockloan_fem.planning.grading import Ends, Grading
@@ -26,6 +26,8 @@ class Domain:
     def __init__(self, request: Request, findings: Findings, deviations: float, mesh: Space | None) -> None:
         self._request, self.findings, self.mesh = request, findings, mesh
         numerics, problem = request.numerics, findings.added_to(request.for_planning)
+        if not numerics.fixed:
+            problem = tables.thinned(problem, request.time, request.points, request.tolerance)
         self.automatic = numerics.domain is None and mesh is None
         #: The size of each state, against which small differences are taken.
         self.sizes = np.array(

@@ -13,10 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from stockloan_fem.pde.equation import Equation
+from stockloan_fem.planning import patches
 from stockloan_fem.planning.axis import Axis
 from stockloan_fem.planning.breaks import NOISE, Line, Scan
 from stockloan_fem.planning.findings import Findings
 from stockloan_fem.problem import Array, Barrier, Problem, events, expressions
+from stockloan_fem.runtime import interrupts
 
 TIME_SAMPLES = 2048, 32768  # the fewest and the most
 TIME_SAMPLES_A_YEAR = 400  # more than there are days
@@ -26,6 +28,7 @@ PROBES = 40  # places in the states at which a function is followed through time
 DAILY_PROBES = 2**13  # and at which an amount of money is read once a day
 LEVELS = 3  # of each other state, besides the points' own, along which one state is scanned
 MOST_PERIODS = 40  # between dates, in which a function that uses the time is scanned along the states
+MOST_LATTICES = 12  # dates on which a function of several states is also sampled on a lattice
 MOST_TRIES = 12_000  # places in one scan
 MOST_KINKS = 2000, 40  # that a mesh follows along a single state, and along each of several
 SAME_JUMP, SAME_CORNER = 1e-9, 1e-6  # as parts of the coordinate: nearer breaks are one
@@ -92,6 +95,7 @@ class Survey:
         periods = [*periods[:4], *periods[4 :: len(periods) // MOST_PERIODS + 1]]  # windows are short
         moving = self._frame.moving
         for datum in self._data:
+            interrupts.poll()
             times = [(self._start, 0.0)]
             if datum.date is not None:
                 times = [(datum.date, 0.0)] if datum.date >= self._start else []
@@ -101,7 +105,23 @@ class Survey:
             for (t, wait), axis in itertools.product(times, range(len(self.axes))):
                 for level in self._levels(axis):
                     self._scan_line(datum, axis, level, t, wait)
+            if len(self.axes) > 1 and self._thorough:
+                for t, wait in times[:MOST_LATTICES]:
+                    self._scan_patches(datum, t, wait)
         self._keep_the_nearest()
+
+    def _scan_patches(self, datum: Datum, t: float, wait: float) -> None:
+        """A patch gets vertices on its own breaks, or else around it."""
+
+        def function(y: Array) -> Array:
+            return datum.function(t, self._frame.to_states(t, y))
+
+        for axis, level, ends in patches.find(function, self.axes, datum.size, fine=datum.name == "payoff"):
+            self._scan_line(datum, axis, level, t, wait)
+            places = self._frame.from_maturity(axis, np.array(self.findings.kinks.get(axis, [])))
+            z = self.axes[axis].stretch(places)
+            if ((ends[0] <= z) & (z <= ends[1])).sum() < 2:
+                self._add_kinks(datum, axis, np.linspace(*ends, 3))
 
     def _scan_line(self, datum: Datum, axis: int, level: Array, t: float, wait: float) -> None:
         """Along one state, with the others at `level`. A break counts if it is there after `wait` too."""
