@@ -20,7 +20,7 @@ from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.io.books import spreadsheet
 from stockloan_fem.io.books.book import Book
 from stockloan_fem.io.books.journal import Journal
-from stockloan_fem.io.books.numerals import Numerals
+from stockloan_fem.io.cases.numerals import Numerals
 from tests.launch import EXAMPLES, command, python
 
 HEADER = "id,type,right,strike,maturity,exercise,model,rate,dividend_yield,volatility,cells,steps,S"
@@ -125,12 +125,6 @@ def test_a_fee_with_no_fair_rate_keeps_the_price(desk):
     assert with_fee["status"] == "bad input" and "fair at no loan rate" in with_fee["message"]
 
 
-@pytest.mark.parametrize("name", ["coupon_rate", "coupon (%)", "call_level_price"])
-def test_a_column_that_means_something_else_is_refused_but_not_renamed(desk, name):
-    desk.write(f"{HEADER},{name}", f"{put()},5")
-    assert desk.run() == 2 and "--keep" in desk.said and "name it" not in desk.said
-
-
 PLAIN = f"{HEADER}\n{put(105.5, 'Zoë')}\n"
 SEMICOLONS = PLAIN.replace(",", ";").replace(".", ",")
 
@@ -229,8 +223,8 @@ def test_the_point(desk, cells, outcome):
         assert desk.case().report.at == outcome
 
 
-@pytest.mark.parametrize("name", ["dividend_yeild", "Div Yield", "dividend_yield (%)", "contract.dividend_yield", "q"])
-def test_a_column_near_a_key_is_refused_unless_kept(desk, name):
+@pytest.mark.parametrize("name", ["dividend_yeild", "Divident Yield (%)", "contract.dividend_yield"])
+def test_a_misspelt_key_is_refused_unless_kept(desk, name):
     desk.write(HEADER.replace("dividend_yield", name), put())
     assert desk.run() == 2 and "name it dividend_yield" in desk.said and not desk.out.exists()
     assert desk.case(keep=[name]).market.dividend_yield == 0
@@ -441,6 +435,13 @@ def test_two_ranks_resume_one_ranks_work_and_report_once(desk):
     done = command(*desk.arguments, ranks=2)
     assert done.returncode == 2 and done.stderr.count("row 22: ") == 1 and "7 of 21" in done.stderr
     assert [float(row["value"]) for row in desk.rows()[:-1]] == [exact(strike) for strike in range(90, 110)]
+
+
+def test_a_note_that_rows_share_is_in_each_and_on_standard_error_once(desk):
+    desk.write(f"{HEADER},Barrier", f"{put()},80", f"{put(110)},85")
+    done = command(*desk.arguments, ranks=2)
+    assert done.returncode == 0 and done.stderr.count("no price takes account of it") == 1
+    assert [row["message"][:35] for row in desk.rows()] == [f"row {n}: column 'Barrier' is not a ke" for n in (2, 3)]
 
 
 def test_a_terminal_gets_a_progress_bar(desk, monkeypatch):

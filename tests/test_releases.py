@@ -145,3 +145,23 @@ def test_a_journal_keeps_its_rows(release):
         assert list(new)[: len(old)] == list(old) and new["status"] == "ok"
         assert (float(old["strike"]) in strikes) == (index not in kept)
         assert index not in kept or old.items() <= new.items()
+
+
+@pytest.mark.parametrize(("version", "column"), [("1.0.0", "cap"), ("1.1.0", "Start Date")])
+def test_a_journal_goes_on_without_a_column_that_its_release_did_not_read(version, column, tmp_path, capsys):
+    """That release wrote whole.csv, and the journal with --part 1/2."""
+
+    def priced_rows(name):
+        with open(name, newline="") as file:
+            return [row for row in csv.DictReader(file) if row["value"]]
+
+    def prices(name):
+        return [float(row["value"]) for row in priced_rows(name)]
+
+    with contextlib.chdir(shutil.copytree(RELEASES[0].with_name("own-columns") / version, tmp_path / "book")):
+        run("book", "book.csv", "--out", "prices.csv")
+        assert "resuming: " in capsys.readouterr().err
+        assert prices("prices.csv") == pytest.approx(prices("whole.csv"), abs=0.05)
+        assert all(f"'{column}' is not read" in row["message"] for row in priced_rows("prices.csv"))
+        assert run("book", "book.csv", "--out", "prices.csv", "--overwrite")[0] == 0
+        assert all(new < old - 1 for new, old in zip(prices("prices.csv"), prices("whole.csv"), strict=True))

@@ -46,6 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     book.add_argument("--dates", choices=["day-first", "month-first"], help="how to read a date such as 01/02/2027")
     book.add_argument("--encoding", metavar="NAME", help="of a file without a byte-order mark, such as cp1251")
     book.add_argument("--keep", action="append", default=[], metavar="COLUMN", help="your own column, not a case key")
+    book.add_argument("--column", action="append", default=[], metavar="NAME=KEY", help="read a column as this key")
 
     converge = command("converge", "values, errors and observed orders, level by level")
     converge.add_argument("case", metavar="CASE.toml", type=Path)

@@ -5,6 +5,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import itertools
 import os
 import sys
 import traceback
@@ -21,9 +22,11 @@ from stockloan_fem.cli.console import STOPPED, WORLD, complain, on_first_rank
 from stockloan_fem.cli.dealer import Dealer, Part, Work, serve
 from stockloan_fem.cli.fees import fair_rate
 from stockloan_fem.errors import InputError, SolveError, ToleranceError
-from stockloan_fem.io.books.book import BAD, FAILED, MISSED, OK, Book, Result, Row
+from stockloan_fem.io.books.book import BAD, FAILED, MISSED, OK, Book, Result, Row, with_notes
 from stockloan_fem.io.books.columns import Columns
-from stockloan_fem.io.books.journal import Journal
+from stockloan_fem.io.books.header import assignments
+from stockloan_fem.io.books.journal import Journal, digests_in
+from stockloan_fem.io.cases.case import Case
 from stockloan_fem.io.results.result import as_columns
 from stockloan_fem.pricing import implied
 from stockloan_fem.runtime.backend import MPI
@@ -31,6 +34,8 @@ from stockloan_fem.runtime.signals import Signals
 from stockloan_fem.stepping.marching import watched_by
 
 type Job = tuple[int, Row]  # with its place among the book's rows
+
+REMEMBERED_NOTES = 1000
 
 
 def run(options: argparse.Namespace) -> int:
@@ -43,19 +48,19 @@ def run(options: argparse.Namespace) -> int:
 
 def _price_row(columns: Columns, job: Job, attend: Callable[..., None]) -> Result:
     _, (number, cells) = job
+    notes: list[str] = []
     try:
-        result = _figures(columns, cells, attend)
+        result = _figures(columns.case(cells, notes), columns, cells, attend)
     except (InputError, SolveError) as error:
         result = {"status": BAD if isinstance(error, InputError) else FAILED, "message": str(error)}
     except Exception as error:  # no other rank is waiting on this solve, so the book can go on
         if os.environ.get("STOCKLOAN_FEM_DEBUG"):
             traceback.print_exc()
         result = {"status": FAILED, "message": f"{type(error).__name__}: {error}"}
-    return result | ({"message": f"row {number}: {result['message']}"} if "message" in result else {})
+    return with_notes(result, number, notes)
 
 
-def _figures(columns: Columns, cells: list[str], attend: Callable[..., None]) -> Result:
-    case = columns.case(cells)
+def _figures(case: Case, columns: Columns, cells: list[str], attend: Callable[..., None]) -> Result:
     report, result = case.report, dict[str, Any](status=OK)
     try:
         solution = price(
@@ -99,16 +104,19 @@ class _Run:
     def __init__(self, options: argparse.Namespace) -> None:
         self._options, self._stack = options, contextlib.ExitStack()
         self._tally: collections.Counter[str] = collections.Counter()
+        self._told: set[str] = set()  # a note that many good rows share goes to standard error once
 
     def open(self) -> Columns:
         options = self._options
         self._part = Part.chosen(options.part)
         try:
             mark = {"point": ".", "comma": ","}.get(options.decimal)
-            self._book = book = Book(options.book, mark, options.encoding, options.keep, options.dates)
+            book = Book(options.book, mark, options.encoding, options.keep, options.dates, assignments(options.column))
         except InputError as error:
             raise InputError(f"{options.book}: {error}") from error
-        self._journal = Journal(_output(options.out, options.book), book.digest(), book.size, options.overwrite)
+        out = _output(options.out, options.book)
+        self._book = book = book if options.overwrite else _as_begun(book, digests_in(out))
+        self._journal = Journal(out, book.digest(), book.size, options.overwrite)
         self._stack.callback(self._journal.close)
         if book.own:
             complain(f"{options.book}: copied as your own columns: {', '.join(book.own)}")
@@ -151,7 +159,10 @@ class _Run:
 
     def _note(self, result: Result) -> None:
         self._tally[result["status"]] += 1
-        if "message" in result:
+        note = result.get("message", "").partition(": ")[2]
+        if note and not (result["status"] == OK and note in self._told):
+            if len(self._told) < REMEMBERED_NOTES:
+                self._told.add(note)
             with tqdm.external_write_mode(sys.stderr, nolock=True):
                 complain(f"{self._options.book}: {result['message']}")
 
@@ -170,6 +181,12 @@ class _Run:
             left = int((~journal.done).sum())
             complain(f"part {part.index + 1}/{part.count} is done. {out} appears once the other {left} rows are")
         return console.BAD_INPUT if tally[BAD] else console.FAILED if tally[FAILED] or tally[MISSED] else 0
+
+
+def _as_begun(book: Book, digests: set[str]) -> Book:
+    """A journal goes on with its book read as it was then, so that all its rows are priced alike."""
+    readings = itertools.chain([book], book.as_read_earlier()) if digests else []
+    return next((reading for reading in readings if reading.digest() in digests), book)
 
 
 def _output(out: Path, book: Path) -> Path:

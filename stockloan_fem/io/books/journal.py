@@ -23,11 +23,25 @@ SYNC_SECONDS = 5.0  # a killed process loses nothing; a machine that loses power
 OPEN_FILES = 200  # well below the usual limit of 1024, which a large array's files could pass
 
 
+def folder_of(out: Path) -> Path:
+    return out.with_name(f"{out.name}.journal")
+
+
+def digests_in(out: Path) -> set[str]:
+    """Of the books whose rows the output's journal holds. A `Journal` has the words for a file that is damaged."""
+    found = set()
+    with contextlib.suppress(OSError):
+        for path in folder_of(out).glob("*.rows"):
+            with contextlib.suppress(OSError, ValueError, KeyError, TypeError), path.open("rb") as file:
+                found.add(json.loads(file.readline())["book"])
+    return found
+
+
 class Journal:
     """For `size` rows of the book with this `digest`. Only places in files are held in memory."""
 
     def __init__(self, out: Path, digest: str, size: int, overwrite: bool) -> None:
-        self.folder = out.with_name(f"{out.name}.journal")
+        self.folder = folder_of(out)
         self._out, self._overwrite, self._header = out, overwrite, {"format": FORMAT, "book": digest}
         self._places = np.full((size, 2), -1)  # each row's file and offset
         self._paths: list[Path] = []

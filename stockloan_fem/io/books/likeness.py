@@ -1,72 +1,91 @@
-"""Columns whose names are so like a key's that their author may expect them to be priced."""
+"""Columns that are not read, but whose names are so like a key's that their author may expect them to be priced."""
 
 import difflib
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 from stockloan_fem import checks
-from stockloan_fem.checks import normal_key
-from stockloan_fem.io.books.numerals import tidy
-from stockloan_fem.io.books.vocabulary import key_of, squashed, vocabulary
+from stockloan_fem.io.books.synonyms import synonym, words_of
+from stockloan_fem.io.books.vocabulary import FIRST_DEFAULTED, FIRST_KEYS, bare, squashed, vocabulary
+from stockloan_fem.io.cases.numerals import tidy
 
-OTHER_NAMES = {
-    **dict.fromkeys(["q", "yield", "dividend_rate", "div_rate"], "dividend_yield"),
-    **dict.fromkeys(["t", "valuation_time"], "time"),
+#: Words within a name, and the keys on which such a column may bear. Some terms have no key, and always do.
+_TOPICS = {
+    "start|begin|inception|origination|issued?|traded|settle(ment)?|opened|struck|strike date|value date": "start",
+    "valuation|value date|as of|^(report|reporting|run|price|market|business|quote|close|position)? ?date$": "time",
+    "cap|capped|ceiling": "cap",
+    "margin|top ?up|maintenance|mc": "margin_call",
+    "liquidation|trigger|stop loss|(max|maximum) ltv|ltv (limit|threshold)": "liquidation_ratio",
+    "penalty": "liquidation_penalty",
+    "barriers?|knockout|knock out": "knock_out_below knock_out_above",
+    "rebates?": "rebate",
+    "dividend|^yield$|^q$": "dividend_yield",
+    "coupons?|cpn": "coupon",
+    "callable|(soft|hard|issuer) call|call (level|date|dates|schedule|trigger|protection)": "call_price",
+    "putt?able|put (price|date|dates|level)": "puts",
+    "recovery|lgd": "recovery",
+    "hazard|cds|credit spread|^spread|default|pd": "hazard_rate",
+    "day count|basis$": "day_count",
+    "jumps?": "jumps",
+    "knock ?in|ki|(down|up) and in|(borrow|repo) (cost|rate|fee)|^borrow$|^repo$|lock ?(up|out)|compounding": "",
 }
-#: With a `start` beside it, a row would be priced on that day instead.
-VALUATION_DATE = re.compile(r"(valuation|value|pricing|asof)date|asof|today")
-#: Only a name near a key of release 1.0.0 stops a run, so that a new key never refuses a book that was accepted.
-FIRST_DEFAULTED = (
-    *("call_price", "call_until", "cash_dividends", "coupon", "coupon_decay", "dividend_yield", "dividends"),
-    *("exercise_dates", "level_growth", "proportional_dividends", "risk_premium", "tolerance"),
-)
-FIRST_KEYS = (
-    *FIRST_DEFAULTED,
-    *("at", "bond_maturity", "cells", "conversion", "conversion_ratio", "coordinate", "correlation", "damping"),
-    *("degree", "domain", "elasticity", "exercise", "face", "fee", "grading", "greeks", "level", "loan_rate"),
-    *("maturity", "mesh", "model", "obstacle_solver", "omega", "penalty", "principal", "quadrature", "rate"),
-    *("reversion_speed", "right", "scheme", "steps", "strike", "theta", "time", "time_limit", "transport", "type"),
-    "volatility",
-)
+#: Names for a term of release 1.0.0 in a form that cannot be read, such as a coupon as a rate.
+_UNREADABLE_TERMS = re.compile(r"(coupon|dividend)(rate|amount)?|yield|q|t")
+_FIRST_OTHER_NAMES = {"q", "yield", "dividend_rate", "div_rate", "t", "valuation_time"}
 
 
-def stops_the_run(name: str, present: Sequence[str | None]) -> bool:
-    if VALUATION_DATE.fullmatch(squashed(name)) and "start" in present and "time" not in present:
-        return True
-    return _near(name, present, FIRST_KEYS, FIRST_DEFAULTED)
+def counts_shares(name: str) -> bool:
+    """A loan is priced with S as the whole collateral, so a number of shares is not applied."""
+    letters = squashed(_stem(name)).replace(".", "")
+    return bool(re.fullmatch(r"(#|no|num|number)?(of)?(pledged|collateral)?shares(pledged|held)?|sharecount", letters))
 
 
-def deserves_a_warning(name: str, present: Sequence[str | None]) -> bool:
-    return _near(name, present, vocabulary().homes, vocabulary().defaulted)
+def related_keys(name: str) -> tuple[str, ...] | None:
+    """The keys on which the column may bear, or None if its name gives no such doubt."""
+    known, words = vocabulary(), " ".join(words_of(_stem(name)))
+    topics = [keys for topic, keys in _TOPICS.items() if re.search(rf"\b(?:{topic})\b", words)]
+    if "" in topics:
+        return ()
+    names = {*" ".join(topics).split(), *_resembled(name, {bare(key) for key in known.kinds}, ())}
+    names |= {"time"} if words == "t" else set()
+    names |= {bare(key) for key in known.kinds if "_" in key and set(words_of(bare(key))) <= set(words.split())}
+    keys = [key for key in known.kinds if bare(key) in names]
+    return (*keys, *(synonym(_stem(name)) or (0, ()))[1]) or None
 
 
-def cure(name: str) -> str:
-    """Only another way to write a key is renamed. Under a key that is merely like it, its numbers would be misread."""
-    stem = _stem(name).strip()
-    key = key_of(stem) or OTHER_NAMES.get(normal_key(stem)) or checks.meant(stem, vocabulary().homes)
-    key = "time" if VALUATION_DATE.fullmatch(squashed(stem)) else key
-    if key and not ("%" in name and key in vocabulary().no_percent):
-        return f"name it {key} if you mean that"
-    return "no price would take account of it, so remove it"
+def was_refused(name: str) -> bool:
+    """Whether releases 1.0.0 and 1.1.0 stopped at this name. Then no book of theirs has it as its own."""
+    other_name = "_".join(re.findall(r"[^\W_]+", name.lower())) in _FIRST_OTHER_NAMES
+    return other_name or bool(_resembled(name, (*FIRST_KEYS, "spot"), FIRST_DEFAULTED))
+
+
+def states_a_term(name: str) -> bool:
+    """Whether a row must not be priced without the column's number."""
+    letters = "".join(words_of(_stem(name)))
+    return was_refused(name) and (bool(_UNREADABLE_TERMS.fullmatch(letters)) or misspelt_key(name) is not None)
+
+
+def misspelt_key(name: str) -> str | None:
+    """A key of release 1.0.0 that would be left to its default."""
+    key = checks.meant(_stem(name), FIRST_KEYS)
+    return key if key in FIRST_DEFAULTED and was_refused(name) else None
 
 
 def _stem(name: str) -> str:
     """Without a unit or a table."""
-    return re.split(r"[(\[%]", tidy(name))[0].rpartition(".")[2]
+    return re.sub(r"(?i)^(contract|market|numerics|report)\.", "", re.split(r"[(\[%]", tidy(name))[0]).strip()
 
 
-def _near(name: str, present: Sequence[str | None], keys: Collection[str], defaulted: Collection[str]) -> bool:
-    if key_of(_stem(name)) in {*keys, *vocabulary().states}:
-        return True
+def _resembled(name: str, keys: Collection[str], defaulted: Collection[str]) -> set[str]:
+    """The keys that are a slip away, and the `defaulted` ones whose words the name holds or shortens."""
     letters, words = squashed(name), re.findall(r"[^\W_]+", name.lower())
-    spellings = {squashed(key) for key in keys}
+    spellings = {squashed(key): key for key in keys}
     swaps = (letters[:i] + letters[i + 1] + letters[i] + letters[i + 2 :] for i in range(len(letters[:30]) - 1))
-    if any(swap in spellings for swap in swaps) or difflib.get_close_matches(letters, spellings, 1, 0.8):
-        return True
-    likely = [OTHER_NAMES.get("_".join(words))]
+    close = squashed(_stem(name)), *swaps, *difflib.get_close_matches(letters, spellings, 1, 0.8)
+    found = {spellings[spelling] for spelling in close if spelling in spellings}
     for key in defaulted:
         parts = key.split("_")
         shortened = len(words) == len(parts) and len(letters) > 2 and all(map(str.startswith, parts, words))
         if shortened or set(parts) <= set(words):
-            likely.append(key)
-    return any(key and key not in present for key in likely)
+            found.add(key)
+    return found

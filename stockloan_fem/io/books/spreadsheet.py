@@ -5,11 +5,11 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from stockloan_fem.errors import InputError
-from stockloan_fem.io.books.numerals import is_number
+from stockloan_fem.io.cases.numerals import is_number
 from stockloan_fem.io.cases.text import encoding_of
 
 MAX_BYTES = 256 * 2**20
@@ -27,10 +27,11 @@ _NOT_CSV = {
 class Sheet:
     """The file's bytes are kept, so that every pass sees the same rows even if the file is edited meanwhile.
 
-    `known` says whether a cell is a name that a header would hold. Messages do not name the file.
+    Each of the `tests` says whether a cell is a name that a header would hold, and the first to find a header is
+    followed. Messages do not name the file.
     """
 
-    def __init__(self, path: Path, known: Callable[[str], bool], encoding: str | None = None) -> None:
+    def __init__(self, path: Path, tests: Sequence[Callable[[str], bool]], encoding: str | None = None) -> None:
         self.data = _read(path)
         self.encoding = _encoding(self.data, encoding)
         # Bytes that the guessed code page lacks pass through to the output unchanged.
@@ -39,9 +40,14 @@ class Sheet:
         self._newline = first[len(first.rstrip("\r\n")) :] or "\n"
         declared = re.fullmatch(r'"?sep=([^\w"\r\n])"?[,;\t ]*', first.rstrip("\r\n"), re.IGNORECASE)
         self._declared = bool(declared)
-        self.header_row, _, self.separator, self._padded = self._find_header(
-            declared[1] if declared else SEPARATORS, known
-        )
+        separators = declared[1] if declared else SEPARATORS
+        found = next(filter(None, (self._headers(separators, known) for known in tests)), None)
+        if not found:
+            raise InputError(
+                f"has no header among its first {HEADER_WITHIN} rows: name the columns with case keys such as type, "
+                "model and maturity, between commas, semicolons or tabs, as `stockloan-fem example book` shows"
+            )
+        self.header_row, _, self.separator, self._padded = min(found)
         self.header = next(cells for number, cells in self.rows() if number == self.header_row)
 
     def _lines(self) -> Iterator[str]:
@@ -57,8 +63,8 @@ class Sheet:
         """A spreadsheet does not show the `sep=` line, so it has no row number."""
         return itertools.islice(self._lines(), self._declared, None)
 
-    def _find_header(self, separators: str, known: Callable[[str], bool]) -> tuple[int, int, str, bool]:
-        """Its row, its rank among the candidates, the separator, and whether a space follows each."""
+    def _headers(self, separators: str, known: Callable[[str], bool]) -> list[tuple[int, int, str, bool]]:
+        """Each candidate's row, its rank among them, the separator, and whether a space follows each."""
         found = []
         for separator, padded in itertools.product(separators, (False, True)):
             rows = csv.reader(self._body(), delimiter=separator, skipinitialspace=padded)
@@ -70,12 +76,7 @@ class Sheet:
                         break
             except csv.Error:
                 continue
-        if not found:
-            raise InputError(
-                f"has no header among its first {HEADER_WITHIN} rows: name the columns with case keys such as type, "
-                "model and maturity, between commas, semicolons or tabs, as `stockloan-fem example book` shows"
-            )
-        return min(found)
+        return found
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Every row, with its number as a spreadsheet shows it."""

@@ -1,5 +1,6 @@
 """Case files: TOML tables that name a contract, a market, the numerics and what to report."""
 
+import contextlib
 import dataclasses
 import datetime
 import os
@@ -12,6 +13,7 @@ from stockloan_fem import calendars, checks, kinds
 from stockloan_fem.checks import Kind, normal_key
 from stockloan_fem.contracts.contract import CONTRACTS, resolve
 from stockloan_fem.errors import InputError
+from stockloan_fem.io.cases.quoted import unquoted
 from stockloan_fem.io.cases.text import read_text
 from stockloan_fem.markets.market import MARKETS, Market
 from stockloan_fem.pricing.quotes import market_prices
@@ -20,6 +22,10 @@ from stockloan_fem.problem.points import as_points
 
 MAX_BYTES = 4 * 2**20
 TABLES = ("contract", "market", "numerics", "report")
+#: The key that chooses a table's class, and the classes by their names.
+SELECTORS: dict[str, tuple[str, dict[str, Any]]] = {"contract": ("type", CONTRACTS), "market": ("model", MARKETS)}
+_LIST = Kind("List", shape="list")
+_NUMERICS = {"cells": _LIST, "domain": _LIST, "tolerance": kinds.PRICE}
 
 
 @checks.record
@@ -38,6 +44,16 @@ class Report:
 
 def keys_of(kind: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(kind)]
+
+
+def kinds_of(owner: Any) -> dict[str, Kind]:
+    """By key, for a contract's class, a market's, `Numerics` or `Report`."""
+    found = {field.name: checks.kind_of(field) for field in dataclasses.fields(owner)}
+    return found | _NUMERICS if owner is Numerics else found
+
+
+def selector_kind(table: str) -> Kind:
+    return kinds.one_of(*SELECTORS[table][1])
 
 
 def table_keys() -> dict[str, list[str]]:
@@ -64,14 +80,32 @@ def read_case(path: str | os.PathLike[str]) -> Case:
     """Messages do not name the file: the caller does."""
     text = read_text(path, MAX_BYTES)
     try:
-        tables = tomllib.loads(text)
+        tables = tomllib.loads(_without_pasted_marks(text))
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
         raise InputError(_syntax_message(str(error), text)) from error
-    return build_case(tables, Path(path).parent)
+    tables = _checked(tables)
+    return build_case(unquoted(tables, _kinds_in(tables)), Path(path).parent)
 
 
-def build_case(tables: dict[str, Any], folder: Path = Path()) -> Case:
-    """A mesh's path is taken from `folder`."""
+def _without_pasted_marks(text: str) -> str:
+    """Without a code fence, or the no-break spaces of a web page outside quotes. Lines keep their numbers."""
+    text = re.sub(r"(?m)^```\w* *$", "", text)
+    return re.sub(r"""("[^"\n]*"|'[^'\n]*')|[\u00a0\u202f\u3000]""", lambda found: found[1] or " ", text)
+
+
+def _kinds_in(tables: dict[str, Any]) -> dict[str, dict[str, Kind]]:
+    """Of the keys that each table may hold, given the case's type and model."""
+    found = {"numerics": kinds_of(Numerics), "report": kinds_of(Report)}
+    for table, (selector, known) in SELECTORS.items():
+        found[table] = {selector: selector_kind(table)}
+        word = unquoted({table: tables[table]}, found)[table].get(selector)
+        with contextlib.suppress(InputError):  # `build_case` will say what is wrong
+            found[table] |= kinds_of(known[checks.choice(selector, word, known)])
+    return found
+
+
+def _checked(tables: dict[str, Any]) -> dict[str, Any]:
+    """A copy with every name in its normal form, which has the tables that a case needs and no others."""
     tables = _normalised(tables, "the file")
     for name, table in tables.items():
         if name not in TABLES:
@@ -84,6 +118,12 @@ def build_case(tables: dict[str, Any], folder: Path = Path()) -> Case:
     for name in ("contract", "market", "report"):
         if name not in tables:
             raise InputError(f"[{name}] is missing: add it, as `stockloan-fem example stock-loan` shows")
+    return tables
+
+
+def build_case(tables: dict[str, Any], folder: Path = Path()) -> Case:
+    """A mesh's path is taken from `folder`."""
+    tables = _checked(tables)
     contract, market, time = build_pair(tables)
     numerics = tables.get("numerics", {})
     if isinstance(numerics.get("mesh"), str):
@@ -112,8 +152,8 @@ def build_case(tables: dict[str, Any], folder: Path = Path()) -> Case:
 
 def build_pair(tables: dict[str, Any]) -> tuple[Any, Any, float]:
     """The contract, the market and the valuation time, with their dates in years."""
-    contract = _build_chosen("contract", "type", CONTRACTS, tables["contract"])
-    market = _build_chosen("market", "model", MARKETS, tables["market"])
+    contract = _build_chosen("contract", tables["contract"])
+    market = _build_chosen("market", tables["market"])
     try:
         time = kinds.TIME.check("time", tables["report"].get("time", 0.0))
     except InputError as error:
@@ -130,17 +170,23 @@ def _normalised(table: dict[str, Any], where: str) -> dict[str, Any]:
     return found
 
 
-def _build_chosen(table: str, selector: str, known: dict[str, Any], keys: dict[str, Any]) -> Any:
-    keys = dict(keys)
+def chosen_name(table: str, keys: dict[str, Any]) -> str:
+    """The registered name that the contract's `type` or the market's `model` gives."""
+    selector, known = SELECTORS[table]
     if selector not in keys:
         strays = [key for key in keys if key not in table_keys()[table]]
         hint = f" (and {strays[0]} is not a key)" if strays else ""
         raise InputError(f"[{table}] {selector} is missing{hint}: give one of {', '.join(known)}")
     try:
-        name = checks.choice(selector, keys.pop(selector), known)
+        return checks.choice(selector, keys[selector], known)
     except InputError as error:
         raise InputError(f"[{table}] {error}") from error
-    return _build(table, known[name], keys, f" of {selector} = {name!r}")
+
+
+def _build_chosen(table: str, keys: dict[str, Any]) -> Any:
+    (selector, known), name = SELECTORS[table], chosen_name(table, keys)
+    others = {key: value for key, value in keys.items() if key != selector}
+    return _build(table, known[name], others, f" of {selector} = {name!r}")
 
 
 def _build(table: str, kind: Any, keys: dict[str, Any], whose: str = "") -> Any:
@@ -169,7 +215,7 @@ def _syntax_message(reason: str, text: str) -> str:
         ),
         (r"[−–]", "use a plain minus sign, -"),
         (r"\d+[-/.]\w+[-/.]\d", "write a date as 2028-03-17, and check that it exists"),
-        (r"\d\s*%", "write 40% as 0.40"),
+        (r"\d\s*%", 'write 40% as 0.40, or as "40%"'),
         (r"=\s*-?\d+,\d", "use a decimal point, and no separator for thousands"),
         (r"[=\[,]\s*-?\.\d|\d\.(\D|$)", "write a digit on both sides of the decimal point, as in 0.5"),
         (r"=\s*[A-Za-z]", "put a word in quotes"),

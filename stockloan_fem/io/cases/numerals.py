@@ -1,4 +1,4 @@
-"""Numbers and lists as spreadsheets write them into a cell."""
+"""Numbers and lists as people and spreadsheets write them."""
 
 import functools
 import json
@@ -13,13 +13,21 @@ from stockloan_fem.errors import InputError
 
 MAX_LENGTH = 100
 _CODES = "USD|EUR|GBP|CHF|JPY|CNY|RMB|HKD|CAD|AUD|NZD|SGD|SEK|NOK|DKK|PLN|CZK|HUF|INR|BRL|MXN|ZAR|KRW|RUB|TRY"
-_CURRENCY = rf"(?:(?:US|CA|AU|NZ|HK|[ACRS])?\$|{_CODES}|kr\.?|zł|Kč|Ft|Fr\.)"
+CURRENCY = rf"(?:(?:US|CA|AU|NZ|HK|[ACRS])?\$|{_CODES}|kr\.?|zł|Kč|Ft|Fr\.)"
 _NUMBER = re.compile(
-    rf"(?P<sign>[-+]?) ?(?:{_CURRENCY} ?)?(?P<later>[-+]?)(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?)"
-    rf"(?P<power>[eE][-+]?\d{{1,3}})? ?(?:(?P<percent>%)|{_CURRENCY})?(?P<last>-?)"
+    rf"(?P<sign>[-+]?) ?(?:{CURRENCY} ?)?(?P<later>[-+]?)(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?)"
+    rf"(?P<power>[eE][-+]?\d{{1,3}})? ?(?:(?P<percent>%)|{CURRENCY})?(?P<last>-?)"
 )
 _SIGNS = str.maketrans("−–－’％，．", "---'%,.", "\u200b\u200e\u200f\u2060\ufeff")
 _OTHER = {".": ",", ",": "."}
+
+
+class AmbiguousError(InputError):
+    """A text with two `readings`. In a book, an `option` of the command chooses between them."""
+
+    def __init__(self, readings: Iterable[object], option: str) -> None:
+        self.doubt = f"could be {' or '.join(map(str, readings))}"
+        super().__init__(f"{self.doubt}: pass {option}")
 
 
 def tidy(cell: str) -> str:
@@ -56,9 +64,14 @@ def is_number(cell: str) -> bool:
     return bool(_readings(tidy(cell)))
 
 
+def least_size(text: str) -> float:
+    """The smallest absolute value that the text may stand for, or 0 if it is not a number."""
+    return min(map(abs, _readings(text).values()), default=0.0)
+
+
 @dataclass(frozen=True)
 class Numerals:
-    """How one book writes numbers. `mark` is its decimal mark, if that is known.
+    """How one file writes numbers. `mark` is its decimal mark, if that is known.
 
     With `grouped`, the other mark is known to separate thousands. With `declared`, the user said so.
     """
@@ -86,8 +99,8 @@ class Numerals:
         if self.declared and self.mark not in readings:
             raise InputError("does not have the decimal mark that --decimal names: correct one of them")
         if len(set(readings.values())) > 1 and not (self.mark and (self.mark in text or self.grouped)):
-            either = " or ".join(f"{number:g}" for number in sorted(readings.values()))
-            raise InputError(f"could be {either}: pass --decimal point or --decimal comma")
+            either = [f"{number:g}" for number in sorted(readings.values())]
+            raise AmbiguousError(either, "--decimal point or --decimal comma")
         number = readings[self.mark] if self.mark in readings else next(iter(readings.values()))
         return int(number) if abs(number) < 1e15 and number.is_integer() else number
 

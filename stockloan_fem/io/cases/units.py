@@ -1,0 +1,57 @@
+"""The units that follow a column's name or a number: (%), bp, years, USD, dd/mm/yyyy."""
+
+import dataclasses
+import re
+import unicodedata
+from fractions import Fraction
+from typing import Literal
+
+from stockloan_fem.checks import Kind
+from stockloan_fem.io.cases.days import DAY_FIRST, MONTH_FIRST
+from stockloan_fem.io.cases.numerals import CURRENCY
+
+
+@dataclasses.dataclass(frozen=True)
+class Unit:
+    """A number in this unit times `factor` is the key's value. A date's format may give the `order` of its parts."""
+
+    measures: Literal["anything", "ratio", "money", "time", "date"] = "anything"
+    factor: Fraction = Fraction(1)
+    order: str | None = None
+
+    def fits(self, kind: Kind) -> bool:
+        holds_times = kind.times and kind.shape in ("single", "list")
+        return {
+            "anything": True,
+            "ratio": kind.percent,
+            "money": not holds_times and not kind.percent,
+            "time": holds_times,
+            "date": holds_times,
+        }[self.measures]
+
+
+NO_UNIT, DATE = Unit(), Unit("date")
+PER_CENT, FRACTION = Unit("ratio", Fraction(1, 100)), Unit("ratio")
+_UNITS = {
+    "": NO_UNIT,
+    "%|pct|pc|perc|per ?cent(age)?": PER_CENT,
+    "bps?|basis points?": Unit("ratio", Fraction(1, 10_000)),
+    "decimal|fraction": FRACTION,
+    f"{CURRENCY}|amount|amt|ccy|currency": Unit("money"),
+    "y|yrs|years": Unit("time"),
+    "m|mos|mths|months": Unit("time", Fraction(1, 12)),
+    "d|days": Unit("time", Fraction(1, 365)),
+    "(date |dt )?(yyyy ?mm ?dd|dd? ?mmm ?yy(yy)?|iso|utc)|dates?|dt": DATE,
+    "(date |dt )?dd? ?mm? ?yy(yy)?": Unit("date", order=DAY_FIRST),
+    "(date |dt )?mm? ?dd? ?yy(yy)?": Unit("date", order=MONTH_FIRST),
+}
+#: Words that change no number, since rates are a year and amounts are for one share already.
+_IDLE = re.compile(r"\b(in|p ?a|per (annum|year|share)|a year|ann|annual|annuali[sz]ed|cont|continuous)\b")
+
+
+def unit_named(text: str) -> Unit | None:
+    """None if the text is not a unit. Brackets and punctuation are ignored, so a dash stands for no unit."""
+    text = "".join("$" if unicodedata.category(letter) == "Sc" and letter != "¢" else letter for letter in text)
+    words = " ".join(re.findall(r"%|¢|[a-z]*\$|[^\W_]+", text.lower()))
+    words = " ".join(_IDLE.sub("", words).split())
+    return next((unit for names, unit in _UNITS.items() if re.fullmatch(names, words, re.IGNORECASE)), None)
