@@ -116,6 +116,13 @@ def test_a_row_is_not_priced_without_a_term_that_it_states(sheets, row, name):
         sheets.case(row | {name: "5"})
 
 
+def test_a_bad_row_points_to_the_column_that_may_mend_it(sheets):
+    (row,) = sheets.priced(without(OPTION, "maturity") | {"Days to Expiry": "90"})
+    assert "maturity is missing" in row["message"] and "--column 'Days to Expiry=KEY'" in row["message"]
+    case = sheets.case(without(OPTION, "maturity") | {"DTE": "73"}, assigned={"DTE": "maturity (days)"})
+    assert case.contract.maturity == 0.2
+
+
 def test_an_interest_rate_beside_a_risk_free_one_is_the_loans(sheets):
     row = without(LOAN, "loan_rate", "rate")
     assert sheets.case(row | {"Interest Rate": "3%", "Risk Free": "5%"}) == sheets.case(LOAN)
@@ -197,6 +204,14 @@ def test_own_start_and_valuation_date_together(sheets):
     rows = sheets.priced(*(LOAN | {"start": start, "valuation date": "2027-01-15"} for start in starts))
     assert [float(row["value"]) for row in rows] == approx([loan_value(3, left) for left in (3, 2, 3)], abs=1e-3)
     assert sheets.status == 0 and all("'start'" in row["message"] for row in rows)
+
+
+def test_a_row_is_told_how_its_curve_counts_and_how_to_change_that(sheets):
+    row = DATED_LOAN | {"start": "2026-01-15", "rate": "[[2028-03-17, 5%], [2030-01-15, 8%]]"}
+    bare, with_table = sheets.priced(row | {"curves_from": "valuation"}, row | {"market.curves_from": "valuation"})
+    assert "name it market.curves_from" in bare["message"] and "read as a mean from the start" in bare["message"]
+    assert float(with_table["value"]) == approx(loan_value(792 / 365, 427 / 365), abs=1e-3)
+    assert not with_table["message"]
 
 
 def later_market():

@@ -17,7 +17,7 @@ import numpy as np
 from tqdm import tqdm
 
 from stockloan_fem.api.functions import price
-from stockloan_fem.cli import console
+from stockloan_fem.cli import cautions, console
 from stockloan_fem.cli.console import STOPPED, WORLD, complain, on_first_rank
 from stockloan_fem.cli.dealer import Dealer, Part, Work, serve
 from stockloan_fem.cli.fees import fair_rate
@@ -50,7 +50,8 @@ def _price_row(columns: Columns, job: Job, attend: Callable[..., None]) -> Resul
     _, (number, cells) = job
     notes: list[str] = []
     try:
-        result = _figures(columns.case(cells, notes), columns, cells, attend)
+        with cautions.told_to(notes.append):
+            result = _figures(columns.case(cells, notes), columns, cells, attend)
     except (InputError, SolveError) as error:
         result = {"status": BAD if isinstance(error, InputError) else FAILED, "message": str(error)}
     except Exception as error:  # no other rank is waiting on this solve, so the book can go on

@@ -149,7 +149,8 @@ class Book:
     def warnings(self) -> Iterator[str]:
         header = self._reader.header
         given = {key for column in header if column.is_read for key in column.keys}
-        if synonyms := [column for column in header if column.role is Role.SYNONYM]:
+        exact = {column.keys for column in header if column.is_exact}
+        if synonyms := [column for column in header if column.role is Role.SYNONYM and column.keys not in exact]:
             readings = (f"{column.name} as {' or '.join(map(bare, column.keys))}" for column in synonyms)
             yield f"read as keys: {', '.join(readings)}"
         for column in header:

@@ -45,7 +45,7 @@ def of_dates(
     header: Sequence[Column], cells: Sequence[str], case: Case, given: Collection[str], title: str | None
 ) -> Iterator[str]:
     """Whatever a column is called, a date in it may be the start or the valuation date that a dated row lacks."""
-    if case.contract.start is None:
+    if case.contract.calendar is None:
         return
     if TIME not in given and title:
         yield (

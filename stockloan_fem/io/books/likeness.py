@@ -13,6 +13,7 @@ from stockloan_fem.io.cases.numerals import tidy
 _TOPICS = {
     "start|begin|inception|origination|issued?|traded|settle(ment)?|opened|struck|strike date|value date": "start",
     "valuation|value date|as of|^(report|reporting|run|price|market|business|quote|close|position)? ?date$": "time",
+    "maturity|expiry|tenor|term|dte|ttm": "maturity",
     "cap|capped|ceiling": "cap",
     "margin|top ?up|maintenance|mc": "margin_call",
     "liquidation|trigger|stop loss|(max|maximum) ltv|ltv (limit|threshold)": "liquidation_ratio",
