@@ -58,7 +58,7 @@ def value(
 ) -> Estimate:
     """In each regime and at each spot. `corners` are where the value may be rough, and `held` is today's y, if any.
 
-    The domain reaches from the spots and from wherever the claim's dates send them.
+    If the claim has dates, `corners` must also say where these send the spots.
     """
     if math.isinf(claim.maturity):
         return _perpetual(dynamics, claim, spots, corners, aim)
@@ -69,7 +69,9 @@ def value(
     rough = np.log([corner for corner in corners if corner > 0])
     visited = np.append(z, rough if claim.dates else [])
     low, high = visited.min() - reach(dynamics, T, -1), visited.max() + reach(dynamics, T, 1)
-    if not (dynamics.jumps or claim.successor or claim.dates):
+    if claim.dates:
+        low = min(low, -16.0)  # a payment in cash can take the price all the way to zero
+    elif not (dynamics.jumps or claim.successor):
         low, high = max(low, math.log(max(claim.below, 1e-300))), min(high, math.log(claim.above))
     marks = sorted({round(mark, 14) for mark in (*barriers, *rough) if low + 1e-6 < mark < high - 1e-6})
     centres = [(z.mean(), deviation + drift * T + np.ptp(z))] * 2
@@ -83,10 +85,14 @@ def value(
         cells, steps, lines = cells // 2, max(steps - 5, 7), 5
         gathered = max(dynamics.paid.max() * T * spots.max(), 1e-3)
         top = (held + gathered * math.exp(0.6 * (high - z.max()))) * math.exp(max(dynamics.rate.max(), 0.0) * T)
+        # On a barrier under the debt, the payment has a corner where x + y reaches the debt.
+        covered = [1 - claim.below] if claim.below and 0 < 1 - claim.below < top else []
+        y_centres = [(held, 2 * gathered), *((corner, min(gathered, corner) / 4) for corner in covered)]
+        lines += 4 * len(covered)
 
     def solve(level: int) -> Array:
         x = _nodes(claim, [low, *marks, high], centres, cells, level)
-        y = np.zeros(1) if held is None else grid([0.0, top], [(held, 2 * gathered)], lines, level)
+        y = np.zeros(1) if held is None else grid([0.0, *covered, top], y_centres, lines, level)
         (u,) = deque(march(dynamics, claim, x, y, steps, level), maxlen=1)
         today = u[:, 0] if held is None else CubicSpline(y, u, axis=1)(held)
         return np.array([sample(x[claim.alive(x)], values[claim.alive(x)], spots) for values in today])
@@ -108,7 +114,7 @@ def _perpetual(dynamics: Dynamics, claim: Claim, spots: Array, corners: Sequence
         last[:] = x, u > claim.payoff(x, np.zeros(1)) + 1e-13 * np.abs(u)
         return np.array([sample(x[claim.alive(x)], values[claim.alive(x)], spots) for values in u])
 
-    return refine(solve, 6, aim)
+    return refine(solve, 7, aim)
 
 
 def moved(claim: Claim, x: Array, values: Array, landing: Array) -> Array:
@@ -149,6 +155,7 @@ def option(contract: Keys, market: Keys, spots: Sequence[float], aim: float) -> 
     for t, kept, cash in sorted(drops):
         dates[t], lowest = partial(ex_dividend, kept, cash), max(kept * lowest - cash, 1e-3)
         corners += [(level + cash) / kept for level in (claim.below, claim.above) if 0 < level < math.inf]
+        corners += [cash] if cash > 0.1 else []
     corners += [lowest] if drops else []
     values, doubts = value(dynamics_of(market), replace(claim, dates=dates), points, corners, aim / K)
     return K * values, K * doubts

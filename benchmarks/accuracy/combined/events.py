@@ -218,9 +218,8 @@ def withdrawals(draw: Draw) -> Case:
         return larger(x, moved(claim, x, values, x - amount) + amount, kept * x)
 
     def truth(aim: float) -> Any:
-        corners = [amount, amount / 50]  # the second only takes the domain down to where the fund is as good as empty
         return SIZE * np.array(
-            truth_contracts.value(dynamics_of(market), claim, np.divide(at, SIZE), corners, aim / SIZE)
+            truth_contracts.value(dynamics_of(market), claim, np.divide(at, SIZE), [amount], aim / SIZE)
         )
 
     def withdraw(after: Any, t: float, S: Array) -> Array:
