@@ -1,4 +1,4 @@
-"""Start-up, memory and the cost of a step as the mesh grows, and what two ranks say about many.
+"""Start-up, memory and the cost of a step as the mesh grows, and the traffic between two ranks.
 
 python -m benchmarks.scaling
 """
@@ -8,7 +8,6 @@ import re
 from benchmarks import timing
 
 LOAN = "loan-rate-below"
-LATENCY, BANDWIDTH = 2e-6, 5e9  # assumed of a cluster's network, in seconds a message and bytes a second
 
 
 def start_up() -> None:
@@ -21,8 +20,7 @@ def start_up() -> None:
         print(f"{label}: {min(timing.run(*words)[1] for _ in range(5)):.2f} s as a whole process")
 
 
-def growth() -> float:
-    """Returns the seconds of a step for each unknown, on the largest mesh."""
+def growth() -> None:
     base = timing.price(LOAN, [timing.paper(4, 4)])[2]
     print(f"\nAn empty process takes {base / 1e6:.0f} MB.\n")
     print("| Cells | Unknowns | Peak MB | Bytes an unknown | Set-up s | ns a step and unknown |\n" + "|---" * 6 + "|")
@@ -33,7 +31,6 @@ def growth() -> float:
         unknowns, step = results[0]["stats"]["unknowns"], (many - few) / 300
         figures = f"{memory / 1e6:.0f} | {(memory - base) / unknowns:.0f} | {few - 100 * step:.2f}"
         print(f"| {cells} × {cells} | {unknowns:,} | {figures} | {step / unknowns * 1e9:.0f} |")
-    return float(step / unknowns)
 
 
 def traffic(cells: int) -> tuple[float, float, float]:
@@ -49,16 +46,9 @@ def traffic(cells: int) -> tuple[float, float, float]:
 
 def main() -> None:
     start_up()
-    work = growth()
+    growth()
     messages, size, reductions = traffic(64)
     print(f"\nA step on 64 × 64 cells: {messages:.1f} messages, {size:.0f} bytes, {reductions:.1f} reductions a rank.")
-    print("\nEstimate for 2048 × 2048 cells:\n\n| Ranks | ms a step | Efficiency |\n|---|---|---|")
-    unknowns = 4097**2
-    for ranks in (1, 16, 64, 256, 512, 1024):
-        # A rank has as many strips as on two ranks, and a strip's edge grows with the length of a line.
-        talk = (2 * messages + 2 * reductions * (ranks.bit_length() - 1)) * LATENCY + size * 4097 / 129 / BANDWIDTH
-        step = work * unknowns / ranks * (1.15 if ranks > 1 else 1.0) + talk * (ranks > 1)  # 15% for uneven strips
-        print(f"| {ranks} | {step * 1e3:.3g} | {work * unknowns / ranks / step:.0%} |")
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def _farthest(solved: Solved, way: float) -> float:
     times = [run.early + part * (run.late - run.early) for run in runs for part in (0.0, 0.25, 0.5, 0.75, 1.0)]
     largest = np.max([_largest(own, t, way) for own in solved.regimes or [snapshot] for t in set(times)], axis=0)
     snapshot.space.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-    amount, flow, growth, years = *largest.tolist(), snapshot.equation.horizon
+    (amount, flow, growth), years = largest.tolist(), snapshot.equation.horizon
     if total := amount + (flow and flow * years):
         return float(total * math.exp(min(growth and growth * years, 700.0)))
     return 0.0

@@ -30,7 +30,7 @@ class Recipe(NamedTuple):
     doublings: int  # of the first level's steps
     wide: bool = False  # with more cells beyond each cut-off
 
-    def refined(self, directions: Collection[int], demand: Demand | None, cells: Sequence[int]) -> "Recipe":
+    def refined(self, directions: Collection[int], demand: Demand | None, cells: Sequence[int] = (0, 0, 0)) -> "Recipe":
         cuts = [
             Cut(cut.refinements + 1, demand[axis] if demand else None, cells[axis]) if axis in directions else cut
             for axis, cut in enumerate(self.cuts)
@@ -107,7 +107,8 @@ class Hierarchy:
 
     def _layers(self, axis: int, vertices: Array) -> list[float]:
         """Where a state reverts from a cut-off, the condition there bends the value in a thin layer. In a wide cell
-        that would send ripples all the way to the points, so the layer gets a cell of its own, whose Péclet number is the degree."""
+        that would send ripples all the way to the points, so the layer gets a cell of its own, whose Péclet number
+        is the degree."""
         equation, domain = self._layout.equation, self._layout.domain
         ends = np.union1d(vertices[[0, -1]], straighten(equation.coordinates[axis], domain.ends[axis]))
         y = np.array([np.full(len(ends), np.median(samples)) for samples in domain.samples])

@@ -21,6 +21,7 @@ from stockloan_fem.io.results import saving, window
 from stockloan_fem.pricing import implied
 from stockloan_fem.pricing.answer import Answer
 from stockloan_fem.pricing.solve import order_for, solve
+from stockloan_fem.runtime import interrupts
 from stockloan_fem.runtime.signals import Signals, Stopped
 from stockloan_fem.stepping.marching import Observer, Solved, march
 from stockloan_fem.stepping.stepper import Stepper
@@ -99,7 +100,8 @@ def _price_restartably(
         if result and (not out or saving.written_by(WORLD, out, checkpoints.run_id)):
             _show(path, result, options)
         else:
-            result = _price(path, case, out, checkpoints, options)
+            with interrupts.checked_by(functools.partial(checkpoints.stop_if_asked, "between two solves")):
+                result = _price(path, case, out, checkpoints, options)
             checkpoints.finish(result)
     finished[place] = checkpoints.store
     return result

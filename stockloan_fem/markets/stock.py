@@ -80,7 +80,7 @@ class Stock(StockMarket):
 
     def problem(self, build: Callable[[Self], Problem]) -> Problem:
         problem, jumps = build(self), jumps_of(self.jumps)
-        return dataclasses.replace(problem, jumps=jumps) if jumps else problem
+        return problem.restated(jumps=jumps) if jumps else problem
 
     def curve_through(self, quotes: Quotes, power: int = 1) -> Curve:
         """As `Curve.through`, from this market's `curves_from`."""

@@ -37,7 +37,8 @@ class Coefficients:
         zero on the sides, so a straight value stays exact, and it vanishes once the cells resolve the drift.
         """
         degree, problem = self._space.degree, self._layout.problem
-        needed = problem.perpetual or (degree > 1 and problem.obstacles)
+        # Jumps damp a steady state's ripples by themselves.
+        needed = (problem.perpetual and (problem.obstacles or not problem.jumps)) or (degree > 1 and problem.obstacles)
         if not needed or len(self.axes) > 1 or (widths := self._space.smooth_widths(self._cells)) is None:
             return None
         if problem.perpetual:  # no mesh moves with the drift here, so the smooth rest needs it to fade at second order

@@ -154,16 +154,21 @@ def hitting_power(equation: Equation, axis: int, end: int, point: Array, size: f
     """α where the value leaves a given one on a side as distance^α, level with `point`, which is on that side.
 
     Near the side a V″ + b V′ ≈ 0. Where a vanishes as the distance d does, and b points inwards, α = 1 − b d/a.
+    Where a vanishes as d^p with p > 1, the value is straighter, but a first cell's error falls only as its width to
+    the power 2 − p, which is returned instead.
     """
-    state, y = equation.problem.states[axis], point.copy()
+    state, y = equation.problem.states[axis], np.repeat(point, 3, axis=1)
     side = (state.at_lower, state.at_upper)[end]
-    if not (isinstance(side, Barrier) or (isinstance(side, Value) and y[axis] == equation.problem.ends[axis, end])):
+    own_end = point[axis, 0] == equation.problem.ends[axis, end]
+    if not (isinstance(side, Barrier) or (isinstance(side, Value) and own_end)):
         return 1.0
-    inwards = (1 - 2 * end) * 1e-7 * size
-    y[axis] += inwards
-    a, b = equation.diffusion(equation.start, y)[axis, axis, 0], equation.drift(equation.start, y)[axis, 0]
-    vanishes = equation.diffusion(equation.start, point)[axis, axis, 0] < 1e-6 * a
-    return float(1 - b * inwards / a) if vanishes and 0 < b * inwards < a else 1.0
+    distances = (1 - 2 * end) * size * np.array([0.0, 1e-7, 1e-6])
+    y[axis] += distances
+    on_side, a, further = equation.diffusion(equation.start, y)[axis, axis]
+    if not 0 <= on_side < 1e-6 * a < further:
+        return 1.0
+    power = min(1 - equation.drift(equation.start, y)[axis, 1] * distances[1] / a, 2 - math.log10(further / a))
+    return float(power) if 1e-6 < power < 1 else 1.0
 
 
 def decay(equation: Equation, size: float) -> Decay | None:

@@ -25,7 +25,7 @@ class Stretch:
     def __call__(self, x: Array | float) -> Array:
         return np.arcsinh((x - self.origin) / self.size)
 
-    def inverse(self, z: Array) -> Array:
+    def inverse(self, z: Array | float) -> Array:
         return self.origin + self.size * np.sinh(z)
 
     def length(self, x: float) -> float:

@@ -78,6 +78,7 @@ class Grading:
         self._reach = np.column_stack([reached[:, :, 0].min(axis=0), reached[:, :, 1].max(axis=0)])
         #: The states' quantiles on many dates, if events move them.
         self._quantiles = self._follow_events(limits)
+        self.follows_events = self._quantiles is not None
         self.axes = [
             self._sheared_rows(self.shear) if axis == 1 and self.shear else self._axis(axis, ends)
             for axis, ends in enumerate(given)
@@ -146,7 +147,11 @@ class Grading:
         elif low is None:
             low = min(least, origin - size)
         lowest = origin + max(min(low, least) - origin, 1e-2 * (low - origin)) / 10
-        if state.lower == -math.inf or state.upper < math.inf:
+        if self.equation.problem.perpetual and state.lower == -math.inf and self._accuracy:
+            # A steady state's domain is vast, so the scale is that of the points, the kinks and the fixed ends.
+            marks = [*hull, *(end for end in given[:2] if end is not None)]
+            stretch = Stretch(origin, float(np.ptp(marks)) or abs(origin) or 1.0)
+        elif state.lower == -math.inf or state.upper < math.inf:
             stretch = Stretch(origin, max(min(most, high) - least, size))
         else:
             linear_below = self._linear_range(axis, origin, small, power)

@@ -62,11 +62,15 @@ def _surveyed(request: Request, domain: Domain, deviations: float) -> Domain:
 
 
 def _has_discontinuities(domain: Domain) -> bool:
-    """Whether the value may jump at maturity or on a date, as where the payoff meets a barrier's value."""
+    """Whether the value may jump at maturity or on a date, as where the payoff meets a barrier's value.
+
+    An event that moves the states counts too: it may read the value on a kink, and spread the ripple there everywhere.
+    """
     states = domain.equation.problem.states
     sides = [pair for state in states for pair in ((state.lower, state.at_lower), (state.upper, state.at_upper))]
     given = any(isinstance(side, Barrier) or (isinstance(side, Value) and math.isfinite(end)) for end, side in sides)
-    return given or bool(domain.findings.jumps or domain.findings.stray)
+    moved = domain.grading is not None and domain.grading.follows_events
+    return given or moved or bool(domain.findings.jumps or domain.findings.stray)
 
 
 class Layout:
@@ -81,9 +85,7 @@ class Layout:
             request.degree,
         )
         self.dim, self.sizes = domain.equation.dim, domain.sizes
-        discontinuous = not self.numerics.fixed and _has_discontinuities(domain)
-        needs_damping = self.findings.obstacle_jumps or discontinuous
-        if self.numerics.damping is None and self.numerics.grading == "graded" and needs_damping:
+        if self.numerics.damping is None and self.numerics.grading == "graded" and self.findings.obstacle_jumps:
             self.numerics = dataclasses.replace(self.numerics, damping=tuning.DAMPING_AT_BARRIERS)
         #: A coarse lattice of places in mesh coordinates, at which the coefficients are examined.
         self.probes = lattice(domain.samples)
@@ -105,11 +107,12 @@ class Layout:
         self.advected = () if self.transport == "galerkin" else self.degenerate
         #: Whether the drift blows up at the valuation date, as that of an average does where it begins.
         self.singular_start = any(own._starts_singular() for own in regimes)
+        discontinuous = not self.numerics.fixed and _has_discontinuities(domain)
         mild = [] if self.numerics.fixed or self.findings.obstacle_jumps else self.timing.mild_dates()
         self.time_grid = timegrid.chosen(
             self.problem, request.time, self.numerics, self.singular_start, mild, discontinuous
         )
-        self._regimes = []  # they were copied before these decisions, which hold for all of them
+        self._regimes: list[Layout] = []  # they were copied before these decisions, which hold for all of them
 
     def _pose(self, equation: Equation) -> None:
         #: `problem` has the survey's findings among its hints, unlike the request's.
@@ -124,7 +127,7 @@ class Layout:
         self.timing = timing.Timing(equation, self.probes, unsteady)
         #: The layouts of the other problems whose values this one reads, once they have been planned.
         self.inner: dict[int, Layout] = {}
-        self._regimes: list[Layout] = []
+        self._regimes = []
         #: What the characteristics have found of their velocity, by the mesh's ends and the coefficients' epoch.
         self.affine_velocities: dict[bytes, dict[float, Array | None]] = {}
         data = [self.problem.cash_flow, *self.problem.obstacles.values()]
@@ -135,7 +138,9 @@ class Layout:
                 "a perpetual problem must not change with time, but for the states' growth: give a maturity"
             )
         domain = self.domain
-        self.sides = sides.classify(equation, domain.ends, domain.samples, domain.ends_known, self.timing.samples)
+        self.sides: list[sides.Side] = sides.classify(
+            equation, domain.ends, domain.samples, domain.ends_known, self.timing.samples
+        )
 
     def _is_rough(self, axis: int) -> bool:
         if self.domain.ends[axis, 0] != self.problem.states[axis].lower:

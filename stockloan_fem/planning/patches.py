@@ -31,7 +31,7 @@ class Patch(NamedTuple):
 def find(function: Callable[[Array], Array], axes: Sequence[Axis], size: float | None, fine: bool) -> list[Patch]:
     """Differences count against the function's own value plus `size`, or by default plus its typical value."""
     count = SAMPLES[len(axes)][not fine]
-    z = [np.linspace(*axis.stretch(np.array(axis.ends)), count + 2)[1:-1] for axis in axes]
+    z = [np.linspace(axis.stretch(axis.ends[0]), axis.stretch(axis.ends[1]), count + 2)[1:-1] for axis in axes]
     rows = [axis.stretch.inverse(row) for axis, row in zip(axes, z)]
     y = np.array(np.meshgrid(*rows, indexing="ij")).reshape(len(axes), -1)
     with np.errstate(all="ignore"):

@@ -106,8 +106,9 @@ class Calendar:
     """A graded grid follows τ ∝ n² after each date, the pace of the exercise boundary.
 
     It does not begin anew after a `mild` date, such as a knot of a curve. If the drift is `singular` on the valuation
-    date, its steps shrink towards that too. A value that starts `discontinuous` leaves ripples in theta that two
-    implicit steps at the end would keep at the same size on every level, so its grid ends with more.
+    date, its steps shrink towards that too. A value that starts `discontinuous` needs more damping: its implicit
+    steps are split, which damps more and errs less than further ones would. Its grid also ends with more of them,
+    since two would leave a ripple in theta of the same size on every level.
     """
 
     def __init__(
@@ -121,6 +122,9 @@ class Calendar:
     ) -> None:
         self._problem, self._start, self._numerics, self._singular = problem, start, numerics, singular
         self._graded = numerics.grading == "graded" and numerics.theta >= 0.5
+        self._damped, self._parts = numerics.damped_steps, 1
+        if discontinuous and self._graded and numerics.damping is None:
+            self._damped, self._parts = tuning.FIRST_STEPS_DAMPED
         self._last_damped, mild = tuning.LAST_STEPS_DAMPED[discontinuous], set(mild)
         self._lengths = -np.diff(events.dates(problem, start))
         #: For each period, how long the grid has run since it last began anew.
@@ -162,7 +166,7 @@ class Calendar:
 
     def _period(self, late: float, early: float, count: int, since: float = 0.0) -> list[Run]:
         """On a graded grid the size changes when the number of steps taken has doubled."""
-        damped, graded = 0 if since else min(self._numerics.damped_steps, count), self._graded
+        damped, graded = 0 if since else min(self._damped, count), self._graded
         taken = count * math.sqrt(since) / (math.sqrt(since + late - early) - math.sqrt(since))  # at this pace, before
         halves = (count >> k for k in range(count.bit_length() if graded else 0))
         runs: list[Run] = []
@@ -172,7 +176,9 @@ class Calendar:
             for low, high in itertools.pairwise(sorted({first, min(max(damped, first), last), last})):
                 stop = early if high == count else late - passed - (high - first) * size
                 theta, mild = 1.0 if low < damped else self._numerics.theta, bool(since) and not runs
-                runs.append(Run(runs[-1].early if runs else late, stop, high - low, size, theta, not runs, mild))
+                parts = self._parts if low < damped else 1
+                begun = runs[-1].early if runs else late
+                runs.append(Run(begun, stop, parts * (high - low), size / parts, theta, not runs, mild))
         return runs
 
     def _closing_in(self, late: float, early: float, count: int) -> list[Run]:

@@ -51,9 +51,10 @@ WIDEST_LAYER = (
 )
 PROBE_DENSITY = 0.7  # of the coarse mesh on which the coefficients are examined
 
-# Implicit steps after each date if the value or an obstacle is discontinuous, against Crank–Nicolson's ripples.
+# Implicit steps after each date where an obstacle jumps. Crank–Nicolson's ripples would lift the value off it.
 DAMPING_AT_BARRIERS = 4
-LAST_STEPS_DAMPED = 2, 5  # after a value with corners only, and after a discontinuous one
+FIRST_STEPS_DAMPED = 3, 3  # after a discontinuous value, and the parts into which each is split
+LAST_STEPS_DAMPED = 2, 8  # after a value with corners only, and after a discontinuous one
 SLOW_CONTRACTION = 0.95  # of the fixed point for a steady state's jumps: beyond it they go into the matrix
 SINGULAR_DRIFT = 100.0  # times its later size: a drift that starts so, as an average's does, needs small steps there
 

@@ -206,14 +206,14 @@ def _read(solution: Answer, x: Array) -> dict[str, Array]:
     called = np.zeros(len(points), bool)
     if problem.upper is not None:
         called = Bound.UPPER.touched(
-            found["value"], expressions.evaluate(problem.upper, solution.time, flat), problem.scale
+            found["value"], expressions.evaluate(solution.snapshot.problem.upper, solution.time, flat), problem.scale
         )
     found |= {"lower": found["exercise"] & ~called, "upper": found["exercise"] & called}
     return {name: values.reshape(x.shape[1:]) for name, values in found.items()}
 
 
 def _draw_curve(panel: "Axes", solution: Answer, line: Array, figures: dict[str, Array]) -> None:
-    problem, t = solution.problem, solution.time
+    problem, t = solution.snapshot.problem, solution.time  # with the values of any inner problems
     panel.plot(line[0], figures["value"], label="value", zorder=3)
     label = "exercise value"
     pays = expressions.evaluate(-np.inf if problem.lower is None else problem.lower, t, line)
