@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from stockloan_fem.evaluation.snapshot import Snapshot
+from stockloan_fem.planning.breaks import Scan
 from stockloan_fem.problem import Array, Bound, Expression, events, expressions
 from stockloan_fem.runtime.backend import compiled
 
 HELD = 6  # nodes beside the boundary that are fitted; the nearest is the least exact, and is left out if it can be
+STRAIGHT = 1.25  # the most that the gap's mean slope grows from the first held node to the second, beside a kink
 
 
 class Row(NamedTuple):
@@ -72,6 +74,8 @@ def _between(snapshot: Snapshot, row: Row, bound: Bound, inner: int, outer: int)
         return float(x[0, inner])
     held = np.arange(outer, last + 1 if way > 0 else -1, way)[:HELD]
     held = held[: np.append(row.touching[held], True).argmax()]
+    if (corner := _corner(snapshot, row, bound, inner, held)) is not None:
+        return corner
     behind = x[0, min(max(inner - way, 0), last)]
     limits = min(behind, x[0, outer]), max(behind, x[0, outer])
     guess = min(max(_by_the_root(x[0, held], row.gaps[held], x[0, inner]), limits[0]), limits[1])
@@ -81,6 +85,23 @@ def _between(snapshot: Snapshot, row: Row, bound: Bound, inner: int, outer: int)
         if len(held) == HELD and only_first_diffuses
         else guess
     )
+
+
+def _corner(snapshot: Snapshot, row: Row, bound: Bound, inner: int, held: Array) -> float | None:
+    """The obstacle's own kink, as at a cap, if the value leaves the obstacle there. The gap then opens in proportion
+    to the distance, and not to its square."""
+    distances = np.abs(row.x[0, held[:2]] - row.x[0, inner])
+    if len(held) < 2 or row.gaps[held[1]] / distances[1] > STRAIGHT * row.gaps[held[0]] / distances[0]:
+        return None
+
+    def obstacle(places: Array) -> Array:
+        x = np.vstack([places, np.repeat(row.x[1:, [inner]], len(places), axis=1)])
+        return expressions.evaluate(snapshot.problem.obstacles[bound], snapshot.time, x)[None]
+
+    middle, span = row.x[0, inner], 1.3 * distances[0]
+    low, high = np.clip([middle - span, middle + span], *snapshot.box[0])
+    places = Scan(obstacle, low, high, 64, snapshot.problem.scale).breaks(8).places
+    return float(places[np.abs(places - middle).argmin()]) if len(places) else None
 
 
 @compiled

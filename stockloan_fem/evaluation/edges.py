@@ -11,6 +11,7 @@ from stockloan_fem.spaces.element import lagrange
 
 PIERS = np.arange(1.0, 4.0)  # their distances from the boundary, in spans
 BRIDGE_ERROR = 1e-3  # of a bridged slope: the cubic's own error, which two levels may share
+MOST_KINKS = 64
 EVENNESS = 0.7  # the least ratio between the gap's curvatures as the piers see it
 NODES, LAYERS = 3.0, 2.5  # a span is at least so many distances between nodes, and widths of the last step's layer
 
@@ -29,8 +30,10 @@ def may_be_within(snapshot: Snapshot, x: Array, bound: Bound, reach: Array) -> b
     """Whether a boundary may lie that close to any point. For a few points this is quicker than to locate it."""
     if x.shape[1] > 20:
         return True
-    along = np.tile(x, 65)
-    along[0] += np.outer(np.linspace(-1, 1, 65), reach).ravel()
+    kinks = snapshot.layout.domain.axes[0].breaks[1:-1, None][:MOST_KINKS]  # exercise may be on one alone, as at a cap
+    offsets = np.vstack([np.outer(np.linspace(-1, 1, 65), reach), np.clip(kinks - x[0], -reach, reach)])
+    along = np.tile(x, len(offsets))
+    along[0] += offsets.ravel()
     return bool(snapshot.contact(along, bound).share.any())
 
 

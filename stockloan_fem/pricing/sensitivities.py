@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -26,6 +27,7 @@ PARAMETERS = {"vega": "volatility", "rho": "rate"}
 AIM, FLOOR = 5e-3, 1e-4  # for the estimates: of the Greek itself, plus of the problem's scale
 FURTHER_LEVELS = (3, 1, 0)  # at most, by the number of states
 STEP = 0.015  # of the range over which the value is smooth in the parameter
+LEAST_RANGE = 1e-5  # for that range: a smaller step would show rounding
 
 
 class Sensitivities:
@@ -39,6 +41,8 @@ class Sensitivities:
         self._slopes = {name: self._slope_in_a_state(name, problem) for name in self.names}
         self._moving = [name for name in self.names if self._slopes[name] is None]
         self._steps: dict[str, float] = {}
+        #: The sign of the change, for a parameter that moves one way only.
+        self._only: dict[str, float] = {}
         self._work = 0.0  # of the level that takes those steps
         self._bumps: dict[Solved, dict[str, Bump]] = {}
 
@@ -124,7 +128,7 @@ class Sensitivities:
         for name, step in self._steps.items():
             step *= min((self._work / _work(solved)) ** 0.25, 3.0)
             sides = []
-            for change in (-step, step):
+            for change in (-step * (self._only.get(name, -1) < 0), step * (self._only.get(name, 1) > 0)):
                 problem, moved = self._moved(name, change)
                 level = dataclasses.replace(solved.level, layout=solved.level.layout.with_problem(problem))
                 with interrupts.checked_by(budget) if budget else contextlib.nullcontext():
@@ -148,11 +152,16 @@ class Sensitivities:
         layout = report.parts[-1][1].level.layout
         years = min(max(layout.equation.horizon, 0.05), 30.0)
         smooth = max(value, 1e-3) if name == "vega" else layout.domain.smooth_width / max(years, 1.0)
-        return float(STEP * max(min(smooth, self._until_waiting_is_free(name, report)), 1e-5))
+        room, way = self._until_waiting_is_free(name, report)
+        # At a tie, such as a call's at a rate of 0, the value is smooth only on the side where it is never exercised.
+        if room < LEAST_RANGE:
+            self._only[name] = way
+        return float(STEP * max(min(smooth, room), LEAST_RANGE))
 
-    def _until_waiting_is_free(self, name: str, report: Report) -> float:
-        """The change in the parameter at which waiting on the boundary would cost nothing, so that it vanishes."""
-        snapshot, found = report.parts[-1][1].snapshot, np.inf
+    def _until_waiting_is_free(self, name: str, report: Report) -> tuple[float, float]:
+        """The size of the change in the parameter at which waiting on the boundary would cost nothing, so that the
+        boundary vanishes, and the sign of a change that makes waiting cheaper."""
+        snapshot, found = report.parts[-1][1].snapshot, (np.inf, 1.0)
         (below, down), (above, up) = self._moved(name, -1e-5), self._moved(name, 1e-5)
         below, above = (value_of.with_stand_ins(p, snapshot.time, snapshot.layout.points) for p in (below, above))
         for bound in snapshot.problem.obstacles:
@@ -165,8 +174,9 @@ class Sensitivities:
             )
             moves = np.isfinite(low + high) & (low != high)
             room = np.abs((low + high)[moves] / (2 * (high - low)[moves])) * (up - down)
-            found = min(found, np.median(room) if room.size else np.inf)
-        return float(found)
+            if room.size:
+                found = min(found, (float(np.median(room)), math.copysign(1.0, bound.sign * (high - low)[moves].sum())))
+        return found
 
 
 def _work(solved: Solved) -> float:
