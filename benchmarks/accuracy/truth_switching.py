@@ -12,7 +12,7 @@ from itertools import pairwise, repeat
 import numba
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
 from benchmarks.accuracy.truth_fd import rows, sweep
 from benchmarks.accuracy.truth_fourier import Array, Keys
@@ -199,7 +199,8 @@ def steady(dynamics: Dynamics, claim: Claim, x: Array, guess: Array) -> Array:
     for _ in range(1000):
         stopped = sparse.diags_array(1.0 * ~held, shape=matrix.shape)
         system = sparse.vstack([sparse.diags_array(1.0 * held) @ matrix + stopped, *further], format="csc")
-        u = spsolve(system, np.append(gain * ~held, np.zeros(matrix.shape[1] - size)))
+        factors = splu(system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)  # an M-matrix needs no pivoting
+        u = factors.solve(np.append(gain * ~held, np.zeros(matrix.shape[1] - size)))
         better = inside & ((gain <= 0) | np.where(held, u[:size] >= gain - 1e-14, matrix @ u < -1e-14 * gain))
         if (better == held).all():
             return u[:size].reshape(count, -1)
