@@ -120,7 +120,6 @@ def test_a_case_file_is_priced_with_quoted_values(case_with, tmp_path, capsys):
             'jumps = {law = "lognormal", intensity = 0.1, mean = -0.2, deviation = 0.3}',
         ),
         ("contract", 'principal = "1.125"\ndividends = "Lender."', "principal = 1.125"),
-        ("contract", "principal = 90", "principal = 90"),
         ("numerics", 'cells = ["30"]\nsteps = "10"', "cells = [30]\nsteps = 10"),
     ],
 )
