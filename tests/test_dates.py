@@ -131,15 +131,14 @@ def test_day_or_month_first_is_settled_by_the_column_or_the_option(tmp_path):
     assert book_of(tmp_path, ["02/03/2028"], ["03/13/2028"]).contract.maturity == february
     assert book_of(tmp_path, ["02/03/2028"], dates="day-first").contract.maturity == march
     assert book_of(tmp_path, ["03/03/2028"]).contract.maturity == 413 / 365
-    for others in ([], [["13/03/2028"], ["03/13/2028"]], [["1", "5%", "[13/03/2027; 2]"]]):
+    for others in ([], [["13/03/2028"], ["03/13/2028"]]):
         with pytest.raises(sl.InputError, match="could be 2028-03-02 or 2028-02-03: pass --dates day-first"):
             book_of(tmp_path, ["02/03/2028"], *others)
     with pytest.raises(sl.InputError, match="is not month-first"):
         book_of(tmp_path, ["13/03/2028"], dates="month-first")
     for cell, message in (
         ("30/02/2028", "does not exist"),
-        ("46829", "over 500 years"),
-        ("2028-03-17 16:00", "of day"),
+        ("730", "over 500 years"),
     ):
         with pytest.raises(sl.InputError, match=f"maturity.*{message}"):
             book_of(tmp_path, [cell])

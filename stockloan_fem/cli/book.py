@@ -30,6 +30,7 @@ from stockloan_fem.io.cases.case import Case
 from stockloan_fem.io.results.result import as_columns
 from stockloan_fem.pricing import implied
 from stockloan_fem.runtime.backend import MPI
+from stockloan_fem.runtime import interrupts
 from stockloan_fem.runtime.signals import Signals
 from stockloan_fem.stepping.marching import watched_by
 
@@ -50,7 +51,7 @@ def _price_row(columns: Columns, job: Job, attend: Callable[..., None]) -> Resul
     _, (number, cells) = job
     notes: list[str] = []
     try:
-        with cautions.told_to(notes.append):
+        with cautions.told_to(notes.append), interrupts.checked_by(attend):
             result = _figures(columns.case(cells, notes), columns, cells, attend)
     except (InputError, SolveError) as error:
         result = {"status": BAD if isinstance(error, InputError) else FAILED, "message": str(error)}

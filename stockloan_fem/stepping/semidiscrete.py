@@ -23,6 +23,8 @@ JUMPS_SETTLED, MAX_CORRECTIONS = 2.5e-3, 5000
 # With many jumps in a contract's life that error would outweigh the scheme's own, and hardly fall from level to level,
 # so that the estimate misses it. So it must also be within this many times the square of the step's part of that life.
 JUMPS_BESIDE_SCHEME = 0.25
+# Beyond so many jumps in that life the rounds differ from step to step, which leaves an error that does not extrapolate.
+FEW_JUMPS = 3.0
 
 
 @dataclass
@@ -143,6 +145,7 @@ class SemiDiscrete:
         expected = self._comm.allreduce(expected, MPI.MAX)
         life = self.layouts[0].equation.duration
         settled = min(JUMPS_SETTLED, JUMPS_BESIDE_SCHEME * (weight / life) ** 2) if life else JUMPS_SETTLED
+        settled /= max(expected * life / weight / FEW_JUMPS, 1.0)
         start = self.value.copy()
         if life and expected < 0.5:  # `known` has come about half the way, as a rule
             self.value[:] = np.clip(

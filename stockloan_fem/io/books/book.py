@@ -25,7 +25,7 @@ from stockloan_fem.io.results.result import ERROR_COLUMNS
 from stockloan_fem.runtime.files import checksum
 
 type Row = tuple[int, list[str]]  # its number as a spreadsheet shows it, and its cells
-type Result = dict[str, Any]  # by the names in OUTPUTS
+type Result = dict[str, Any]  # by the names in OUTPUTS, and those of a contract's own figures
 
 OK, MISSED, FAILED, BAD = "ok", "missed tolerance", "failed", "bad input"
 LATER_COLUMNS = "delta3", "delta3_error", "implied_volatility", "implied_volatility_error"
@@ -195,19 +195,22 @@ class Book:
 
     def write(self, path: Path, result_of: Callable[[int], Result]) -> None:
         """`result_of` takes a row's place among `rows()`."""
-        self._sheet.write(path, self._priced(map(result_of, itertools.count())))
+        figures = [name for kind in CONTRACTS.values() for name in kind.reports if name not in OUTPUTS]
+        present = {name for index in range(self.size if figures else 0) for name in result_of(index)}
+        outputs = [*OUTPUTS, *dict.fromkeys(name for name in figures if name in present)]
+        self._sheet.write(path, self._priced(map(result_of, itertools.count()), outputs))
 
-    def _priced(self, results: Iterator[Result]) -> Iterator[list[str]]:
+    def _priced(self, results: Iterator[Result], outputs: Sequence[str]) -> Iterator[list[str]]:
         read, header_row = [column.is_read for column in self._reader.header], self._sheet.header_row
         for number, cells in self._sheet.rows():
             cells = [as_text(cell, i < len(read) and read[i]) for i, cell in enumerate(cells)]
             if number == header_row:
-                yield cells + self._new_names()
+                yield cells + self._new_names(outputs)
             elif self._holds_contract(number, cells):
                 result = self._with_set_aside(next(results), number, cells)
                 # A bad row's surplus cells go last, so that nothing of the user's is lost or stands under `value`.
                 own, surplus = cells[: len(read)] + [""] * (len(read) - len(cells)), cells[len(read) :]
-                yield own + [self._shown(result.get(name)) for name in OUTPUTS] + (surplus if any(surplus) else [])
+                yield own + [self._shown(result.get(name)) for name in outputs] + (surplus if any(surplus) else [])
             else:
                 yield cells
 
@@ -221,9 +224,9 @@ class Book:
         ]
         return with_notes(result, number, notes)
 
-    def _new_names(self) -> list[str]:
+    def _new_names(self, outputs: Sequence[str]) -> list[str]:
         taken, names = {tidy(name).lower() for name in self._sheet.header}, []
-        for name in OUTPUTS:
+        for name in outputs:
             while name in taken:
                 name = f"fem_{name}"
             names.append(name)
