@@ -23,6 +23,7 @@ class SolvedLevel:
     values: Array  # at the points and their neighbours, shaped (3, points)
     demand: Demand | None  # what it asks of the next mesh
     seconds: float
+    unsteady: float = 0.0  # what the last step in pseudo-time still changed at the points, of a steady state
 
 
 type Combination = list[tuple[float, SolvedLevel]]
@@ -119,7 +120,7 @@ class Extrapolation:
         if findings.stray:  # a jump between vertices leaves an error of first order, which may stall for a level
             found = np.maximum(found, tuning.SAFETY * (changes[-1] + changes[-2]) if len(changes) > 2 else size)
         found += (max(self._layout.unresolved.values(), default=0.0) + self._inexactness) * size
-        found += sum(settled.error for settled in self.settled.values())
+        found += sum(settled.error for settled in self.settled.values()) + self.levels[-1].unsteady
         if found.max() <= self._layout.request.tolerance or len(changes) > 2:
             # The changes show most of that error as a rule, so the two do not add up.
             found = np.hypot(found, greeks.hidden_error(self.levels[-1].solved.snapshot, self._layout.points))

@@ -164,6 +164,8 @@ class Refinement:
             return TOO_NARROW
         if so_far.judged and (so_far.changes[-1] <= so_far.rounding).all() and so_far.rounding.max() > self._tolerance:
             return "rounding in double precision: ask for less"
+        if so_far.judged and min(level.unsteady for level in so_far.levels) > self._tolerance:
+            return "a value that still grows after 1e11 years, and may be infinite: give a discount rate or a maturity"
         for reason, size in self._layout.unresolved.items():
             if so_far.judged and size * self._layout.problem.scale > self._tolerance:
                 return reason
@@ -209,7 +211,9 @@ class Refinement:
         solved = self._run(stepper, observers)
         values = solved.snapshot.unclipped(self._places).reshape(3, -1)
         demand = tracker.demand() if tracker else None
-        return SolvedLevel(recipe, solved, values, demand, layout.comm.allreduce(caches.clock() - began, MPI.MAX))
+        unsteady = float(stepper.final_change(layout.points).max()) if layout.problem.perpetual else 0.0
+        seconds = layout.comm.allreduce(caches.clock() - began, MPI.MAX)
+        return SolvedLevel(recipe, solved, values, demand, seconds, unsteady)
 
     def _measure_cut_off(self, estimates: Array) -> None:
         """A coarse level shows mostly its own error, so a cut-off that seems to matter is measured on finer ones."""

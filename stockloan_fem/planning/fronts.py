@@ -17,14 +17,14 @@ import numpy as np
 from stockloan_fem.pde.equation import Equation
 from stockloan_fem.planning import tuning
 from stockloan_fem.planning.axis import Feature, Stretch
-from stockloan_fem.problem import Array
+from stockloan_fem.problem import Array, expressions
 
 STEPS = 16
 
 
 @dataclass(frozen=True)
 class Front:
-    """Its places and its widths from maturity back to the valuation date, in the first state's stretched coordinate."""
+    """Its places and its widths from maturity back to the valuation date, in its state's stretched coordinate."""
 
     places: Array
     widths: Array
@@ -43,7 +43,7 @@ class Front:
 
     def features(self, stretch: Stretch, points: Array) -> list[Feature]:
         along, last = np.append(0.0, np.cumsum(np.abs(np.diff(self.places)))), self.width_needed(points)
-        # By diffusion the width grows as the root of the time, from which any other need is not taken away.
+        # The front is sharpest where it starts, but cells follow that only down to a part of its final width.
         widths = np.sqrt(self.widths**2 + max(last**2 - self.widths[-1] ** 2, (tuning.YOUNGEST_FRONT * last) ** 2))
         found, distance = [], 0.0
         while distance <= along[-1]:
@@ -62,11 +62,12 @@ class Layer(NamedTuple):
     spread: float  # a standard deviation by maturity
 
 
-def layers(equation: Equation, sides: Array, stretch: Stretch, ends: tuple[float, float]) -> list[Layer]:
-    """At those `sides` of the first state, given as points, whose layer is much thinner than the diffusion's spread."""
+def layers(equation: Equation, axis: int, sides: Array, stretch: Stretch, ends: tuple[float, float]) -> list[Layer]:
+    """At those `sides` of a state, given as points, whose layer is much thinner than the diffusion's spread."""
     found = []
     for t in equation.during(0.02, 0.98) if sides.size else ():
-        for side, drift, diffusion in zip(sides[0], equation.drift(t, sides)[0], equation.diffusion(t, sides)[0, 0]):
+        drifts, diffusions = equation.drift(t, sides)[axis], equation.diffusion(t, sides)[axis, axis]
+        for side, drift, diffusion in zip(sides[axis], drifts, diffusions):
             inwards, length = drift if side == ends[0] else -drift, stretch.length(side)
             spread = np.sqrt(2 * diffusion * equation.duration)
             if diffusion > 0 and inwards * equation.duration > tuning.LEAST_PECLET * spread:
@@ -83,21 +84,22 @@ def need_characteristics(found: Sequence[Front], thin: Sequence[Layer], points: 
     return fast or any(layer.width < tuning.FINEST_CELL for layer in thin)
 
 
-def traced(equation: Equation, corners: Array, stretch: Stretch, ends: tuple[float, float]) -> list[Front]:
+def traced(equation: Equation, axis: int, corners: Array, stretch: Stretch, ends: tuple[float, float]) -> list[Front]:
     """Those of the `corners` at maturity that travel further than they spread. Other states stay where they are."""
     y, (low, high) = corners.copy(), stretch(np.array(ends))
-    places, variances = [stretch(y[0])], [np.zeros(y.shape[1])]
-    # The coefficients of a steady equation show at once that there is no front, which is the usual case.
-    for steps in (1, STEPS):
+    places, variances = [stretch(y[axis])], [np.zeros(y.shape[1])]
+    # Unless the drift changes with time, one step shows that there is no front, which is the usual case.
+    steady = not (expressions.uses_time(equation.problem.coefficients) or equation.frame.track)
+    for steps in (1, STEPS) if steady else (STEPS,):
         places, variances = places[:1], variances[:1]
         for late, early in itertools.pairwise(equation.during(*np.linspace(1, 0, steps + 1))):
-            y[0] = np.clip(stretch.inverse(places[-1]), *ends)
-            t, length = (late + early) / 2, np.hypot(stretch.size, y[0] - stretch.origin)
-            speed, diffusion = equation.drift(t, y)[0] / length, equation.diffusion(t, y)[0, 0] / length**2
+            y[axis] = np.clip(stretch.inverse(places[-1]), *ends)
+            t, length = (late + early) / 2, np.hypot(stretch.size, y[axis] - stretch.origin)
+            speed, diffusion = equation.drift(t, y)[axis] / length, equation.diffusion(t, y)[axis, axis] / length**2
             places.append(np.clip(places[-1] - (late - early) * np.nan_to_num(speed), low, high))
             variances.append(variances[-1] + 2 * (late - early) * np.nan_to_num(diffusion))
         fronts = [Front(z, np.sqrt(variance)) for z, variance in zip(np.transpose(places), np.transpose(variances))]
         fronts = [front for front in fronts if front.travel > tuning.LEAST_PECLET * front.widths[-1]]
-        if not (fronts or equation.problem.events or equation.frame.track):
+        if not fronts:
             break
     return fronts

@@ -94,7 +94,9 @@ class Grading:
         """Widen the reach to where the events take the states."""
         if not any(paths.events_matter(regime, self._points, self._reach) for regime in self._regimes):
             return None
-        found = np.concatenate([paths.quantiles(regime, self._points, limits) for regime in self._regimes])
+        found = np.concatenate(
+            [paths.quantiles(regime, self._points, limits, self._deviations) for regime in self._regimes]
+        )
         low, high = paths.extent(found, self.equation.problem.ends, self._deviations).T
         widest = np.column_stack([np.minimum(self._reach[:, 0], low), np.maximum(self._reach[:, 1], high)])
         self._reach = np.clip(widest, limits[:, :1], limits[:, 1:])
@@ -145,7 +147,7 @@ class Grading:
         if low is None and state.lower > -math.inf:
             low = max(min(least, small / tuning.LEAST_ROOM), 1e-9 * small)
         elif low is None:
-            low = min(least, origin - size)
+            low = min(least, origin - size * (tuning.LEAST_ROOM_BELOW if self._accuracy else 1.0))
         lowest = origin + max(min(low, least) - origin, 1e-2 * (low - origin)) / 10
         if self.equation.problem.perpetual and state.lower == -math.inf and self._accuracy:
             # A steady state's domain is vast, so the scale is that of the points, the kinks and the fixed ends.
@@ -212,26 +214,28 @@ class Grading:
         barriers += [self.equation.from_maturity(axis, place) for place in found]
         narrowest = min(width for _, width in features)
         features += [(place, tuning.BARRIER_WIDTH * narrowest) for place in barriers]
-        features += self._for_fast_drift(stretch, ends, barriers) if axis == 0 else []
+        features += self._for_fast_drift(axis, stretch, ends, barriers)
         return features + self._along_paths(axis, stretch, ends, widest) + self._at_singular_sides(axis, stretch, ends)
 
-    def _for_fast_drift(self, stretch: Stretch, ends: tuple[float, float], barriers: list[float]) -> list[Feature]:
-        equation, kinks = self.equation, self._kinks[0] if len(self._kinks[0]) <= tuning.MOST_KINK_FEATURES else []
+    def _for_fast_drift(
+        self, axis: int, stretch: Stretch, ends: tuple[float, float], barriers: list[float]
+    ) -> list[Feature]:
+        equation, kinks = self.equation, self._kinks[axis][: tuning.MOST_KINK_FEATURES]
         if not (self._accuracy and equation.duration and (kinks or barriers)) or self.shear:
             return []
-        y, points = self._along(0, np.array([*kinks, *barriers])), stretch(self._points[0])
-        found = [front for regime in self._regimes for front in fronts.traced(regime, y, stretch, ends)]
+        y, points = self._along(axis, np.array([*kinks, *barriers])), stretch(self._points[axis])
+        if axis and not any(regime.diffusion(equation.start, y)[axis, axis].any() for regime in self._regimes):
+            return []  # such a state is left to the characteristics
+        found = [front for regime in self._regimes for front in fronts.traced(regime, axis, y, stretch, ends)]
         alone = equation.dim == len(self._regimes) == 1 and not barriers
         if found and alone and frames.held_by_exercise(equation.problem, np.abs(y[:, 0])):
             return []
-        sides = self._along(0, np.array([place for place in barriers if place in ends]))
-        layers = [layer for regime in self._regimes for layer in fronts.layers(regime, sides, stretch, ends)]
-        self.peclet = max((front.peclet(points) for front in found), default=0.0)
-        self.is_advected = fronts.need_characteristics(found, layers, points)
+        sides = self._along(axis, np.array([place for place in barriers if place in ends]))
+        layers = [layer for regime in self._regimes for layer in fronts.layers(regime, axis, sides, stretch, ends)]
+        self.peclet = max([self.peclet, *(front.peclet(points) for front in found)])
+        self.is_advected = equation.dim == 1 and fronts.need_characteristics(found, layers, points)
         features = [feature for front in found for feature in front.features(stretch, points)]
-        return features + [
-            (layer.side, max(layer.width, tuning.FINEST_CELL)) for layer in layers if not self.is_advected
-        ]
+        return features + [(thin.side, max(thin.width, tuning.FINEST_CELL)) for thin in layers if not self.is_advected]
 
     def _along_paths(self, axis: int, stretch: Stretch, ends: tuple[float, float], widest: float) -> list[Feature]:
         """Wherever events take most of the paths. The value bends on the scale of what is still uncertain."""

@@ -179,8 +179,10 @@ class Layout:
             return "galerkin"
         if may_split and grading and (not numerics.fixed or grading.shear or self.dim - len(self.degenerate) > 1):
             return "split"
-        convection_dominated = self.equation.frame.convection_dominated or (self.dim > 1 and not all_diffuse)
-        convection_dominated |= self.dim == 1 and grading is not None and grading.is_advected
+        convection_dominated = self.equation.frame.convection_dominated
+        if grading and (grading.peclet or grading.is_advected):  # the cells follow the fronts, so it has looked closer
+            convection_dominated = grading.is_advected
+        convection_dominated |= self.dim > 1 and not all_diffuse
         return "characteristics" if convection_dominated else "galerkin"
 
     @property

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from stockloan_fem.pde.equation import Equation, lattice
+from stockloan_fem.pde.equation import Equation
 from stockloan_fem.planning import reach
 from stockloan_fem.problem import Array, Event, events, expressions
 
-PATHS, STEPS, MOST_STEPS = 1000, 16, 128
+PATHS, STEPS, MOST_STEPS, PROBES = 1000, 16, 128, 256
+WILD_PATHS, WILDEST = 300, 3.0  # with larger shocks, and the standard deviations of the farthest among so many
 #: The probabilities of the quantiles that are kept, and the outer ones in standard deviations of a normal law.
 LEVELS, OUTER = np.array([0.0, 0.01, 0.16, 0.5, 0.84, 0.99, 1.0]), 2.33
 BULK = slice(2, 5)  # the median, and a standard deviation to each side
@@ -28,38 +29,47 @@ def events_matter(equation: Equation, points: Array, reached: Array) -> bool:
     dated = _to_come(equation)
     if not dated:
         return False
-    middle = np.median(points, axis=1)
-    # Halfway to the ends, geometrically where that is nearer.
-    sizes = np.minimum(np.ptp(reached, axis=1) / 2, np.where(middle != 0, np.abs(middle), np.inf))
-    y = lattice(
-        [np.clip(at + size * np.array([-0.5, 0.0, 0.5]), *ends) for at, size, ends in zip(middle, sizes, reached)]
-    )
-    total = np.zeros(equation.dim)
+    middle, shares = np.median(points, axis=1)[:, None], np.random.default_rng(0).random((equation.dim, PROBES))
+    low, high = np.hsplit(reached, 2)
+    # Places all over that range, of which most are near the points.
+    y = middle + np.where(shares < 0.5, low - middle, high - middle) * np.abs(2 * shares - 1) ** 3
+    spread = np.minimum((high - low) / 2, np.where(middle != 0, np.abs(middle), np.inf))
+    allowed = SMALL_MOVES * np.maximum(spread, np.abs(y - middle)) + 1e-12 * np.abs(y)
+    total = np.zeros_like(y)
     for event in dated:
-        total += np.max([np.abs(read - y).max(axis=1) for read in _reads(equation, event, y)], axis=0)
-        if (total > SMALL_MOVES * sizes + 1e-12 * np.abs(middle)).any():
+        total += np.max([np.abs(read - y) for read in _reads(equation, event, y)], axis=0)
+        if (total > allowed).any():
             return True
     return False
 
 
-def quantiles(equation: Equation, points: Array, ends: Array) -> Array:
-    """Of the states on each date of the simulation, shaped (dates, `LEVELS`, states). The same on every rank."""
-    rng, dated = np.random.default_rng(0), _to_come(equation)
-    y = points[:, np.linspace(0, points.shape[1] - 1, PATHS).round().astype(int)]
-    size, habits = reach.sizes(points), rng.random(PATHS)
+def quantiles(equation: Equation, points: Array, ends: Array, deviations: float) -> Array:
+    """Of the states on each date of the simulation, shaped (dates, `LEVELS`, states). The same on every rank.
+
+    An event may act on rare paths only. So further paths with larger shocks, which get to about so many `deviations`,
+    count for the least and the greatest value.
+    """
+    rng, dated, count = np.random.default_rng(0), _to_come(equation), PATHS + WILD_PATHS
+    y = points[:, rng.permutation(count) % points.shape[1]]
+    size, habits = reach.sizes(points), rng.random(count)
+    gains = np.where(np.arange(count) < PATHS, 1.0, deviations / WILDEST)
     times = np.unique([event.time for event in dated])
     times = np.union1d(times[:: len(times) // MOST_STEPS + 1], equation.during(*np.linspace(0, 1, STEPS + 1)))
     due = np.searchsorted(times, [event.time - events.SAME_DATE for event in dated])
     on_date = {int(k): [event for _, event in group] for k, group in itertools.groupby(zip(due, dated), lambda e: e[0])}
     found = []
+
+    def note() -> None:
+        found.append([y.min(axis=1), *np.quantile(y[:, :PATHS], LEVELS[1:-1], axis=1), y.max(axis=1)])
+
     for index, t in enumerate(times.tolist()):
         if index:
-            y = np.clip(_step(equation, times[index - 1], t, y, size, ends, rng), ends[:, :1], ends[:, 1:])
-            found.append(np.quantile(y, LEVELS, axis=1))
+            y = np.clip(_step(equation, times[index - 1], t, y, size, ends, gains, rng), ends[:, :1], ends[:, 1:])
+            note()
         for event in on_date.get(index, ()):
             y = np.clip(_one_of(_reads(equation, event, y), habits, rng), ends[:, :1], ends[:, 1:])
         if index in on_date:
-            found.append(np.quantile(y, LEVELS, axis=1))
+            note()
     return np.array(found)
 
 
@@ -112,13 +122,20 @@ def _one_of(reads: Sequence[Array], habits: Array, rng: np.random.Generator) -> 
 
 
 def _step(
-    equation: Equation, early: float, late: float, y: Array, size: Array, ends: Array, rng: np.random.Generator
+    equation: Equation,
+    early: float,
+    late: float,
+    y: Array,
+    size: Array,
+    ends: Array,
+    gains: Array,
+    rng: np.random.Generator,
 ) -> Array:
     t, dt = (early + late) / 2, late - early
     covariance = np.nan_to_num(expressions.covariance(equation.problem, t, equation.to_states(t, y)), posinf=0.0)
     deviations = np.sqrt(np.abs(np.einsum("iin->in", covariance))) + 1e-150
     sizes, directions = np.linalg.eigh((covariance / deviations / deviations[:, None]).mean(axis=2))
-    shocks = directions * np.sqrt(np.maximum(sizes, 0.0)) @ rng.standard_normal(y.shape)
+    shocks = directions * np.sqrt(np.maximum(sizes, 0.0)) @ (gains * rng.standard_normal(y.shape))
     y = reach.pushed(y, reach.linearised(equation, t, y, size, ends), dt, shocks, np.zeros_like(y), size)[0]
     if jumps := equation.problem.jumps:
         expected = np.clip(np.nan_to_num(equation.intensity(t, np.clip(y, ends[:, :1], ends[:, 1:]))) * dt, 0.0, None)

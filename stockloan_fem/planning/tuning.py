@@ -12,6 +12,7 @@ FEWEST_DEVIATIONS, MOST_DEVIATIONS = 4.0, 8.0  # to the cut-off: where a normal 
 FIXED_DEVIATIONS = 5.0  # for a fixed discretisation, which has no tolerance to go by
 WIDENING, MAX_WIDENINGS = 1.6, 2  # of the deviations, when the cut-off is found to matter
 LEAST_ROOM = 3.0  # times the largest point or corner, so that plots and later dates have room however calm the market
+LEAST_ROOM_BELOW = 1.5  # and on a state with no lower end, where a point must keep clear of the cut-off's layer
 FARTHEST = 1e20  # times the same: squares of the states must not overflow
 WIDER_BY = 0.5  # of the distance from the points to a cut-off: how far past it the check of the cut-off goes
 

@@ -122,6 +122,12 @@ class Stepper:
         fields = Fields(own(value), own(rate), own(multiplier), contact, None if inflow is None else own(inflow))
         return Snapshot(layout, self.space, self.time, fields, at_maturity=self.last is None, last_step=last_step)
 
+    def final_change(self, x: Array) -> Array:
+        """What the final step did to the value at the states x, in today's regime."""
+        change = self.equation.value - (self.equation.value if self._previous is None else self._previous)
+        y = self.space.clamp(self.level.layout.equation.to_mesh(self.time, x))
+        return np.abs(self.space.interpolate(self.equation.split(change)[self._regime].copy(), y))
+
     def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """What a restart needs: numbers, and fields at the owned nodes, whose names gain "#1" in a second regime."""
         system = self.equation.system
