@@ -58,3 +58,30 @@ def heston_model(market, S, v):
             market.reversion_speed, market.level, market.volatility, market.correlation,
         )
     )  # fmt: skip
+
+
+def cash_or_nothing(S, K, T, r, q, sigma):
+    """1, paid at T if the stock is then above K."""
+    spread = sigma * np.sqrt(T)
+    return np.exp(-r * T) * norm.cdf((np.log(S / K) + (r - q) * T) / spread - spread / 2)
+
+
+def knock_out(right, S, K, barrier, rebate, T, r, q, sigma):
+    """By the method of images, in logarithms so that a small volatility does not overflow."""
+    side, sign = (1 if barrier < S else -1), (1 if right == "call" else -1)
+    spread, distance, mu = sigma * np.sqrt(T), np.log(barrier / S), (r - q) / sigma**2 - 0.5
+
+    def beyond(level, image):
+        """The payoff's formula over the final prices past `level`, on the side on which the option lives."""
+        d = (2 * image * distance + np.log(S / level)) / spread + mu * spread
+        share = S * np.exp(-q * T + image * (2 * mu + 2) * distance + norm.logcdf(side * (d + spread)))
+        return sign * (share - K * np.exp(-r * T + image * 2 * mu * distance + norm.logcdf(side * d)))
+
+    def alive_past(level):
+        return beyond(level, 0) - beyond(level, 1)
+
+    strike = K if side * (K - barrier) > 0 else barrier
+    option = alive_past(strike) if side == sign else alive_past(barrier) - alive_past(strike)
+    root = np.sqrt(mu**2 + 2 * r / sigma**2)
+    logs = [(mu + k) * distance + norm.logcdf(side * (distance / spread + k * spread)) for k in (root, -root)]
+    return option + rebate * np.exp(logs).sum()

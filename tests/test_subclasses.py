@@ -11,9 +11,12 @@ import numpy as np
 import pytest
 
 import stockloan_fem as sl
+from stockloan_fem import checks
+from stockloan_fem.contracts.contract import CONTRACTS
 from stockloan_fem.io.results import plots
 from stockloan_fem.io.results.result import as_columns
 from tests.formulas import black_scholes
+from tests.sheets import OPTION, Sheets
 
 PUT = {"right": "put", "strike": 100, "maturity": 1, "exercise": "european"}
 STOCK = {"rate": 0.05, "volatility": 0.2}
@@ -115,3 +118,19 @@ def test_own_figures_reach_the_points_the_table_the_json_and_the_files(tmp_path,
 def test_bad_figures(figures, message):
     with pytest.raises(sl.InputError, match=message):
         sl.price(reporting(lambda S, V: figures), MARKET, at=[90, 100])
+
+
+def test_own_figures_get_columns_in_a_book(tmp_path):
+    @checks.record
+    class Geared(sl.Option, name="geared-option"):
+        reports = ("gearing",)
+
+        def figures(self, market, t, states, values):
+            return {"gearing": states[0] / values}
+
+    try:
+        own, plain = Sheets(tmp_path).priced(OPTION | {"type": "geared-option"}, OPTION)
+        assert float(own["gearing"]) == pytest.approx(100 / float(own["value"])) and plain["gearing"] == ""
+        assert "gearing" not in Sheets(tmp_path).priced(OPTION)[0]
+    finally:
+        del CONTRACTS["geared-option"]

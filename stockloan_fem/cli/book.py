@@ -29,8 +29,8 @@ from stockloan_fem.io.books.journal import Journal, digests_in
 from stockloan_fem.io.cases.case import Case
 from stockloan_fem.io.results.result import as_columns
 from stockloan_fem.pricing import implied
-from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.runtime import interrupts
+from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.runtime.signals import Signals
 from stockloan_fem.stepping.marching import watched_by
 

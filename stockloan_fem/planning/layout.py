@@ -137,6 +137,9 @@ class Layout:
             raise InputError(
                 "a perpetual problem must not change with time, but for the states' growth: give a maturity"
             )
+        for t in self.timing.samples if self.problem.scan else ():
+            if fault := validation.invalid_dynamics(self.problem, t, equation.to_states(t, self.probes)):
+                raise InputError(fault)
         domain = self.domain
         self.sides: list[sides.Side] = sides.classify(
             equation, domain.ends, domain.samples, domain.ends_known, self.timing.samples

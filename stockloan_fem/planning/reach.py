@@ -96,7 +96,7 @@ def linearised(equation: Equation, t: float, corners: Array, size: Array, ends: 
     # The corners, followed by a copy of them for each axis, nudged along it.
     y = (corners[:, None] + np.eye(dim, dim + 1, 1)[:, :, None] * nudge[:, None]).reshape(dim, -1)
     x, factor = equation.to_states(t, y), equation.metric(t, y)[0]
-    volatility = np.sqrt(expressions.covariance(equation.problem, t, x)[axes, axes]) / factor
+    volatility = np.sqrt(np.maximum(expressions.covariance(equation.problem, t, x)[axes, axes], 0.0)) / factor
     drift = (expressions.drift(equation.problem, t, x) - equation.mesh_velocity(t, x)) / factor
     both = np.array([volatility, drift]).reshape(2, dim, dim + 1, count)
     both[np.isnan(both)] = 0.0  # the solve will name the function

@@ -23,7 +23,7 @@ JUMPS_SETTLED, MAX_CORRECTIONS = 2.5e-3, 5000
 # With many jumps in a contract's life that error would outweigh the scheme's own, and hardly fall from level to level,
 # so that the estimate misses it. So it must also be within this many times the square of the step's part of that life.
 JUMPS_BESIDE_SCHEME = 0.25
-# Beyond so many jumps in that life the rounds differ from step to step, which leaves an error that does not extrapolate.
+# With more jumps in that life, the rounds differ from step to step and leave an error that does not extrapolate.
 FEW_JUMPS = 3.0
 
 
