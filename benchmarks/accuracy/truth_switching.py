@@ -186,7 +186,7 @@ def steady(dynamics: Dynamics, claim: Claim, x: Array, guess: Array) -> Array:
         middle = below + above + rate + dynamics.intensity
         blocks.append(sparse.diags_array([-below[1:], middle, -above[:-1]], offsets=[-1, 0, 1]))
     matrix = sparse.block_diag(blocks) - sparse.kron(dynamics.switching, sparse.eye_array(x.size))
-    scaling, size, further = 1 / np.abs(matrix.diagonal()), count * x.size, []
+    scaling, size, further = 1 / (1 + np.abs(matrix.diagonal())), count * x.size, []
     if dynamics.jumps:  # the partial means are further unknowns, which keeps the matrix sparse
         mean, each = JumpMean(dynamics.jumps, x), sparse.eye_array(count)
         matrix = sparse.hstack([matrix, -dynamics.intensity * sparse.kron(each, mean.spread)])
