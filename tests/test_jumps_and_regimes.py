@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 import stockloan_fem as sl
 from benchmarks.accuracy import markets as study
 from benchmarks.accuracy.truth_fourier import european, merton_call
+from benchmarks.accuracy.truth_two_factor import redeemable_loan
 from stockloan_fem import cli
 from stockloan_fem.markets.market import MARKETS
 from tests import formulas
@@ -93,14 +94,21 @@ def test_a_sample_of_the_study(number):
 
 @pytest.mark.parametrize(("contract", "point"), [(PUT, [90.0]), (LOAN, [80.0, 5.0])])
 def test_limits_give_black_scholes(contract, point):
+    """Each of these markets has the variance 0.25², but only thanks to its jumps, its switches or its second state."""
+
     def value(keys, further=(), **changes):
         cells = [30, 6][: len(point)] + [4] * len(further)
         return sl.price(contract, market(keys, **changes), at=[[*point, *further]], cells=cells, steps=30, degree=4)
 
-    right = pytest.approx(value(FLAT).values, abs=5e-3)
-    assert value(FLAT, jumps=MERTON | {"intensity": 0}).values == right
-    assert value(FLAT, jumps=MERTON | {"mean": 0, "deviation": 0}).values == right
-    assert value(FLAT | SWITCHING).values == right
+    if contract is PUT:
+        outside = formulas.american("put", 90, 100, 1, 0.05, 0.02, 0.25)
+    else:
+        outside = 70 * redeemable_loan(0.25, -0.04, 0.02, 2.0, np.array([point]) / 70)[0][0]
+    right = pytest.approx([outside], abs=5e-3)
+    many_small = MERTON | {"intensity": 100, "mean": 0, "deviation": 0.007}
+    assert value(FLAT, volatility=0.24, jumps=many_small).values == right
+    left_at_once = {"switching_rates": [[0, 1e6], [0, 0]], "volatility": [0.5, 0.25]}
+    assert value(FLAT | SWITCHING | left_at_once).values == right
     assert value(HESTON, [0.0625], level=0.0625, volatility=0).values == right
     fast = {"switching_rates": [[0, 1e8], [3e8, 0]], "volatility": [0.2, 0.13**0.5], "rate": [0.04, 0.08]}
     assert value(FLAT | SWITCHING | fast).values == right

@@ -6,10 +6,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import QuantLib as ql
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 import stockloan_fem as sl
 from stockloan_fem.io.cases.case import build_case
 from stockloan_fem.obstacle import fronts, linear
+from stockloan_fem.obstacle.lines import STALE
+from stockloan_fem.obstacle.system import LOWER
 from stockloan_fem.operators import span, terms
 from stockloan_fem.planning import layout, tuning
 from tests import formulas
@@ -92,18 +96,31 @@ def test_fronts_agree_with_a_whole_factorisation(by_fronts):
     assert whole.values == pytest.approx(by_fronts, abs=1e-9)
 
 
-def test_a_changed_node_leaves_most_fronts_alone():
+def test_a_changed_node_leaves_most_fronts_alone_and_the_answer_right():
     stepper = sl.start(PUT, HESTON, at=SPOTS, cells=[32, 16], steps=20)
     stepper.step()
     system = stepper.equation.system
-    tree = fronts.dissect(system.blocks, *system.rows[:2])
-    assert sorted(
-        np.concatenate([tree.members[first:][:count] for first, count in zip(tree.member_starts, tree.pivots)])
-    ) == list(range(65 * 33))
-    front, above = 0, 0
-    while (front := tree.parent[front]) >= 0:
-        above += 1
-    assert above <= 5 and len(tree.pivots) > 500
+    (starts, columns, entries), size = system.rows, len(system.active)
+    tree = fronts.dissect(system.blocks, starts, columns)
+    pivots = [tree.members[first:][:count] for first, count in zip(tree.member_starts, tree.pivots)]
+    assert sorted(np.concatenate(pivots)) == list(range(65 * 33))
+    held, factored, store = np.zeros(size, np.int8), np.full(size, STALE, np.int8), np.empty(tree.front_starts[-1])
+    fronts._factor(tree, entries, held, store, factored)
+    node = pivots[len(pivots) // 3][0]
+    held[node] = LOWER
+
+    # Given entries that are not numbers, exactly those fronts that are factored again take them up.
+    marked = store.copy()
+    fronts._factor(tree, np.full_like(entries, np.nan), held, marked, factored.copy())
+    again = np.add.reduceat(np.isnan(marked), tree.front_starts[:-1]).astype(bool)
+    assert again[len(pivots) // 3] and again.sum() <= 12 and len(again) > 500
+
+    fronts._factor(tree, entries, held, store, factored)
+    rhs = np.random.default_rng(0).random(size)
+    found = rhs.copy()
+    fronts._substitute(tree, store, factored, rhs.copy(), np.empty(size), found)
+    matrix = sparse.diags_array(1.0 * (held == 0)) @ sparse.csr_array((entries, columns, starts))
+    assert found == pytest.approx(spsolve(matrix + sparse.diags_array(1.0 * (held != 0)), rhs), rel=1e-8)
 
 
 def test_old_factors_precondition_a_shared_matrix(by_fronts, monkeypatch):
