@@ -1,6 +1,7 @@
 """Payoffs on a stock's prices on evenly spaced dates, under Black–Scholes or Merton. Nothing here is discounted."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,6 +42,11 @@ class Return:
         """1 / R, in the measure that has the share as its numeraire."""
         return Return(self.weights * self.forwards / self.mean, -self.means - self.deviations**2, self.deviations)
 
+    def density(self, z: Array) -> Array:
+        """Of ln R."""
+        parts = zip(self.weights, self.means, self.deviations)
+        return sum(weight / s * np.exp(-(((z - m) / s) ** 2) / 2) for weight, m, s in parts) / math.sqrt(2 * math.pi)
+
     def option(self, sign: int, strike: Array | float) -> Array:
         """E[(sign (R − strike))⁺], for any real strike."""
         strike = np.asarray(strike)[..., None]
@@ -57,10 +63,7 @@ def option_on_sum(period: Return, count: int, sign: int, strikes: Array, finenes
     for _ in range(count - 1):
         low, high = (period.means - 8 * period.deviations).min(), (period.means + 8 * period.deviations).max()
         z = np.arange(logs[0] + low, logs[-1] + high, spacing)
-        masses = sum(
-            weight * spacing / (s * math.sqrt(2 * math.pi)) * np.exp(-(((z[:, None] - logs - m) / s) ** 2) / 2) @ masses
-            for weight, m, s in zip(period.weights, period.means, period.deviations)
-        )
+        masses = spacing * period.density(z[:, None] - logs) @ masses
         logs, masses = np.logaddexp(0.0, z[masses > 1e-15]), masses[masses > 1e-15]
     return period.option(sign, np.outer(strikes, np.exp(-logs))) @ (masses * np.exp(logs))
 
@@ -85,3 +88,17 @@ def floored_sum(period: Return, count: int, floor: float, cap: float, guarantee:
     for _ in range(count):
         total = fftconvolve(total, masses)
     return float(total @ np.maximum(np.linspace(count * floor, count * cap, total.size), guarantee))
+
+
+def staying_below(period: Return, count: int, level: float, corner: float, order: int) -> Iterator[tuple[Array, Array]]:
+    """After each fixing, the growth of the paths that have been under `level` at all of them: Gauss's nodes and their
+    chances. A panel ends at `corner`, so that a payoff may be discontinuous there."""
+    top, width = math.log(level), period.deviations.min()
+    bottom = min(top, 0.0, count * period.means.min()) - 9 * math.sqrt(count) * period.deviations.max()
+    edges = np.union1d(np.arange(top, bottom, -width), max(math.log(corner), bottom))
+    (nodes, weights), halves = np.polynomial.legendre.leggauss(order), np.diff(edges)[:, None] / 2
+    z, weights = (edges[:-1, None] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
+    masses, onward = weights * period.density(z), weights[:, None] * period.density(z[:, None] - z)
+    for _ in range(count):
+        yield np.exp(z), masses
+        masses = onward @ masses

@@ -11,6 +11,7 @@ import numpy as np
 import stockloan_fem as sl
 from benchmarks.accuracy import truth_contracts
 from benchmarks.accuracy.truth_fourier import Array, Keys
+from benchmarks.accuracy.truth_switching import Claim
 from stockloan_fem.io.cases.case import build_case
 
 SIZE = 100.0  # of every strike and principal
@@ -142,6 +143,17 @@ def two_resolutions(values: Callable[[Any], Any], coarse: float, fine: float, sc
     return truth
 
 
+def by_differences(market: Keys, claim: Claim, at: Sequence[float], corners: Sequence[float]) -> Truth:
+    """For a claim whose prices and value are in units of `SIZE`."""
+    value = partial(truth_contracts.value, truth_contracts.dynamics_of(market), claim, np.divide(at, SIZE), corners)
+    return lambda aim: tuple(SIZE * part for part in value(aim / SIZE))
+
+
+def todays(market: Keys) -> list[Keys]:
+    """The keys that make each regime today's."""
+    return [{"regime": k + 1} for k in range(len(market.get("switching_rates", ())))] or [{}]
+
+
 def from_tables(contract: Keys, market: Keys, at: Sequence[Any], truth: Truth | None = None) -> Case:
     """A built-in contract, priced from each regime. Its truth is by finite differences unless one is given."""
 
@@ -149,10 +161,11 @@ def from_tables(contract: Keys, market: Keys, at: Sequence[Any], truth: Truth | 
         case = build_case({"contract": contract, "market": market | today, "report": {"at": at}})
         return case.contract, case.market
 
-    regimes = [{"regime": k + 1} for k in range(len(market.get("switching_rates", ())))] or [{}]
     differences = truth_contracts.option if contract["type"] == "option" else truth_contracts.loan
     truth = truth or partial(differences, contract, market, at)
-    return Case({"contract": contract, "market": market}, [partial(subject, today) for today in regimes], at, truth)
+    return Case(
+        {"contract": contract, "market": market}, [partial(subject, today) for today in todays(market)], at, truth
+    )
 
 
 def from_problem(terms: Keys, problem: Callable[[], sl.Problem], at: list, truth: Truth, scale: float = SIZE) -> Case:

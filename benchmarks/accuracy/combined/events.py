@@ -10,7 +10,7 @@ import stockloan_fem as sl
 from benchmarks.accuracy import truth_contracts
 from benchmarks.accuracy.combined import draws
 from benchmarks.accuracy.combined.draws import SIZE, Case, Draw, exact, from_problem, stock, two_resolutions
-from benchmarks.accuracy.truth_contracts import dynamics_of, larger, moved
+from benchmarks.accuracy.truth_contracts import larger, moved
 from benchmarks.accuracy.truth_fixings import Return, floored_sum, mean_extreme, option_on_sum
 from benchmarks.accuracy.truth_fourier import Array, Keys
 from benchmarks.accuracy.truth_switching import Claim
@@ -154,15 +154,12 @@ def strike_reset(draw: Draw) -> Case:
     def reset(x: Array, values: Array) -> Array:
         return better(x, 1.0) * moved(claim, x, values, x / better(x, 1.0))
 
-    def truth(aim: float) -> Any:
-        return SIZE * np.array(truth_contracts.value(dynamics_of(market), claim, np.divide(S, SIZE), [1.0], aim / SIZE))
-
     exercise = (lambda x, y: sign * (x - 1)) if american else None
     claim = Claim(T, lambda x, y: gain(T, x, 1.0), exercise, dates=dict.fromkeys(times, reset))
     events = [sl.Event(t, lambda after, t, S, A: after(S, better(A, S))) for t in times]
     problem = partial(stock, market, RECORD, maturity=T, payoff=gain, lower=gain if american else None, events=events)
     terms = {"market": market, "T": T, "resets": times, "sign": sign, "american": american}
-    return from_problem(terms, problem, [(spot, SIZE) for spot in S], truth)
+    return from_problem(terms, problem, [(spot, SIZE) for spot in S], draws.by_differences(market, claim, S, [1.0]))
 
 
 def large_dividend(draw: Draw) -> Case:
@@ -217,15 +214,11 @@ def withdrawals(draw: Draw) -> Case:
     def on_date(x: Array, values: Array) -> Array:
         return larger(x, moved(claim, x, values, x - amount) + amount, kept * x)
 
-    def truth(aim: float) -> Any:
-        return SIZE * np.array(
-            truth_contracts.value(dynamics_of(market), claim, np.divide(at, SIZE), [amount], aim / SIZE)
-        )
-
     def withdraw(after: Any, t: float, S: Array) -> Array:
         return np.maximum(after(np.maximum(S - SIZE * amount, 0.0)) + SIZE * amount, kept * S)
 
     claim = Claim(T, lambda x, y: np.maximum(x, amount), dates=dict.fromkeys(times, on_date))
     keys: Keys = {"maturity": T, "payoff": lambda t, S: np.maximum(S, SIZE * amount)}
     problem = partial(stock, market, events=[sl.Event(t, withdraw) for t in times], **keys)
-    return from_problem({"market": market, "T": T, "withdrawals": count, "kept on surrender": kept}, problem, at, truth)
+    terms = {"market": market, "T": T, "withdrawals": count, "kept on surrender": kept}
+    return from_problem(terms, problem, at, draws.by_differences(market, claim, at, [amount]))

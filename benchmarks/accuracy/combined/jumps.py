@@ -43,15 +43,15 @@ def option(market_of: Market, exercises: tuple[str, ...], barrier_chance: float,
         return from_tables(contract, market | (draws.dividends(draw, T, (0.01, 0.08)) if draw.chance(0.25) else {}), at)
 
     def values(panels: int) -> list[float]:
-        regimes = [market | {"regime": k + 1} for k in range(len(market.get("switching_rates", [0])))]
+        regimes = [market | today for today in draws.todays(market)]
         return [european(contract["right"], SIZE, T, today, S, panels) for today in regimes for S in at]
 
     return from_tables(contract, market, at, draws.two_resolutions(values, 100, 160))
 
 
-def perpetual(market_of: Market, draw: Draw) -> Case:
+def perpetual(markets: tuple[Market, ...], draw: Draw) -> Case:
     """A lender's loan, or an American put as a user's problem."""
-    market, at = market_of(draw), draws.spots(draw, 0.4, 1.15 * SIZE)
+    market, at = draw.choice(*markets)(draw), draws.spots(draw, 0.4, 1.15 * SIZE)
     if draw.chance(0.5):
         market["dividend_yield"] = np.round(np.add(market["dividend_yield"], 0.015), 6).tolist()
         contract = {"type": "stock-loan", "principal": SIZE, "loan_rate": draw.uniform(0.03, 0.13)}
@@ -70,7 +70,7 @@ def perpetual(market_of: Market, draw: Draw) -> Case:
         return (sl.regimes(each, market["switching_rates"], regime + 1),)
 
     contract = {"right": "put", "strike": SIZE, "maturity": math.inf, "exercise": "american"}
-    subjects = [partial(put, regime) for regime in range(len(market.get("switching_rates", [0])))]
+    subjects = [partial(put, regime) for regime in range(len(draws.todays(market)))]
     return Case(
         {"contract": contract, "market": market}, subjects, at, partial(truth_contracts.option, contract, market, at)
     )

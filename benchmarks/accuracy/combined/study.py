@@ -14,7 +14,16 @@ from typing import Any
 import numpy as np
 
 import stockloan_fem as sl
-from benchmarks.accuracy.combined import barriers, diffusions, draws, events, jumps, loans
+from benchmarks.accuracy.combined import (
+    barriers,
+    diffusions,
+    draws,
+    events,
+    jumps,
+    loans,
+    own_contracts,
+    two_diffusions,
+)
 from benchmarks.accuracy.combined.draws import Case, Draw
 from benchmarks.accuracy.trials import Trial, judge
 from benchmarks.accuracy.truth_fourier import Array
@@ -42,24 +51,20 @@ KINDS: dict[str, tuple[Callable[[Draw], Case], int]] = {
     "jumps-barrier": (partial(jumps.option, jumps.jumping, ("european", *ANY), 1.0), 24),
     "jumps-exercise": (partial(jumps.option, jumps.jumping, EARLY, 0.0), 18),
     "many-jumps": (partial(jumps.option, jumps.jumping_often, ("european", "european", "american"), 0.25), 16),
-    "jumps-perpetual": (
-        partial(jumps.perpetual, lambda draw: draw.choice(*[jumps.jumping] * 2, jumps.jumping_often)(draw)),
-        16,
-    ),
+    "jumps-perpetual": (partial(jumps.perpetual, (jumps.jumping, jumps.jumping, jumps.jumping_often)), 16),
     "ruin": (jumps.ruin, 24),
     "regimes-barrier": (partial(jumps.option, draws.switching_market, ("european", *ANY), 1.0), 16),
     "regimes-exercise": (partial(jumps.option, draws.switching_market, EARLY, 0.0), 12),
     "regimes-jumps": (partial(jumps.option, jumps.switching_and_jumping, ANY, 0.4), 12),
-    "regimes-perpetual": (
-        partial(
-            jumps.perpetual, lambda draw: draw.choice(*[draws.switching_market] * 3, jumps.switching_and_jumping)(draw)
-        ),
-        16,
-    ),
+    "regimes-perpetual": (partial(jumps.perpetual, (*[draws.switching_market] * 3, jumps.switching_and_jumping)), 16),
     "loan-clause": (partial(loans.loan, loans.ONE_STATE, CLAUSES, False), 36),
     "loan-clause-wider": (partial(loans.loan, loans.ONE_STATE, CLAUSES, True), 18),
     "accumulated-clause": (partial(loans.loan, ("accumulated",), CLAUSES, False), 18),
     "accumulated-wider": (partial(loans.loan, ("accumulated",), TRIGGERS, True), 6),
+    "floored-share": (own_contracts.floored_share, 14),
+    "autocallable": (own_contracts.autocallable, 16),
+    "heston-barrier": (two_diffusions.heston_barrier, 10),
+    "exchange": (two_diffusions.exchange, 10),
     "exit": (diffusions.exit_problem, 20),
     "hitting": (diffusions.hitting, 16),
     "absorption": (diffusions.absorption, 16),
