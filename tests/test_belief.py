@@ -8,7 +8,8 @@ from scipy.integrate import quad
 
 import stockloan_fem as sl
 from stockloan_fem.adaptivity import estimate
-from tests.problems import line, meets, stock
+from tests.formulas import black_scholes
+from tests.problems import R, line, meets, stock
 
 
 @pytest.mark.parametrize("fall", [0.5, 0.8, 0.97])
@@ -77,3 +78,17 @@ def test_three_diffusing_states_at_a_loose_tolerance():
     put = sl.Option(right="put", strike=80, maturity=5, exercise="european")
     point = sl.price(put, market, at=[(100, 0.08, 0.03)], tolerance=0.1).points[0]
     assert abs(point.value - 8.98747077) < min(point.error_estimate, 0.01)  # by a Fourier integral
+
+
+def test_an_oblique_kink_in_an_obstacle():
+    """The right to exchange two stocks without dividends is never used early, so Margrabe's formula holds."""
+
+    def gain(t, S, A):
+        return np.maximum(S - A, 0)
+
+    states = [sl.State("S", at_upper=sl.Slope(1.0)), sl.State("A", at_upper=sl.Slope(0.0))]
+    dynamics = {"drift": lambda t, S, A: (R * S, R * A), "volatility": lambda t, S, A: (0.3 * S, 0.25 * A)}
+    problem = stock(states=states, maturity=0.3, payoff=gain, lower=gain, **dynamics)
+    right = black_scholes("call", 96, 100, 0.3, 0, 0, math.hypot(0.3, 0.25))["value"]
+    point = sl.price(problem, at=[(96, 100)], tolerance=0.03).points[0]
+    assert abs(point.value - right) <= point.error_estimate

@@ -119,6 +119,9 @@ class Extrapolation:
             found = np.maximum(found, size)
         if findings.stray:  # a jump between vertices leaves an error of first order, which may stall for a level
             found = np.maximum(found, tuning.SAFETY * (changes[-1] + changes[-2]) if len(changes) > 2 else size)
+        if self._layout.dim > 1 and findings.oblique & {"lower", "upper"}:
+            # The elements undershoot beside such a kink, and the obstacle lifts that into a bias which falls slowly.
+            found = np.maximum(found, changes[-1] + changes[-2] / 2)
         found += (max(self._layout.unresolved.values(), default=0.0) + self._inexactness) * size
         found += sum(settled.error for settled in self.settled.values()) + self.levels[-1].unsteady
         if found.max() <= self._layout.request.tolerance or len(changes) > 2:

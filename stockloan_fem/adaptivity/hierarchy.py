@@ -141,8 +141,9 @@ def _paces(layout: Layout) -> list[tuning.Pace]:
         return [tuning.INTERVAL]
     grading, states = layout.domain.grading, layout.problem.states
     sheared, slanting = bool(grading and grading.shear), sum(map(callable, states[0].kinks))
+    crossed = layout.findings.stray or layout.findings.oblique
     others = [
-        tuning.CROSSED if axis in layout.degenerate or states[axis].kinks or layout.findings.stray else tuning.FACTOR
+        tuning.CROSSED if axis in layout.degenerate or states[axis].kinks or crossed else tuning.FACTOR
         for axis in range(1, layout.dim)
     ]
     if slanting > sheared:  # the columns can follow one slanting kink only

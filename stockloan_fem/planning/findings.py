@@ -22,6 +22,8 @@ class Findings:
     barriers: dict[int, list[float]] = field(default_factory=dict)
     #: Whether some kink is not the payoff's, so that the drift does not carry it along.
     anchored: bool = False
+    #: The functions with a kink that is oblique to the axes or moves, and so runs through the cells.
+    oblique: set[str] = field(default_factory=set)
     #: The functions with a jump that no vertex can follow, as it moves or slants, with its relative size.
     stray: dict[str, float] = field(default_factory=dict)
     #: The functions with more breaks than could be followed, likewise.

@@ -139,6 +139,8 @@ class Survey:
             beside = self._along(datum.function, axis, self._nudged(level[:, None])[:, 0], t + wait)
             stays = real & scan.examine(found.places, found.spans, beside)[0]
         _note(findings.stray, datum.name, found.jumps[real & ~stays].max(initial=0.0))
+        if (real & ~stays).any():
+            findings.oblique.add(datum.name)
         # A slanting corner of the payoff still needs small cells where it passes the points.
         passing = datum.name == "payoff" and axis == 0 and np.array_equal(level, self._levels(axis)[0])
         passing = passing and not self._problem.states[0].slanting_kinks
