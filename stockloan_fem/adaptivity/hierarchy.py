@@ -84,7 +84,9 @@ class Hierarchy:
     def _graded(self, index: int, cut: Cut, wide: bool) -> Array:
         """A further state has so few cells that rounding could leave their number as it was, and hide their error."""
         denser, vertices = 1.0, self._with_density(index, cut, 1.0, False)
-        while index and len(vertices) - 1 < tuning.LEAST_REFINEMENT * cut.cells_before and denser < tuning.MOST_DENSER:
+        # Sheared rows get their cells from the exercise boundary, which each level places anew.
+        least = tuning.LEAST_REFINEMENT * cut.cells_before if index and self.paces[index] != tuning.SHEARED_ROW else 0
+        while len(vertices) - 1 < least and denser < tuning.MOST_DENSER:
             denser *= tuning.LEAST_REFINEMENT
             vertices = self._with_density(index, cut, denser, False)
         return self._with_density(index, cut, denser, True) if wide else vertices

@@ -62,15 +62,11 @@ def _surveyed(request: Request, domain: Domain, deviations: float) -> Domain:
 
 
 def _has_discontinuities(domain: Domain) -> bool:
-    """Whether the value may jump at maturity or on a date, as where the payoff meets a barrier's value.
-
-    An event that moves the states counts too: it may read the value on a kink, and spread the ripple there everywhere.
-    """
+    """Whether the value may jump at maturity or on a date, as where the payoff meets a barrier's value."""
     states = domain.equation.problem.states
     sides = [pair for state in states for pair in ((state.lower, state.at_lower), (state.upper, state.at_upper))]
     given = any(isinstance(side, Barrier) or (isinstance(side, Value) and math.isfinite(end)) for end, side in sides)
-    moved = domain.grading is not None and domain.grading.follows_events
-    return given or moved or bool(domain.findings.jumps or domain.findings.stray)
+    return given or bool(domain.findings.jumps or domain.findings.stray)
 
 
 class Layout:
@@ -107,10 +103,9 @@ class Layout:
         self.advected = () if self.transport == "galerkin" else self.degenerate
         #: Whether the drift blows up at the valuation date, as that of an average does where it begins.
         self.singular_start = any(own._starts_singular() for own in regimes)
-        discontinuous = not self.numerics.fixed and _has_discontinuities(domain)
         mild = [] if self.numerics.fixed or self.findings.obstacle_jumps else self.timing.mild_dates()
         self.time_grid = timegrid.chosen(
-            self.problem, request.time, self.numerics, self.singular_start, mild, discontinuous
+            self.problem, request.time, self.numerics, self.singular_start, mild, self._damping()
         )
         self._regimes: list[Layout] = []  # they were copied before these decisions, which hold for all of them
 
@@ -144,6 +139,14 @@ class Layout:
         self.sides: list[sides.Side] = sides.classify(
             equation, domain.ends, domain.samples, domain.ends_known, self.timing.samples
         )
+
+    def _damping(self) -> tuning.Damping | None:
+        """For a run to a tolerance whose data are rougher than a kink. Otherwise the settings say."""
+        if self.numerics.fixed:
+            return None
+        if _has_discontinuities(self.domain):
+            return tuning.AFTER_DISCONTINUITIES
+        return tuning.BEFORE_MOVES if self.domain.grading and self.domain.grading.follows_events else None
 
     def _is_rough(self, axis: int) -> bool:
         if self.domain.ends[axis, 0] != self.problem.states[axis].lower:

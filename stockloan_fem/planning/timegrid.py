@@ -78,11 +78,9 @@ def chosen(
     numerics: Numerics,
     singular: bool,
     mild: Collection[float] = (),
-    discontinuous: bool = False,
+    damping: tuning.Damping | None = None,
 ) -> TimeGrid:
-    return (
-        PseudoTime(numerics) if problem.perpetual else Calendar(problem, start, numerics, singular, mild, discontinuous)
-    )
+    return PseudoTime(numerics) if problem.perpetual else Calendar(problem, start, numerics, singular, mild, damping)
 
 
 class PseudoTime:
@@ -106,9 +104,7 @@ class Calendar:
     """A graded grid follows τ ∝ n² after each date, the pace of the exercise boundary.
 
     It does not begin anew after a `mild` date, such as a knot of a curve. If the drift is `singular` on the valuation
-    date, its steps shrink towards that too. A value that starts `discontinuous` needs more damping: its implicit
-    steps are split, which damps more and errs less than further ones would. Its grid also ends with more of them,
-    since two would leave a ripple in theta of the same size on every level.
+    date, its steps shrink towards that too. Rough data have their own `damping`, unless the settings give one.
     """
 
     def __init__(
@@ -118,14 +114,15 @@ class Calendar:
         numerics: Numerics,
         singular: bool,
         mild: Collection[float],
-        discontinuous: bool,
+        damping: tuning.Damping | None,
     ) -> None:
         self._problem, self._start, self._numerics, self._singular = problem, start, numerics, singular
         self._graded = numerics.grading == "graded" and numerics.theta >= 0.5
-        self._damped, self._parts = numerics.damped_steps, 1
-        if discontinuous and self._graded and numerics.damping is None:
-            self._damped, self._parts = tuning.FIRST_STEPS_DAMPED
-        self._last_damped, mild = tuning.LAST_STEPS_DAMPED[discontinuous], set(mild)
+        plain = numerics.damped_steps, 1
+        self._damping = damping or tuning.Damping(plain, plain, 2)
+        if numerics.damping is not None or not self._graded:
+            self._damping = replace(self._damping, after_dates=plain, after_the_last_date=plain)
+        mild = set(mild)
         self._lengths = -np.diff(events.dates(problem, start))
         #: For each period, how long the grid has run since it last began anew.
         self._since = np.zeros(len(self._lengths))
@@ -161,12 +158,13 @@ class Calendar:
         periods = list(zip(ends, ends[1:], counts.tolist(), self._since.tolist()))
         runs = [run for period in periods[:-1] for run in self._period(*period)]
         closes_in = self._singular and self._graded and stop == self._start and periods[-1][2] > 3
-        runs += self._closing_in(*periods[-1][:3]) if closes_in else self._period(*periods[-1])
-        return runs[:-1] + _finish(runs[-1], self._last_damped) if self._finishes else runs
+        runs += self._closing_in(*periods[-1][:3]) if closes_in else self._period(*periods[-1], final=True)
+        return runs[:-1] + _finish(runs[-1], self._damping.at_the_end) if self._finishes else runs
 
-    def _period(self, late: float, early: float, count: int, since: float = 0.0) -> list[Run]:
+    def _period(self, late: float, early: float, count: int, since: float = 0.0, final: bool = False) -> list[Run]:
         """On a graded grid the size changes when the number of steps taken has doubled."""
-        damped, graded = 0 if since else min(self._damped, count), self._graded
+        damped, split = self._damping.after_the_last_date if final else self._damping.after_dates
+        damped, graded = 0 if since else min(damped, count), self._graded
         taken = count * math.sqrt(since) / (math.sqrt(since + late - early) - math.sqrt(since))  # at this pace, before
         halves = (count >> k for k in range(count.bit_length() if graded else 0))
         runs: list[Run] = []
@@ -176,7 +174,7 @@ class Calendar:
             for low, high in itertools.pairwise(sorted({first, min(max(damped, first), last), last})):
                 stop = early if high == count else late - passed - (high - first) * size
                 theta, mild = 1.0 if low < damped else self._numerics.theta, bool(since) and not runs
-                parts = self._parts if low < damped else 1
+                parts = split if low < damped else 1
                 begun = runs[-1].early if runs else late
                 runs.append(Run(begun, stop, parts * (high - low), size / parts, theta, not runs, mild))
         return runs

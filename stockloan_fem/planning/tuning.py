@@ -54,10 +54,21 @@ PROBE_DENSITY = 0.7  # of the coarse mesh on which the coefficients are examined
 
 # Implicit steps after each date where an obstacle jumps. Crank–Nicolson's ripples would lift the value off it.
 DAMPING_AT_BARRIERS = 4
-FIRST_STEPS_DAMPED = 3, 3  # after a discontinuous value, and the parts into which each is split
-LAST_STEPS_DAMPED = 2, 8  # after a value with corners only, and after a discontinuous one
 SLOW_CONTRACTION = 0.95  # of the fixed point for a steady state's jumps: beyond it they go into the matrix
 SINGULAR_DRIFT = 100.0  # times its later size: a drift that starts so, as an average's does, needs small steps there
+
+
+@dataclass(frozen=True)
+class Damping:
+    """Implicit steps, as a count and the parts into which each is split. Parts damp more, and err less, than steps."""
+
+    after_dates: tuple[int, int]
+    after_the_last_date: tuple[int, int]  # whose ripples no later date will damp
+    at_the_end: int  # parts of the last quarter step. Two would leave a ripple in theta of one size on every level
+
+
+AFTER_DISCONTINUITIES = Damping((1, 4), (3, 3), 8)
+BEFORE_MOVES = Damping((1, 4), (1, 4), 2)  # an event that reads the value on a kink spreads its ripple everywhere
 
 # The hierarchy of levels
 
