@@ -10,9 +10,9 @@ import pytest
 import stockloan_fem as sl
 from stockloan_fem import checks
 from stockloan_fem.contracts.contract import Contract
-from stockloan_fem.contracts.terms import Terms
+from stockloan_fem.contracts.terms import AFTER, Rule, Terms
 from stockloan_fem.markets.formulas import S
-from tests.formulas import american
+from tests.formulas import american, cash_or_nothing
 from tests.problems import FLAT, SIGMA, R, call, digital, meets, stock
 
 MARKET = sl.BlackScholes(rate=R, volatility=SIGMA)
@@ -97,3 +97,15 @@ def test_a_variance_is_refused_wherever_it_is_negative():
 
 def test_a_built_problem_keeps_its_value_under_an_edit_that_changes_nothing():
     meets(replace(replace(PUT, right="call").problem(MARKET), cash_flow=lambda t, S: 0 * S), 100.0, call(), 1e-3)
+
+
+def test_a_contract_may_name_a_discontinuity_as_a_kink():
+    @checks.record
+    class Digitals(Contract):
+        def terms(self, market):
+            pays = 100.0 * (S > 104)
+            dates = [(0.5, Rule(AFTER + pays)), (0.75, Rule(AFTER + pays))]
+            return Terms(maturity=1.0, payoff=pays, dates=dates, far_slope=0.0, kinks=[104.0], scale=100.0)
+
+    right = sum(100 * cash_or_nothing(100.0, 104, T, 0.06, 0, 0.02) for T in (0.5, 0.75, 1.0))
+    meets(Digitals().problem(sl.BlackScholes(rate=0.06, volatility=0.02)), 100.0, right, 1e-5, time_limit=10)

@@ -14,7 +14,7 @@ from stockloan_fem.planning import timegrid, tuning
 from stockloan_fem.planning.domain import Domain
 from stockloan_fem.planning.findings import Findings
 from stockloan_fem.planning.request import Request
-from stockloan_fem.planning.survey import Survey
+from stockloan_fem.planning.survey import Survey, jumps_at_a_kink
 from stockloan_fem.problem import Array, Barrier, Extrapolate, Problem, Robin, Value, expressions, validation
 from stockloan_fem.runtime.backend import user_chose_solver
 from stockloan_fem.spaces.unstructured import read_mesh
@@ -32,7 +32,7 @@ def plan(request: Request, deviations: float = tuning.FIXED_DEVIATIONS) -> "Layo
         validation.verify(regime, request.time, request.points)
     mesh = None if numerics.mesh is None else read_mesh(request.comm, numerics.mesh, problem, request.degree)
     domain = Domain(request, Findings(), deviations, mesh)
-    if any(regime.scan for regime in problem.regimes):
+    if any(regime.scan or jumps_at_a_kink(regime, request.points) for regime in problem.regimes):
         domain = _surveyed(request, domain, deviations)
     cure = "use a linear coordinate" if domain.automatic else "widen the domain or mesh"
     domain.refuse_outside(request.time, request.points, cure)
@@ -144,9 +144,12 @@ class Layout:
         """For a run to a tolerance whose data are rougher than a kink. Otherwise the settings say."""
         if self.numerics.fixed:
             return None
-        if _has_discontinuities(self.domain):
-            return tuning.AFTER_DISCONTINUITIES
-        return tuning.BEFORE_MOVES if self.domain.grading and self.domain.grading.follows_events else None
+        moves = self.domain.grading is not None and self.domain.grading.follows_events
+        damping = tuning.BEFORE_MOVES[self.dim > 1] if moves else None
+        if not _has_discontinuities(self.domain):
+            return damping
+        rough = tuning.AFTER_DISCONTINUITIES
+        return dataclasses.replace(rough, after_dates=damping.after_dates) if damping else rough
 
     def _is_rough(self, axis: int) -> bool:
         if self.domain.ends[axis, 0] != self.problem.states[axis].lower:

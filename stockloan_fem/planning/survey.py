@@ -255,6 +255,28 @@ class Survey:
         return line
 
 
+def jumps_at_a_kink(problem: Problem, points: Array) -> bool:
+    """Whether the payoff, an obstacle or an event is discontinuous at one of the first state's kinks, as a digital is.
+
+    A contract can name such a place only as a kink, and it needs the survey after all.
+    """
+    if problem.perpetual or not (kinks := problem.states[0].fixed_kinks[:MOST_PERIODS]):
+        return False
+    x = np.repeat(points[:, :1], 2 * len(kinks), axis=1)
+    x[0] = np.outer([1 - SAME_JUMP, 1 + SAME_JUMP], kinks).ravel()
+    rules = [event for event in problem.events if event.before is not None]
+    T = problem.maturity
+    with np.errstate(all="ignore"):
+        found = [expressions.evaluate(given, T, x) for given in (problem.payoff, *problem.obstacles.values())]
+        found += [
+            _with_flat_value(e.before, 0.37 * problem.scale)(e.time, x)
+            for e in rules[:: len(rules) // 4 + 1]
+            if e.before
+        ]
+        left, right = np.hsplit(np.array(found), 2)
+        return bool((np.abs(right - left) > SAME_CORNER * (problem.scale + np.abs(left))).any())
+
+
 def _data(problem: Problem) -> Iterator[Datum]:
     """Every function that the solution depends on."""
     scale, evaluate = problem.scale, expressions.evaluate

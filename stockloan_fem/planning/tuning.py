@@ -68,7 +68,8 @@ class Damping:
 
 
 AFTER_DISCONTINUITIES = Damping((1, 4), (3, 3), 8)
-BEFORE_MOVES = Damping((1, 4), (1, 4), 2)  # an event that reads the value on a kink spreads its ripple everywhere
+# An event that reads the value on a kink spreads its ripple everywhere. With one state it may read that place alone.
+BEFORE_MOVES = Damping((2, 3), (1, 4), 2), Damping((1, 4), (1, 4), 2)  # for one state, and for several
 
 # The hierarchy of levels
 
