@@ -7,6 +7,7 @@ import numpy as np
 
 from stockloan_fem.adaptivity.estimate import Evidence, deviation, with_neighbours
 from stockloan_fem.evaluation import edges, greeks
+from stockloan_fem.planning import tuning
 from stockloan_fem.problem import Array, Bound, events
 from stockloan_fem.problem.points import Point
 from stockloan_fem.stepping.marching import Part, Solved
@@ -145,7 +146,7 @@ class Report:
             for solved in others:
                 error = error + np.abs(edges.nearest(solved.snapshot, on_edge, bound) - on_edge[0])
             self._boundary, self._boundary_error = np.where(closer, edge, self._boundary), self._boundary_error.copy()
-            self._boundary_error[closer] = np.minimum(error, reach[closer])
+            self._boundary_error[closer] = np.minimum(tuning.SAFETY * error, reach[closer])
 
     def _doubtful(self) -> Array:
         """The points that might lie on the other side of the boundary."""
