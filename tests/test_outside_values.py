@@ -112,7 +112,7 @@ def test_an_american_asian_put():
 
 
 def test_value_of_on_two_ranks_as_on_one():
-    one, two = (results(python(ROOT / "tests" / "ranks_value_of.py", ranks=ranks))[0] for ranks in (1, 2))
+    one, two = (results(python("-m", "tests.ranks_value_of", ranks=ranks, cwd=ROOT))[0] for ranks in (1, 2))
     assert one.pop("largest share") == 1 and two.pop("largest share") < 0.8
     for name, (values, right) in one.items():
         assert two[name][0] == pytest.approx(values, abs=1e-8), name

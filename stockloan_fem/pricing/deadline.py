@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from stockloan_fem.errors import SolveError
 from stockloan_fem.problem.numerics import Numerics
+from stockloan_fem.runtime import interrupts
 from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.stepping.marching import GRACE, Budget
 from stockloan_fem.stepping.stepper import Stepper
@@ -33,6 +34,7 @@ class Deadline:
         """Around the solves. It raises `SolveError` once the time has run out."""
         try:
             self()
-            yield
+            with interrupts.checked_by(self):
+                yield
         except _Passed as error:
             raise SolveError(str(error)) from None
