@@ -92,3 +92,17 @@ def test_an_oblique_kink_in_an_obstacle():
     right = black_scholes("call", 96, 100, 0.3, 0, 0, math.hypot(0.3, 0.25))["value"]
     point = sl.price(problem, at=[(96, 100)], tolerance=0.03).points[0]
     assert abs(point.value - right) <= point.error_estimate
+
+
+def test_two_extrapolated_answers_may_agree_by_luck():
+    jumps = {
+        "law": "double-exponential",
+        "intensity": 1.367,
+        "up_probability": 0.4009,
+        "up_decay": 9.495,
+        "down_decay": 11.51,
+    }
+    market = sl.BlackScholes(rate=0.07287, dividend_yield=0.0511, volatility=0.3111, jumps=jumps)
+    loan = sl.StockLoan(principal=100, loan_rate=0.08045, maturity=2.027, dividends="reinvested", cap=216.1)
+    # By extrapolated finite differences, good to 1e-6.
+    assert sl.price(loan, market, at=[81.621, 114.06]).values == pytest.approx([9.6468606, 27.73927], abs=1e-3)

@@ -45,7 +45,10 @@ def from_changes(changes: Sequence[Array], first_fall: Array, rounding: Array, f
     if len(changes) == 2:
         fall = np.maximum(fall, np.minimum(first_fall, tuning.FALL_BY_CHANCE))
     to_come = tuning.SLOW_MARGIN[len(changes) > 2] * np.minimum(fall, 1.0) / np.maximum(1 - fall, tuning.STALLED)
-    return np.asarray(np.maximum(np.maximum(to_come, 1.0) * last, before / fastest_fall) + rounding)
+    shown = np.maximum(to_come, 1.0) * last
+    if len(changes) == 2:  # the only two extrapolated answers may agree by luck, and nothing yet shows their order
+        return np.asarray(shown + before / min(fastest_fall, tuning.SMOOTH_FALL) + rounding)
+    return np.asarray(np.maximum(shown, before / fastest_fall) + rounding)
 
 
 def with_neighbours(layout: Layout) -> Array:
