@@ -6,7 +6,7 @@ from benchmarks.accuracy import own_models
 from benchmarks.accuracy.own_cases import cases
 from benchmarks.accuracy.trials import complaint
 
-CASES = cases(own_models.REPORTING_SEED, 114)
+CASES = cases(own_models.DEFAULT_SEED, 114)
 NARROW_FOR_A_WEEK = CASES[113]  # a cash flow that a daily look at the states passes over
 
 

@@ -2,7 +2,7 @@
 
     python -m benchmarks.accuracy.own_models [--seed 2] [--count 600] [--only KIND|NAME ...] [--time-limit 120]
 
-Seed 1 is for tuning the library, and seed 2 for reporting. The exit status is 1 if a target is missed.
+The library was developed on seeds 1 and 2, so report another. The exit status is 1 if a target is missed.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import stockloan_fem as sl
 from benchmarks.accuracy.own_cases import KINDS, Case, cases
 from benchmarks.accuracy.trials import Trial, complaint, header, judge, on_target, row
 
-REPORTING_SEED, COUNT, TIME_LIMIT = 2, 600, 120.0
+DEFAULT_SEED, COUNT, TIME_LIMIT = 2, 600, 120.0
 DOUBT = 1e-10  # of the scale: rounding in the formulas, and quadrature over time
 
 
@@ -33,7 +33,7 @@ def describe(case: Case) -> str:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--seed", type=int, default=REPORTING_SEED)
+    parser.add_argument("--seed", type=int, default=DEFAULT_SEED)
     parser.add_argument("--count", type=int, default=COUNT)
     parser.add_argument("--only", nargs="+", help=f"names or numbers of cases, or kinds: {', '.join(KINDS)}")
     parser.add_argument("--time-limit", type=float, default=TIME_LIMIT, help="seconds for each case")
