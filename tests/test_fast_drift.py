@@ -84,4 +84,4 @@ def test_rho_where_early_exercise_is_a_tie(right):
     option, S = sl.Option(right=right, strike=100, maturity=1, exercise="american"), np.array([90.0, 120.0])
     points = sl.price(option, sl.BlackScholes(rate=0.0, volatility=0.25), at=S, greeks=["rho"]).points
     for point, exact in zip(points, black_scholes(right, S, 100, 1, 0, 0, 0.25)["rho"]):
-        assert abs(point.rho - exact) <= 2 * point.greek_errors["rho"] < 5e-3 * abs(exact)
+        assert abs(point.rho - exact) <= point.greek_errors["rho"] < 1e-3 * abs(exact)
