@@ -199,7 +199,7 @@ def steady(dynamics: Dynamics, claim: Claim, x: Array, guess: Array) -> Array:
     for _ in range(1000):
         stopped = sparse.diags_array(1.0 * ~held, shape=matrix.shape)
         system = sparse.vstack([sparse.diags_array(1.0 * held) @ matrix + stopped, *further], format="csc")
-        factors = splu(system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)  # an M-matrix needs no pivoting
+        factors = splu(system, permc_spec="COLAMD", diag_pivot_thresh=0.0)  # an M-matrix needs no pivoting
         u = factors.solve(np.append(gain * ~held, np.zeros(matrix.shape[1] - size)))
         better = inside & ((gain <= 0) | np.where(held, u[:size] >= gain - 1e-14, matrix @ u < -1e-14 * gain))
         if (better == held).all():
