@@ -9,6 +9,7 @@ from scipy.linalg import expm
 from scipy.stats import norm, poisson
 
 import stockloan_fem as sl
+from tests import problems
 
 R, SIGMA = 0.05, 0.25
 
@@ -19,16 +20,9 @@ def call(S, K=100.0, T=1.0, r=R, q=0.0, sigma=SIGMA):
 
 
 def stock(sigma=SIGMA, at_lower=None, at_upper=None, **changes):
-    given = {
-        "states": [sl.State("S", at_lower=at_lower, at_upper=at_upper or sl.Slope(1.0), kinks=[100.0])],
-        "maturity": 1.0,
-        "discount": R,
-        "drift": lambda t, S: R * S,
-        "volatility": lambda t, S: sigma * S,
-        "payoff": lambda t, S: np.maximum(S - 100, 0),
-        "scale": 100.0,
-    }
-    return sl.Problem(**given | changes)
+    states = [sl.State("S", at_lower=at_lower, at_upper=at_upper or sl.Slope(1.0), kinks=[100.0])]
+    market = {"discount": R, "drift": lambda t, S: R * S, "volatility": lambda t, S: sigma * S}
+    return problems.stock(**{"states": states} | market | changes)
 
 
 def meets(problem, at, right, tolerance=1e-4, **keys):

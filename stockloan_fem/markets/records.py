@@ -10,7 +10,7 @@ from stockloan_fem import calendars, checks
 from stockloan_fem.errors import InputError
 
 #: The optional keys of release 1.0.0. A subclass may be older than any other, and use its name for something else.
-FIRST_KEYS = {
+FIRST_OPTIONAL_KEYS = {
     *("dividends", "exercise_dates", "coupon", "coupon_decay", "call_price", "call_until"),
     *("dividend_yield", "cash_dividends", "proportional_dividends", "level_growth", "risk_premium"),
 }
@@ -60,12 +60,12 @@ def built_in[T](record: T, warn: bool = False) -> T:
     return plain  # type: ignore[no-any-return]
 
 
-def _is_ours(kind: type) -> bool:
+def is_built_in(kind: type) -> bool:
     return kind.__module__.startswith("stockloan_fem.")
 
 
 def _is_later_key(field: dataclasses.Field[Any]) -> bool:
-    return field.default is not dataclasses.MISSING and field.name not in FIRST_KEYS
+    return field.default is not dataclasses.MISSING and field.name not in FIRST_OPTIONAL_KEYS
 
 
 def _keys(kind: Any) -> dict[str, dataclasses.Field[Any]]:
@@ -88,7 +88,7 @@ def _hidden_names(kind: type) -> tuple[Any, set[str]]:
 
     There are none if the subclass replaces a method that the built-in class would then not call.
     """
-    base = next(filter(_is_ours, kind.__mro__), None)
+    base = next(filter(is_built_in, kind.__mro__), None)
     if base is None or base is kind or not dataclasses.is_dataclass(kind):
         return base, set()
     fields, keys = {field.name for field in dataclasses.fields(kind)}, _keys(base)

@@ -28,13 +28,10 @@ SINGULAR_SHARE = 0.02  # of the tolerance: what the first cell may cost where th
 FINEST_AT_ZERO, FINEST_ELSEWHERE = 1e-80, 1e-12  # for that cell: against underflow, and against rounding in its ends
 NEVER_REACHED = 1.5  # and one with a higher power keeps the state from the side for all practical purposes
 FADING = 0.2  # a point's width grows by this part of its distance from every corner, as the value straightens
-LEAST_PECLET, LARGEST_PECLET = (
-    2.0,
-    300.0,
-)  # of a front that gets cells of its own, and the most that they resolve at first
-ADVECTED_PECLET = (
-    60.0  # beyond it characteristics take fewer steps than Galerkin's method, though their error is less regular
-)
+#: Of a front that gets cells of its own, and the most that they resolve at first.
+LEAST_PECLET, LARGEST_PECLET = 2.0, 300.0
+#: Beyond it characteristics take fewer steps than Galerkin's method, though their error is less regular.
+ADVECTED_PECLET = 60.0
 YOUNGEST_FRONT = 0.1  # of its final width: the least that cells are made for
 STEADY_SPACING = 1.5  # between a steady state's features, since it bends as much at one size as at another
 MOST_POINT_FEATURES, MOST_KINK_FEATURES = 12, 24  # beyond these, neighbours share one
@@ -47,9 +44,8 @@ CELL_GROWTH = 0.6  # how much larger than its neighbour a cell may be, around ad
 WIDEST_CELL = 2.5  # far from every feature cells stop growing, as a polynomial over many decades is unstable
 FINEST_CELL = 3e-7  # added cells stop here, well above rounding
 MOST_ROWS, SLIVER = 40, 0.05  # levels of the points that get rows of their own, if this part of a feature's width apart
-WIDEST_LAYER = (
-    0.8  # of the cell at a cut-off from which a state reverts: a thinner boundary layer gets a cell of its own
-)
+#: Of the cell at a cut-off from which a state reverts: a thinner boundary layer gets a cell of its own.
+WIDEST_LAYER = 0.8
 PROBE_DENSITY = 0.7  # of the coarse mesh on which the coefficients are examined
 
 # Implicit steps after each date where an obstacle jumps. Crank–Nicolson's ripples would lift the value off it.
@@ -75,16 +71,12 @@ BEFORE_MOVES = Damping((2, 3), (1, 4), 2), Damping((1, 4), (1, 4), 2)  # for one
 
 USUAL_TOLERANCE = 1e-5  # of the problem's scale: the default, for which the first levels below are sized
 STRICTNESS = 0.1, 1e3  # the range of that over the tolerance, within which the first level follows it
-SPREADS = (
-    0.1,
-    4.0,
-)  # errors grow with the first state's spread, which counts within these multiples of the widest feature
+#: Errors grow with the first state's spread, which counts within these multiples of the widest feature.
+SPREADS = 0.1, 4.0
 FIRST_STEPS, FEWEST_STEPS, FEWEST_A_PERIOD = 6, 4, 3  # so that most runs end on their third or fourth level
 SMOOTH_ORDER, ROUGH_ORDER = 8, 3  # the first level's cells grow as these roots of it: away from a boundary, and on one
-LEAST_REFINEMENT, MOST_DENSER = (
-    1.1,
-    3.0,
-)  # of a state's cells from level to level, and how far its density is raised for that
+#: Of a state's cells from level to level, and how far its density is raised for that.
+LEAST_REFINEMENT, MOST_DENSER = 1.1, 3.0
 UNIFORM_CELLS = 32, 8  # on the first level, for one state and along each of several
 
 

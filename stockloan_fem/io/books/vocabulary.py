@@ -11,12 +11,10 @@ from typing import Any
 from stockloan_fem.checks import Kind, normal_key
 from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, SELECTORS, Numerics, Report, kinds_of, selector_kind
 from stockloan_fem.io.cases.numerals import tidy
+from stockloan_fem.markets.records import FIRST_OPTIONAL_KEYS, is_built_in
 
 #: Those of release 1.0.0 whose absence changes a price and raises no error.
-FIRST_DEFAULTED = (
-    *("call_price", "call_until", "cash_dividends", "coupon", "coupon_decay", "dividend_yield", "dividends"),
-    *("exercise_dates", "level_growth", "proportional_dividends", "risk_premium", "tolerance"),
-)
+FIRST_DEFAULTED = (*sorted(FIRST_OPTIONAL_KEYS), "tolerance")
 FIRST_KEYS = (
     *FIRST_DEFAULTED,
     *("at", "bond_maturity", "cells", "conversion", "conversion_ratio", "coordinate", "correlation", "damping"),
@@ -65,10 +63,10 @@ class Keys:
                 for name, kind in kinds_of(owner).items():
                     # A book writes no ParaView files, so `dates` is free for the user.
                     if name != "dates":
-                        self._add(f"{table}.{name}", kind, _is_built_in(_source_of(owner, name)))
+                        self._add(f"{table}.{name}", kind, is_built_in(_source_of(owner, name)))
         for owner in (*contracts, *markets):
             for name, kind in owner.state_kinds.items():
-                self._add(f"point.{name}", kind, _is_built_in(owner))
+                self._add(f"point.{name}", kind, is_built_in(owner))
         self.needing_table = set(self.kinds) - set(self._free)
         self._spellings = {
             **{squashed(bare(key)): key for key in self._free},
@@ -98,10 +96,6 @@ def _source_of(owner: Any, name: str) -> type:
     field = next(field for field in dataclasses.fields(owner) if field.name == name)
     bases = filter(dataclasses.is_dataclass, reversed(owner.__mro__))
     return next(base for base in bases if field in dataclasses.fields(base))  # type: ignore[return-value]
-
-
-def _is_built_in(owner: type) -> bool:
-    return owner.__module__.partition(".")[0] == __name__.partition(".")[0]
 
 
 keys_for = functools.cache(Keys)

@@ -36,12 +36,17 @@ def tidy(cell: str) -> str:
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text.removeprefix("'")
 
 
+def with_dollar_signs(text: str) -> str:
+    """With $ for every currency's sign, so that one pattern finds them all. A cent is not a whole unit, so ¢ stays."""
+    return "".join("$" if unicodedata.category(letter) == "Sc" and letter != "¢" else letter for letter in text)
+
+
 @functools.lru_cache(maxsize=256)
 def _readings(text: str) -> dict[str, float]:
     """The number for each decimal mark with which the text makes one."""
     if len(text) > MAX_LENGTH:
         return {}
-    text = "".join("$" if unicodedata.category(letter) == "Sc" and letter != "¢" else letter for letter in text)
+    text = with_dollar_signs(text)
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = "-" + text[1:-1].strip()
     parts = _NUMBER.fullmatch(text)

@@ -2,13 +2,12 @@
 
 import dataclasses
 import re
-import unicodedata
 from fractions import Fraction
 from typing import Literal
 
 from stockloan_fem.checks import Kind
 from stockloan_fem.io.cases.days import DAY_FIRST, MONTH_FIRST
-from stockloan_fem.io.cases.numerals import CURRENCY
+from stockloan_fem.io.cases.numerals import CURRENCY, with_dollar_signs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +50,7 @@ _IDLE = re.compile(r"\b(in|p ?a|per (annum|year|share)|a year|ann|annual|annuali
 
 def unit_named(text: str) -> Unit | None:
     """None if the text is not a unit. Brackets and punctuation are ignored, so a dash stands for no unit."""
-    text = "".join("$" if unicodedata.category(letter) == "Sc" and letter != "¢" else letter for letter in text)
+    text = with_dollar_signs(text)
     words = " ".join(re.findall(r"%|¢|[a-z]*\$|[^\W_]+", text.lower()))
     words = " ".join(_IDLE.sub("", words).split())
     return next((unit for names, unit in _UNITS.items() if re.fullmatch(names, words, re.IGNORECASE)), None)
