@@ -46,7 +46,7 @@ def draw_feet(axes: Axes, title: str, **numerics: Any) -> None:
     mesh = stepper.function.function_space.mesh
     cells = mesh.geometry.x[mesh.geometry.dofmaps[0][:, [0, 1, 3, 2]], :2]
     axes.add_collection(PolyCollection(list(cells), facecolor="none", edgecolor="0.65", linewidth=0.8))
-    space, velocity = stepper.space, stepper.equation.operators[0].velocity
+    space, velocity = stepper.space, stepper.equation.operator.regimes[0].velocity
     feet = velocity.feet(space.nodes, 0.0 if velocity.whole else space.shear, 0.0, STEP)
     axes.plot([LOAN.principal, 0], [0, LOAN.principal], "C1", linewidth=2, label="kink of max(ψ, 0)", zorder=1)
     axes.plot(*space.nodes, "k.", markersize=3, label="node")

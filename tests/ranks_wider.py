@@ -4,7 +4,7 @@ import json
 from dataclasses import replace
 
 import stockloan_fem as sl
-from stockloan_fem.planning import layout
+from stockloan_fem.planning import method
 
 from mpi4py import MPI  # isort: skip
 
@@ -16,7 +16,7 @@ carry = {"rate": 0.05, "dividend_yield": 0.03, "jumps": jumps}
 regimes = sl.RegimeSwitching(volatility=[0.2, 0.5], switching_rates=[[0, 1], [2, 0]], **carry)
 bates = sl.Heston(reversion_speed=2, level=0.16, volatility=0.5, correlation=-0.6, **carry)
 vasicek = sl.Vasicek(reversion_speed=0.5, level=0.06, volatility=0.02)
-layout.LARGEST_BLOCK = 400  # unknowns, so that a tiny volume is shared as a larger one is
+method.LARGEST_BLOCK = 400  # unknowns, so that a tiny volume is shared as a larger one is
 runs = {
     "interval": sl.price(put, regimes, at=[1.0], cells=[10], steps=5),
     "lines": sl.price(loan, regimes, at=[(0.7, 0.1)], cells=[8, 6], steps=5),

@@ -51,8 +51,6 @@ def test_a_partial_default_is_a_jump():
     market, chance = replace(MARKET, hazard_rate=0.2, default_drop=0.4), math.exp(-0.2)
     right = sum(chance * 0.2**n / math.factorial(n) * call(100 * 0.6**n * math.exp(0.08)) for n in range(8))
     assert values(CALL, market, [100], 1e-3) == approx(right, abs=1e-3)
-    with pytest.raises(sl.InputError, match="default_drop"):
-        CALL.problem(replace(market, jumps=JUMPS))
 
 
 def test_a_loan_that_is_liquidated_in_time_is_riskless_unless_the_stock_jumps():

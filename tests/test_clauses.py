@@ -161,7 +161,7 @@ def test_a_cap_that_outgrows_money_is_followed_by_the_mesh(S, side):
         scan=True,
     )
     solution = sl.price(loan, MARKET, at=[(S, 20)], tolerance=5e-3)
-    assert solution.level.shear is not None
+    assert solution.level.plan.domain.grading.shear is not None
     assert solution.values == pytest.approx(value(alone, None, S, 5e-4), abs=5e-3)
 
 

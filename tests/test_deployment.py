@@ -311,23 +311,23 @@ def test_a_build_that_does_not_fit_is_not_to_be_overwritten(case, build, cure):
 
 
 def lay_out(side, states=2):
-    from stockloan_fem.planning.layout import plan
+    from stockloan_fem.planning.plan import make_plan
     from stockloan_fem.pricing.solve import order_for
 
     x, y = sl.State("x", upper=1, at_lower=sl.Slope(0), at_upper=side), sl.State("y", upper=1)
     keys = {"drift": (0, lambda t, x, y: y * (1 - y)), "volatility": (1, 0)} if states == 2 else {"volatility": 1}
     problem = sl.Problem(states=[x, y][:states], maturity=1, payoff=1, **keys)
-    return plan(order_for(problem, None, [[0.5] * states], 0, None, {"cells": [8] * states, "steps": 2}).request)
+    return make_plan(order_for(problem, None, [[0.5] * states], 0, None, {"cells": [8] * states, "steps": 2}).request)
 
 
 @pytest.mark.parametrize("side", [sl.Slope(0), sl.Extrapolate()])
 def test_the_memory_guard_knows_when_a_step_needs_a_sparse_factorisation(side):
     from stockloan_fem.planning import level
 
-    layout = lay_out(side)
+    plan = lay_out(side)
     assert (
-        bool(layout.block_width([8, 8]))
-        == bool(sl.Stepper(level.fixed(layout)).equation.system.blocks)
+        bool(plan.method.block_width([8, 8], 1))
+        == bool(sl.Stepper(level.fixed(plan)).equation.system.blocks)
         == isinstance(side, sl.Slope)
     )
 
@@ -343,7 +343,7 @@ sl.price(loan, market, cells=[3, 1, 1], **keys)
 before = int(open("/proc/self/statm").read().split()[1]) * resource.getpagesize()
 level = sl.price(loan, market, cells=[14, 6, 5], **keys).level
 peak = next(1024 * int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM"))
-print(memory.bytes_needed(level.cells, level.layout) / (peak - before))
+print(memory.bytes_needed(level.cells, level.plan) / (peak - before))
 """
 
 
@@ -373,9 +373,9 @@ def test_each_rank_has_its_own_address_space(monkeypatch):
     monkeypatch.setattr(limits, "_address_space", limits._address_space.__wrapped__)
     monkeypatch.setattr(resource, "getrlimit", lambda _: (10**12, 10**12))
     for states, sharing in ((2, 4), (1, 1)):
-        layout = lay_out(sl.Slope(0), states)
-        layout.comm = FourRanks()
-        assert 0.9e12 < limits.memory(layout) / sharing < 1e12
+        plan = lay_out(sl.Slope(0), states)
+        object.__setattr__(plan.request, "comm", FourRanks())
+        assert 0.9e12 < limits.memory(plan) / sharing < 1e12
 
 
 def test_without_dolfinx_the_command_says_how_to_get_it(case):

@@ -63,7 +63,7 @@ def inner_steps(monkeypatch, on_step):
     plain, count = Stepper.step, [0]
 
     def step(stepper):
-        if not stepper.level.layout.problem.barriers:
+        if not stepper.level.plan.request.problem.barriers:
             count[0] += 1
             on_step(count[0])
         plain(stepper)
@@ -97,6 +97,6 @@ def test_a_signal_ends_an_inner_solve(monkeypatch, tmp_path):
 
 
 def test_the_memory_check_counts_the_steps_that_an_inner_solve_keeps(monkeypatch):
-    monkeypatch.setattr(memory, "memory", lambda layout: 1e8)
+    monkeypatch.setattr(memory, "memory", lambda plan: 1e8)
     with pytest.raises(sl.InputError, match="ValueOf keep all their steps"):
         sl.price(sl.StockLoan(**LOAN), sl.BlackScholes(**MARKET), at=90, cells=[2000], steps=2000)

@@ -12,7 +12,7 @@ from scipy.stats import ncx2
 
 import stockloan_fem as sl
 from stockloan_fem.contracts import terms
-from stockloan_fem.problem import expressions
+from stockloan_fem.problem.structure import reads_time
 from tests import formulas
 from tests.formulas import DAYS, TODAY, black_scholes
 
@@ -51,7 +51,7 @@ def test_curves_and_their_parallel_shifts():
 def test_only_what_depends_on_time_reads_it():
     def timed(market):
         problem = LOAN.problem(market)
-        return [expressions.uses_time(part) for part in (problem.drift, problem.volatility, problem.discount)]
+        return [reads_time(part) for part in (problem.drift, problem.volatility, problem.discount)]
 
     flat = sl.BlackScholes(rate=[[0, 0.05], [0.3, 0.05], [1, 0.05]], volatility=[[0.7, 0.3], [3, 0.3]])
     assert timed(FLAT) == timed(flat) == [False] * 3 and not LOAN.problem(flat).events

@@ -54,8 +54,8 @@ def test_a_diffusion_that_rises_as_a_root_stays_stable(degree):
 
 
 def dense(stepper):
-    stiffness = stepper.equation.operators[0].stiffness.copy().convert("dense").getDenseArray().copy()
-    return stiffness / stepper.equation.operators[0].mass.weights[:, None]
+    stiffness = stepper.equation.operator.stiffness.copy().convert("dense").getDenseArray().copy()
+    return stiffness / stepper.equation.operator.weights[:, None]
 
 
 def test_lumped_degree_one_is_central_differences():

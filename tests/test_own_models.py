@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import stockloan_fem as sl
 from stockloan_fem.planning.breaks import Scan
-from stockloan_fem.problem import expressions
+from stockloan_fem.problem import inspection
 
 R, Q, SIGMA = 0.05, 0.02, 0.25
 
@@ -179,7 +179,11 @@ def test_obstacles_hold_between_two_events_of_one_date():
 
 
 def test_dependence_on_time_is_read_from_the_code():
-    assert not expressions.uses_time([lambda t, S: 0.2 * S, 0.3])
+    def reads_time(function):
+        problem = sl.Problem(states=[sl.State("S")], maturity=1, volatility=1, payoff=function)
+        return inspection.inspected(problem, 0.0, np.ones((1, 1)))[0].payoff.reads_time
+
+    assert not reads_time(lambda t, S: 0.2 * S)
     tricks = [
         lambda t, S: isinstance(t, float),
         lambda *x: x[1],
@@ -187,7 +191,7 @@ def test_dependence_on_time_is_read_from_the_code():
         lambda t, S: lambda: t,
         max,
     ]
-    assert all(expressions.uses_time(trick) for trick in tricks)
+    assert all(reads_time(trick) for trick in tricks)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from stockloan_fem.adaptivity import estimate
 from stockloan_fem.adaptivity.hierarchy import Hierarchy
 from stockloan_fem.planning import level, timegrid
 from stockloan_fem.planning.axis import Axis, Stretch, apportion
-from stockloan_fem.planning.layout import plan
+from stockloan_fem.planning.plan import make_plan
 from stockloan_fem.pricing.solve import order_for
 
 PUT = sl.Option(right="put", strike=100.0, maturity=4.0, exercise="american")
@@ -21,7 +21,7 @@ LOAN = sl.StockLoan(principal=0.7, loan_rate=0.09, maturity=3.0)
 
 
 def planned(contract, market, at, deviations=5.0, **keys):
-    return plan(order_for(contract, market, at, 0.0, None, keys).request, deviations)
+    return make_plan(order_for(contract, market, at, 0.0, None, keys).request, deviations)
 
 
 def stock(**changes):
@@ -36,18 +36,18 @@ def test_the_domain_reaches_the_lognormal_quantile(deviations):
 
 
 def test_the_loan_s_mesh_moves_with_the_debt_and_ends_where_the_value_is_known():
-    layout = planned(LOAN, sl.BlackScholes(rate=0.05, dividend_yield=0.03, volatility=0.4), [(0.7, 0.0)])
-    assert layout.equation.frame.growth == (0.09, 0.09) and layout.timing.constant
-    assert layout.domain.known == pytest.approx([np.inf, 0.7])
-    assert (layout.transport, layout.advected, layout.block_width([9, 9])) == ("split", (1,), 1)
-    first = Hierarchy(layout).level(Hierarchy(layout).plain())
-    assert first.shear[np.abs(first.axes[0] - 0.7).argmin()] == pytest.approx(-1, abs=1e-5)
+    plan = planned(LOAN, sl.BlackScholes(rate=0.05, dividend_yield=0.03, volatility=0.4), [(0.7, 0.0)])
+    assert plan.today.equation.frame.growth == (0.09, 0.09) and plan.today.timing.constant
+    assert plan.domain.known == pytest.approx([np.inf, 0.7])
+    assert (plan.method.transport, plan.method.advected, plan.method.block_width([9, 9], 1)) == ("split", (1,), 1)
+    first = Hierarchy(plan).level(Hierarchy(plan).plain())
+    assert plan.domain.shear(first.axes)[np.abs(first.axes[0] - 0.7).argmin()] == pytest.approx(-1, abs=1e-5)
 
 
 def test_fichera_s_rule_on_heston_s_sides():
     def sides(volatility):
         market = sl.Heston(rate=0.05, reversion_speed=1.0, level=0.04, volatility=volatility, correlation=-0.5)
-        return planned(PUT, market, [(100.0, 0.04)]).sides
+        return planned(PUT, market, [(100.0, 0.04)]).today.sides
 
     assert [side.condition is not None for side in sides(0.2)] == [False, True, False, True]
     assert [sides(volatility)[2].attainable for volatility in (0.27, 0.29)] == [False, True]  # Feller's is 0.283
@@ -55,11 +55,11 @@ def test_fichera_s_rule_on_heston_s_sides():
 
 def test_how_coefficients_depend_on_time():
     def timing(curve):
-        return planned(stock(volatility=lambda t, S: curve(t) * S), None, [100.0]).timing
+        return planned(stock(volatility=lambda t, S: curve(t) * S), None, [100.0]).today.timing
 
-    assert timing(lambda t: 0.2 + 0 * t).constant and timing(lambda t: 0.2 + 0.1 * t).varies
+    assert timing(lambda t: 0.2 + 0 * t).constant and timing(lambda t: 0.2 + 0.1 * t).continuous
     stepped = timing(lambda t: 0.2 if t < 0.4 else 0.3)
-    assert not (stepped.constant or stepped.varies)
+    assert not (stepped.constant or stepped.continuous)
     assert stepped.epoch(0.1) == stepped.epoch(0.39) != stepped.epoch(0.41) == stepped.epoch(0.9)
 
 

@@ -1,5 +1,6 @@
 """How runs to a tolerance spend their cells and steps, and the linear solvers for several diffusing states."""
 
+import dataclasses
 import json
 from pathlib import Path
 
@@ -14,8 +15,10 @@ from stockloan_fem.io.cases.case import build_case
 from stockloan_fem.obstacle import fronts, linear
 from stockloan_fem.obstacle.lines import STALE
 from stockloan_fem.obstacle.system import LOWER
-from stockloan_fem.operators import span, terms
-from stockloan_fem.planning import layout, tuning
+from stockloan_fem.operators.assembly import assembler
+from stockloan_fem.planning import method, tuning
+from stockloan_fem.runtime.backend import MPI
+from stockloan_fem.spaces.grid import Grid
 from tests import formulas
 
 LOAN = sl.StockLoan(principal=0.7, loan_rate=0.09, maturity=3)
@@ -124,7 +127,7 @@ def test_a_changed_node_leaves_most_fronts_alone_and_the_answer_right():
 
 
 def test_old_factors_precondition_a_shared_matrix(by_fronts, monkeypatch):
-    monkeypatch.setattr(layout, "LARGEST_BLOCK", 0)
+    monkeypatch.setattr(method, "LARGEST_BLOCK", 0)
     factored, plain, corrected, correct = [], linear.Reduced._solve, [], linear.Reduced.correct
     monkeypatch.setattr(linear.Reduced, "correct", lambda *given: corrected.append(1) or correct(*given))
     monkeypatch.setattr(linear.Reduced, "_solve", lambda self: factored.append(1) or plain(self))
@@ -134,8 +137,8 @@ def test_old_factors_precondition_a_shared_matrix(by_fronts, monkeypatch):
 
 
 def test_a_large_system_is_iterated_with_counts_that_grow_slowly(by_fronts, monkeypatch):
-    monkeypatch.setattr(layout, "LARGEST_BLOCK", 0)
-    monkeypatch.setattr(layout, "LARGEST_FACTORED", (0, 0, 0))
+    monkeypatch.setattr(method, "LARGEST_BLOCK", 0)
+    monkeypatch.setattr(method, "LARGEST_FACTORED", (0, 0, 0))
     counts, plain = [], linear.Reduced._solve
     monkeypatch.setattr(linear.Reduced, "_solve", lambda s: plain(s) or counts.append(s._solver.getIterationNumber()))
     sl.price(PUT, HESTON, at=SPOTS, cells=[22, 10], steps=12)
@@ -144,12 +147,12 @@ def test_a_large_system_is_iterated_with_counts_that_grow_slowly(by_fronts, monk
     assert 1 < coarse and max(counts) < 1.7 * coarse
 
 
-def test_a_rate_curve_is_assembled_twice_and_then_combined(monkeypatch):
-    curve = sl.BlackScholes(rate=[[k / 4, 0.03 + 0.002 * k] for k in range(1, 13)], volatility=0.4)
-    assembled, plain = [], terms.Diffusion._assembled
-    monkeypatch.setattr(terms.Diffusion, "_assembled", lambda *given: assembled.append(1) or plain(*given))
-    put, keys = sl.Option(right="put", strike=1, maturity=3, exercise="european"), {"cells": [40], "steps": 60}
-    combined = sl.price(put, curve, at=[1], **keys).values
-    assert len(assembled) <= 3
-    monkeypatch.setattr(span, "MOST_MISSES", -1)
-    assert sl.price(put, curve, at=[1], **keys).values == pytest.approx(combined, abs=1e-12) and len(assembled) > 12
+@pytest.mark.parametrize("quadrature", ["lobatto", "gauss"])
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_rectangle_s_matrix_from_the_unit_cell_s_is_that_of_quadrature(dim, quadrature):
+    rng = np.random.default_rng(0)
+    cells = Grid(MPI.COMM_SELF, [np.cumsum(rng.random(5)) * 10**k for k in range(dim)], 3).cells
+    coefficients = rng.random((len(cells.connectivity), 3 * dim, cells.connectivity.shape[1]))
+    matrices = assembler(cells.element, quadrature).matrices
+    by_quadrature = matrices(dataclasses.replace(cells, rectangular=False), coefficients)
+    assert cells.rectangular and matrices(cells, coefficients) == pytest.approx(by_quadrature, rel=1e-11, abs=1e-11)

@@ -49,7 +49,7 @@ def test_the_loan_written_in_ufl_is_the_loan():
     found, wanted = (
         sl.price(*given, at=[*AT, (2.4, 0.1)], mesh=mesh, steps=8) for given in ([problem], [LOAN, MARKET])
     )
-    assert found.level.layout.timing.constant
+    assert found.level.plan.today.timing.constant
     for ours, theirs in zip(found.points, wanted.points, strict=True):
         assert (ours.value, ours.delta, ours.theta) == pytest.approx(
             (theirs.value, theirs.delta, theirs.theta), abs=1e-8

@@ -12,9 +12,9 @@ from stockloan_fem import checks
 from stockloan_fem.adaptivity.hierarchy import Hierarchy
 from stockloan_fem.io.cases import case
 from stockloan_fem.io.checkpoints import checkpoint
-from stockloan_fem.planning import level, timegrid
+from stockloan_fem.planning import level, method, timegrid
 from stockloan_fem.planning.axis import Axis
-from stockloan_fem.planning.layout import Layout, plan
+from stockloan_fem.planning.plan import make_plan
 from stockloan_fem.runtime.backend import MPI
 from tests.launch import ROOT, python
 from tests.releases.record import run
@@ -46,14 +46,15 @@ def other_mesh(patch):
 
 
 def other_domain(patch):
-    patch.setattr(plan, "__defaults__", (6.5,))
+    patch.setattr(make_plan, "__defaults__", (6.5,))
 
 
 def other_steps(patch):
     def uniform(problem, start, numerics, *others):
-        return timegrid.Calendar(problem, start, dataclasses.replace(numerics, grading="uniform"), *others)
+        return graded(problem, start, dataclasses.replace(numerics, grading="uniform"), *others)
 
-    patch.setattr(timegrid, "chosen", uniform)
+    graded = timegrid.DatedGrid
+    patch.setattr(timegrid, "DatedGrid", uniform)
 
 
 @pytest.mark.parametrize("by", ["recorded", "new"])
@@ -72,7 +73,7 @@ def test_a_fixed_discretisation_keeps_its_own_grading(monkeypatch, capsys, name,
 
 def test_a_solve_whose_unknown_has_another_meaning_is_repeated(monkeypatch, capsys):
     begun("fixed-loan", "new")
-    monkeypatch.setattr(Layout, "_transport", lambda *_: "characteristics")
+    monkeypatch.setattr(method, "_transport", lambda *_: "characteristics")
     (done, steps), (fresh, all_steps) = priced("fixed-loan.toml", "--resume"), priced("fixed-loan.toml")
     assert (values(done), steps) == (values(fresh), all_steps) and "was repeated" in capsys.readouterr().err
 
@@ -83,7 +84,7 @@ def test_another_refinement_keeps_what_it_can_use(monkeypatch, capsys, first):
     plain = Hierarchy.level
 
     def finer(recipe):
-        return recipe.refined([0], [recipe.cuts[0].demand]) if recipe.cuts[0].refinements >= first else recipe
+        return recipe.refined([0], [recipe.cuts[0].demand], [0]) if recipe.cuts[0].refinements >= first else recipe
 
     monkeypatch.setattr(Hierarchy, "level", lambda self, recipe: plain(self, finer(recipe)))
     (done, steps), (fresh, all_steps) = priced("tolerance.toml", "--resume"), priced("tolerance.toml")
@@ -95,7 +96,7 @@ def test_another_refinement_keeps_what_it_can_use(monkeypatch, capsys, first):
 def test_solves_are_found_in_any_order_and_never_for_another_problem(monkeypatch):
     """The same mesh and steps for three volatilities, of which the second release wants two others."""
     put = case.read_case("fixed-put.toml")
-    layout = sl.start(put.contract, put.market, at=[100.0], **put.numerics).level.layout
+    plan = sl.start(put.contract, put.market, at=[100.0], **put.numerics).level.plan
 
     def solved(volatilities):
         signals, found = type("Quiet", (), {"caught": False})(), []
@@ -103,7 +104,7 @@ def test_solves_are_found_in_any_order_and_never_for_another_problem(monkeypatch
         checkpoints.open(resume=True, overwrite=False)
         for volatility in volatilities:
             problem = put.contract.problem(dataclasses.replace(put.market, volatility=volatility))
-            stepper = sl.Stepper(level.fixed(layout.with_problem(problem)))
+            stepper = sl.Stepper(level.fixed(plan.with_problem(problem)))
             steps = itertools.count()
             checkpoints.march(stepper, [lambda _, steps=steps: next(steps)])
             found.append((stepper.value([100.0])[0], next(steps)))

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from stockloan_fem.evaluation.snapshot import Snapshot
-from stockloan_fem.problem import Array, Bound, Extrapolate, Robin, Slope, Value, events, expressions
+from stockloan_fem.problem import Array, Bound, Extrapolate, Jumps, Robin, Slope, Value, events, expressions
 from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.stepping.marching import Solved
 
@@ -22,12 +22,13 @@ SLACK = 1.05  # the data are seen at the nodes only, and may peak between them
 def excess(solved: Solved, values: Array, negligible: float) -> Array:
     """By how much each of the `values` on the valuation date lies outside the range. Collective."""
     snapshot = solved.snapshot
-    problem, layout = snapshot.problem, snapshot.layout
-    if any(event.before for regime in problem.regimes for event in regime.events):
-        return np.zeros_like(values)  # an event may pay anything
+    problem, snapshots = snapshot.problem, solved.regimes or [snapshot]
+    for regime in (own.problem for own in snapshots):
+        if any(event.before for event in regime.events) or not all(isinstance(t, Jumps) for t in regime.all_terms):
+            return np.zeros_like(values)  # an event or a user's term may pay anything
     found = np.zeros_like(values)
     # The payoff alone settles most cases, at a small part of the cost.
-    seen = layout.equation.data(problem.payoff, problem.payoff_date(snapshot.time), layout.probes)
+    seen = snapshot.equation.data(problem.payoff, problem.payoff_date(snapshot.time), snapshot.domain.probes)
     for way in (1.0, -1.0):
         if (way * values).max() > max((way * seen).max(), 0.0) + negligible:
             found = np.maximum(found, way * values - SLACK * _farthest(solved, way))
@@ -59,17 +60,19 @@ def _largest(snapshot: Snapshot, t: float, way: float) -> tuple[float, float, fl
     amounts = [largest(problem.payoff, end, equation.to_states(end, space.nodes))]
     if (obstacle := problem.obstacles.get(Bound(way))) is not None:
         amounts.append(largest(obstacle))
-    for side in snapshot.layout.sides:
+    for side in snapshot.pde.sides:
         on_side = x[:, space.on_side(side.axis, side.end, space.nodes)]
         match side.condition:
             case Value(value):
                 amounts.append(largest(value, events.inside(t, end), on_side))
             case Slope(slope) if largest(slope, t, on_side, way * side.normal):
                 amounts.append(math.inf)
-            case Robin() | Extrapolate():
+            case Robin(a, b) if largest(a, t, on_side, side.normal) or largest(b, t, on_side, way * side.normal):
                 amounts.append(math.inf)
-        if problem.jumps and side.axis == 0 and side.beyond is not None:  # where jumps land there are no nodes
+            case Extrapolate():
+                amounts.append(math.inf)
+        if problem.all_terms and side.axis == 0 and side.beyond is not None:  # where jumps land there are no nodes
             amounts.append(math.inf if callable(side.beyond) else way * side.beyond)
-    # A steady state's data grow with its mesh, which counts as a negative discount.
-    growth = largest(problem.discount, sign=-1.0) + (max(equation.value_growth, 0.0) if problem.perpetual else 0.0)
-    return max(amounts), largest(problem.cash_flow), growth
+    # Data are seen only over the `duration`. After that they grow with the mesh, which counts as a negative discount.
+    growth = max(equation.value_growth, 0.0) if equation.horizon > equation.duration else 0.0
+    return max(amounts), largest(problem.cash_flow), largest(problem.discount, sign=-1.0) + growth

@@ -9,15 +9,15 @@ from stockloan_fem.adaptivity.extrapolation import Combination, Extrapolation, S
 from stockloan_fem.adaptivity.hierarchy import TIME, Recipe
 from stockloan_fem.evaluation import greeks
 from stockloan_fem.planning import tuning
-from stockloan_fem.planning.layout import Layout
+from stockloan_fem.planning.plan import Plan
 
 
 class Directions:
     """It solves the levels that lie between the last two, each of which differs from the next in one direction."""
 
-    def __init__(self, layout: Layout, solve: Callable[[Recipe], SolvedLevel]) -> None:
-        self._layout, self._solve = layout, solve
-        self._allowed = tuning.SETTLED * layout.request.tolerance / max(layout.dim, 1.5)
+    def __init__(self, plan: Plan, solve: Callable[[Recipe], SolvedLevel]) -> None:
+        self._plan, self._solve = plan, solve
+        self._allowed = tuning.SETTLED * plan.request.tolerance / max(plan.domain.dim, 1.5)
         self._expected: dict[int, float] = {}  # the least that each direction's error may be by now
 
     def with_fewer_steps(self, level: SolvedLevel) -> SolvedLevel:
@@ -40,7 +40,7 @@ class Directions:
             found |= self._along_states(before, half, [axis for axis in so_far.moving if axis != TIME])
         errors = {direction: float(settled.error.max()) for direction, settled in found.items()}
         if 0 in errors:  # beside the exercise boundary there is an error that no comparison need show
-            errors[0] = max(errors[0], greeks.hidden_error(last.solved.snapshot, self._layout.points).max())
+            errors[0] = max(errors[0], greeks.hidden_error(last.solved.snapshot, self._plan.request.points).max())
         self._expected |= errors
         for direction in sorted(errors, key=errors.__getitem__):
             if errors[direction] <= self._allowed and len(so_far.moving) > 1:

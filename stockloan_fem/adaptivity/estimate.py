@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stockloan_fem.planning import tuning
-from stockloan_fem.planning.layout import Layout
+from stockloan_fem.planning.domain import Domain
 from stockloan_fem.problem import Array
 from stockloan_fem.stepping.marching import Part
 
@@ -51,16 +51,16 @@ def from_changes(changes: Sequence[Array], first_fall: Array, rounding: Array, f
     return np.asarray(np.maximum(shown, before / fastest_fall) + rounding)
 
 
-def with_neighbours(layout: Layout) -> Array:
+def with_neighbours(domain: Domain) -> Array:
     """The points, and then one to each side. An error may cross zero at one place, but not at all three."""
-    first = layout.domain.axes[0]
-    places, count = np.tile(layout.points, 3), layout.points.shape[1]
-    offsets = np.repeat([-1, 1], count) * tuning.NEIGHBOUR * layout.domain.smooth_width
+    first = domain.grading.axes[0]
+    places, count = np.tile(domain.points, 3), domain.points.shape[1]
+    offsets = np.repeat([-1, 1], count) * tuning.NEIGHBOUR * domain.grading.smooth_width
     places[0, count:] = np.clip(first.stretch.inverse(first.stretch(places[0, count:]) + offsets), *first.ends)
     return places
 
 
-def deviation(layout: Layout) -> Array:
+def deviation(domain: Domain) -> Array:
     """How far the first state spreads from each point by maturity."""
-    stretch = layout.domain.axes[0].stretch
-    return np.asarray(layout.domain.smooth_width * np.hypot(stretch.size, layout.points[0] - stretch.origin))
+    stretch = domain.grading.axes[0].stretch
+    return np.asarray(domain.grading.smooth_width * np.hypot(stretch.size, domain.points[0] - stretch.origin))

@@ -10,7 +10,7 @@ from stockloan_fem.adaptivity.hierarchy import TIME, Hierarchy, Recipe
 from stockloan_fem.adaptivity.tracker import Demand
 from stockloan_fem.evaluation import greeks
 from stockloan_fem.planning import tuning
-from stockloan_fem.planning.layout import Layout
+from stockloan_fem.planning.plan import Plan
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.stepping.marching import Part, Solved
@@ -53,8 +53,8 @@ def parts(combination: Combination) -> list[Part]:
 class Extrapolation:
     """The answer is the last level plus Richardson's correction for the error in time, of the scheme's `order`."""
 
-    def __init__(self, layout: Layout, hierarchy: Hierarchy, order: float) -> None:
-        self._layout, self._hierarchy, self._order = layout, hierarchy, order
+    def __init__(self, plan: Plan, hierarchy: Hierarchy, order: float) -> None:
+        self._plan, self._hierarchy, self._order = plan, hierarchy, order
         self.correction = float(estimate.richardson(order))
         #: The last two.
         self.levels: list[SolvedLevel] = []
@@ -88,12 +88,12 @@ class Extrapolation:
 
     @property
     def _size(self) -> Array:
-        return np.asarray(self._layout.problem.scale + np.abs(values(self.answer)[0]))
+        return np.asarray(self._plan.request.problem.scale + np.abs(values(self.answer)[0]))
 
     @property
     def moving(self) -> list[int]:
         """The directions that are still refined."""
-        return [direction for direction in range(TIME, self._layout.dim) if direction not in self.settled]
+        return [direction for direction in range(TIME, self._plan.domain.dim) if direction not in self.settled]
 
     def next_recipe(self) -> Recipe:
         return (last := self.levels[-1]).recipe.refined(self.moving, last.demand, last.solved.level.cells)
@@ -110,23 +110,23 @@ class Extrapolation:
 
     def estimates(self) -> Array:
         """For all but the cut-off."""
-        changes, findings, size = self.changes, self._layout.findings, self._size
+        changes, findings, size = self.changes, self._plan.domain.findings, self._size
         if not self.judged:
             return tuning.FIRST_CHANGE * changes[-1] + self.rounding if changes else size
         first_fall = self._differences[1] / (self._differences[0] + self.rounding)
         found = estimate.from_changes(changes, first_fall, self.rounding, self._fastest_fall())
         if self._unresolved():
             found = np.maximum(found, size)
-        if findings.stray:  # a jump between vertices leaves an error of first order, which may stall for a level
+        if findings.unaligned:  # a jump between vertices leaves an error of first order, which may stall for a level
             found = np.maximum(found, tuning.SAFETY * (changes[-1] + changes[-2]) if len(changes) > 2 else size)
-        if self._layout.dim > 1 and findings.oblique & {"lower", "upper"}:
+        if self._plan.domain.dim > 1 and findings.oblique & {"lower", "upper"}:
             # The elements undershoot beside such a kink, and the obstacle lifts that into a bias which falls slowly.
             found = np.maximum(found, changes[-1] + changes[-2] / 2)
-        found += (max(self._layout.unresolved.values(), default=0.0) + self._inexactness) * size
+        found += (max(self._plan.domain.irreducible_errors().values(), default=0.0) + self._inexactness) * size
         found += sum(settled.error for settled in self.settled.values()) + self.levels[-1].unsteady
-        if found.max() <= self._layout.request.tolerance or len(changes) > 2:
+        if found.max() <= self._plan.request.tolerance or len(changes) > 2:
             # The changes show most of that error as a rule, so the two do not add up.
-            found = np.hypot(found, greeks.hidden_error(self.levels[-1].solved.snapshot, self._layout.points))
+            found = np.hypot(found, greeks.hidden_error(self.levels[-1].solved.snapshot, self._plan.request.points))
         return found
 
     def _unresolved(self) -> bool:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -13,8 +14,8 @@ from stockloan_fem.adaptivity.hierarchy import Hierarchy, Recipe
 from stockloan_fem.adaptivity.tracker import Tracker
 from stockloan_fem.errors import SolveError
 from stockloan_fem.planning import memory, tuning
-from stockloan_fem.planning.layout import Layout, plan
 from stockloan_fem.planning.level import Level
+from stockloan_fem.planning.plan import Plan, make_plan
 from stockloan_fem.planning.request import Request
 from stockloan_fem.problem import Array
 from stockloan_fem.problem.numerics import MAX_STEPS
@@ -48,12 +49,12 @@ def refine(request: Request, run: Runner, budget: Budget) -> Iterator[Outcome]:
     for widening in range(tuning.MAX_WIDENINGS + 1):
         try:
             with interrupts.checked_by(budget.before_any_answer):
-                layout = plan(request, deviations * tuning.WIDENING**widening)
+                plan = make_plan(request, deviations * tuning.WIDENING**widening)
         except OutOfTime:
             if outcome is None:
                 raise _no_answer(budget) from None
             break
-        refinement = Refinement(layout, run, budget)
+        refinement = Refinement(plan, run, budget)
         outcome = refinement.finish(outcome)
         if outcome.stop_reason != TOO_NARROW or request.numerics.domain is not None:
             break
@@ -70,14 +71,14 @@ def _no_answer(budget: Budget) -> SolveError:
 class Refinement:
     """On one domain."""
 
-    def __init__(self, layout: Layout, run: Runner, budget: Budget) -> None:
-        self._layout, self._run, self._budget, self._tolerance = layout, run, budget, layout.request.tolerance
-        self._hierarchy, self._order = Hierarchy(layout), schemes.chosen(layout).order
-        self._so_far = Extrapolation(layout, self._hierarchy, self._order)
-        self._places, self._count = estimate.with_neighbours(layout), 0
-        self._cut_off = np.zeros(layout.points.shape[1])
+    def __init__(self, plan: Plan, run: Runner, budget: Budget) -> None:
+        self._plan, self._run, self._budget, self._tolerance = plan, run, budget, plan.request.tolerance
+        self._hierarchy, self._order = Hierarchy(plan), schemes.order_in_time(plan)
+        self._so_far = Extrapolation(plan, self._hierarchy, self._order)
+        self._places, self._count = estimate.with_neighbours(plan.domain), 0
+        self._cut_off = np.zeros(plan.request.points.shape[1])
         self._measured_on: SolvedLevel | None = None
-        self._directions = Directions(layout, self._solve)
+        self._directions = Directions(plan, self._solve)
         self._best: Outcome | None = None
 
     def finish(self, narrower: Outcome | None) -> Outcome:
@@ -94,7 +95,7 @@ class Refinement:
                 raise _no_answer(self._budget) from None
             reason = f"time_limit = {self._budget.limit:g} s, within a solve: raise it, or the tolerance"
         if (best := self._best) is None:
-            memory.refuse_too_large(self._hierarchy.level(self._hierarchy.plain()).cells, self._layout)
+            memory.refuse_too_large(self._hierarchy.level(self._hierarchy.plain()).cells, self._plan)
             raise SolveError("no level could be solved within this machine's memory")
         if reason and narrower and narrower.evidence.estimates.max() < best.evidence.estimates.max():
             best = narrower
@@ -143,9 +144,16 @@ class Refinement:
     def _has_far_to_go(self, estimates: Array) -> bool:
         """Whether it pays to tell the directions apart, as the next level will hardly be the last."""
         changes = self._so_far.changes
-        if len(changes) < 3 or not self._so_far.correction or not self._hierarchy.adapts or self._layout.findings.stray:
+        if (
+            len(changes) < 3
+            or not self._so_far.correction
+            or not self._hierarchy.adapts
+            or self._plan.domain.findings.unaligned
+        ):
             return False
-        return bool(estimates.max() > tuning.FAR_TO_GO * self._tolerance) or (len(changes) > 3 and self._layout.dim > 1)
+        return bool(estimates.max() > tuning.FAR_TO_GO * self._tolerance) or (
+            len(changes) > 3 and self._plan.domain.dim > 1
+        )
 
     def _outcome(self, estimates: Array) -> Outcome:
         so_far = self._so_far
@@ -166,8 +174,8 @@ class Refinement:
             return "rounding in double precision: ask for less"
         if so_far.judged and min(level.unsteady for level in so_far.levels) > self._tolerance:
             return "a value that still grows after 1e11 years, and may be infinite: give a discount rate or a maturity"
-        for reason, size in self._layout.unresolved.items():
-            if so_far.judged and size * self._layout.problem.scale > self._tolerance:
+        for reason, size in self._plan.domain.irreducible_errors().items():
+            if so_far.judged and size * self._plan.request.problem.scale > self._tolerance:
                 return reason
         return self._too_slow() if so_far.changes else None
 
@@ -186,7 +194,7 @@ class Refinement:
         while self._count < tuning.MAX_LEVELS:
             recipe = self._so_far.next_recipe() if self._so_far.levels else self._hierarchy.plain(self._count)
             level = self._hierarchy.level(recipe)
-            if not memory.fits(level.cells, self._layout) or level.counts.sum() > MAX_STEPS:
+            if not memory.fits(level.cells, self._plan) or level.counts.sum() > MAX_STEPS:
                 break
             self._count += 1
             try:
@@ -195,30 +203,29 @@ class Refinement:
             except SolveError:
                 if self._count > tuning.COARSE_LEVELS:
                     raise
-                self._so_far = Extrapolation(self._layout, self._hierarchy, self._order)
+                self._so_far = Extrapolation(self._plan, self._hierarchy, self._order)
         return False
 
     def _solve(self, recipe: Recipe, level: Level | None = None, tracked: bool = False) -> SolvedLevel:
-        layout, began = self._layout, caches.clock()
+        plan, began = self._plan, caches.clock()
         watch = self._budget if self._best else self._budget.before_any_answer
         watch()
         observers: list[Observer] = [watch]
         with interrupts.checked_by(watch):
             stepper, tracker = Stepper(level or self._hierarchy.level(recipe)), None
-        stops = any(regime.obstacles for regime in layout.problem.regimes)
-        if tracked and stops and layout.domain.grading and isinstance(stepper.space, Grid):
-            observers.insert(0, tracker := Tracker(layout, layout.domain.grading, stepper.space, stepper.equation))
+        if tracked and any(problem.obstacles for problem in plan.domain.regimes):
+            observers.insert(0, tracker := Tracker(plan.domain, cast(Grid, stepper.space), stepper.equation))
         solved = self._run(stepper, observers)
         values = solved.snapshot.unclipped(self._places).reshape(3, -1)
         demand = tracker.demand() if tracker else None
-        unsteady = float(stepper.final_change(layout.points).max()) if layout.problem.perpetual else 0.0
-        seconds = layout.comm.allreduce(caches.clock() - began, MPI.MAX)
+        unsteady = float(stepper.steady_state_error(plan.request.points).max())
+        seconds = plan.request.comm.allreduce(caches.clock() - began, MPI.MAX)
         return SolvedLevel(recipe, solved, values, demand, seconds, unsteady)
 
     def _measure_cut_off(self, estimates: Array) -> None:
         """A coarse level shows mostly its own error, so a cut-off that seems to matter is measured on finer ones."""
         levels = self._so_far.levels
-        if not self._layout.domain.is_cut:
+        if not self._plan.domain.is_cut_off:
             return
         if self._measured_on is None or (
             self._cut_off_exceeds(tuning.CUT_OFF_CHECKED, estimates) and levels[0] is not self._measured_on

@@ -9,8 +9,7 @@ import math
 import numpy as np
 
 from stockloan_fem.planning import tuning
-from stockloan_fem.planning.grading import Grading
-from stockloan_fem.planning.layout import Layout
+from stockloan_fem.planning.domain import Domain
 from stockloan_fem.planning.tuning import FAR_BOUNDARY
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import MPI, compiled
@@ -28,10 +27,11 @@ class Tracker:
 
     name = "visits"
 
-    def __init__(self, layout: Layout, grading: Grading, grid: Grid, equation: SemiDiscrete) -> None:
-        self._comm, self._equation, self._grading, self._solving = grid.comm, layout.equation, grading, equation
+    def __init__(self, domain: Domain, grid: Grid, equation: SemiDiscrete) -> None:
+        grading = domain.grading
+        self._comm, self._equation, self._grading, self._solving = grid.comm, domain.equation, grading, equation
         self._z = [
-            axis.stretch(layout.equation.to_states(layout.equation.start, np.tile(places, (grid.dim, 1)))[index])
+            axis.stretch(domain.equation.to_states(domain.equation.start, np.tile(places, (grid.dim, 1)))[index])
             for index, (axis, places) in enumerate(zip(grading.axes, grid.places))
         ]
         z, lines = self._z[0], grid.indices()[1:, :: len(self._z[0])]
@@ -43,7 +43,7 @@ class Tracker:
         self._scales = np.maximum(grading.smooth_width, np.sqrt(self._along.min(axis=0)) * grading.spread / 3)
         self._to_lines, shares = np.zeros((len(points), lines.shape[1])), np.ones(lines.shape)
         for axis, line in enumerate(lines, 1):
-            distances, share = self._across(axis, layout.points[:, points])
+            distances, share = self._across(axis, domain.points[:, points])
             self._to_lines, shares[axis - 1] = self._to_lines + distances[:, line] ** 2, share[line]
         #: From the nearest point, squared, for each line and gap that the boundary has passed.
         self._distances = np.full((lines.shape[1], len(z) - 1), np.nan)
@@ -56,7 +56,7 @@ class Tracker:
 
     def _across(self, axis: int, points: Array) -> tuple[Array, Array]:
         """Each level's distance from the path of each point along a state, and its share of such a path."""
-        equation, z, span = self._grading.equation, self._z[axis], self._grading.axes[axis]
+        equation, z, span = self._equation.linear(), self._z[axis], self._grading.axes[axis]
         years = min(equation.horizon, tuning.LONGEST_PATH)
         middle = equation.start + min(equation.duration, years) / 2
         start = span.stretch(points[axis])

@@ -8,7 +8,7 @@ from stockloan_fem.api.solution import Solution
 from stockloan_fem.calendars import Time
 from stockloan_fem.errors import InputError, ToleranceError
 from stockloan_fem.planning import level
-from stockloan_fem.planning.layout import plan
+from stockloan_fem.planning.plan import make_plan
 from stockloan_fem.pricing import convergence
 from stockloan_fem.pricing.solve import order_for, solve
 from stockloan_fem.problem import Expression
@@ -85,7 +85,7 @@ def start(
     if not request.numerics.fixed:
         raise InputError("stepping by hand needs a fixed discretisation: give cells and steps")
     with call_options.applied(call_options.checked(petsc_options)):
-        return Stepper(level.fixed(plan(request)))
+        return Stepper(level.fixed(make_plan(request)))
 
 
 def _runner(callback: Observer | None) -> Runner:

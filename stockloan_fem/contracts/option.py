@@ -12,7 +12,7 @@ from stockloan_fem.contracts.contract import Contract
 from stockloan_fem.contracts.rights import STYLES, Right
 from stockloan_fem.contracts.terms import AFTER, Rule, Terms, Trigger
 from stockloan_fem.errors import InputError
-from stockloan_fem.markets.formulas import TIME, Formula, S, Term, maximum
+from stockloan_fem.markets.formulas import TIME, Formula, Operand, S, maximum
 from stockloan_fem.markets.market import StockMarket
 
 
@@ -69,7 +69,7 @@ class Option(Right, Contract[StockMarket], name="option"):
             convex=call or not any(dividend.cash for dividend in market.dividends(T)),
         )
 
-    def _worthless_put(self, market: StockMarket, dates: Sequence[float]) -> Term | None:
+    def _worthless_put(self, market: StockMarket, dates: Sequence[float]) -> Operand | None:
         """The strike, on the best of the dates. With an uncertain rate that choice is a problem of its own."""
         K, T, rates = self.strike, self.maturity, market.rate_curve
         if self.exercise == "european":
@@ -77,7 +77,7 @@ class Option(Right, Contract[StockMarket], name="option"):
         if rates is None:
             return None
         if self.exercise == "american":
-            return Formula(lambda t: K * rates.discounts(t, T)[1], TIME)
+            return K * rates.extreme_discount(T, greatest=True)
         # For each date, the least integral of the rate from time 0 to it or to a later one.
         least = list(itertools.accumulate((rates.integral(0.0, date) for date in reversed(dates)), min))[::-1]
         return Formula(

@@ -3,7 +3,7 @@
 from stockloan_fem import checks, kinds
 from stockloan_fem.calendars import Time
 from stockloan_fem.checks import key
-from stockloan_fem.markets.formulas import Term
+from stockloan_fem.markets.formulas import Operand
 
 STYLES = ("european", "american")
 
@@ -15,5 +15,5 @@ class Right:
     maturity: Time = key(kinds.TIME, "T")
     exercise: str = key(kinds.one_of(*STYLES), "At maturity, or at any time")
 
-    def intrinsic(self, price: Term) -> Term:
+    def intrinsic(self, price: Operand) -> Operand:
         return price - self.strike if self.right == "call" else self.strike - price

@@ -14,7 +14,7 @@ from stockloan_fem.contracts.contract import Contract
 from stockloan_fem.contracts.terms import AFTER, Carried, Rule, Terms, Trigger, assemble
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets.curves import Curve
-from stockloan_fem.markets.formulas import TIME, Formula, S, Symbol, Term, bind, grown, maximum, minimum
+from stockloan_fem.markets.formulas import TIME, Formula, Operand, S, Symbol, bind, grown, maximum, minimum
 from stockloan_fem.markets.market import StockMarket
 from stockloan_fem.problem import Array
 
@@ -101,7 +101,7 @@ class StockLoan(Contract[StockMarket], name="stock-loan"):
         return dataclasses.replace(terms, carried=dataclasses.replace(carried, known=(corner, above)))
 
     def _liquidated(self, terms: Terms, market: StockMarket, ratio: float) -> Terms:
-        def left(collateral: Term) -> Term:
+        def left(collateral: Operand) -> Operand:
             return maximum(self._equity(collateral) - self.liquidation_penalty * self._debt, 0.0)
 
         trigger = Trigger(self._price_at(ratio, market), left(self._collateral(market)))
@@ -119,7 +119,7 @@ class StockLoan(Contract[StockMarket], name="stock-loan"):
         trigger = Trigger(self._price_at(1.0, market), value, rest.problem(market))
         return dataclasses.replace(terms, below=trigger, at_zero=at_zero)
 
-    def _price_at(self, loan_to_value: float, market: StockMarket) -> Term:
+    def _price_at(self, loan_to_value: float, market: StockMarket) -> Operand:
         """Triggers look at the shares alone, with those that dividends have bought."""
         level = self._debt / loan_to_value
         return level / _shares(market) if self.dividends == "reinvested" else level
@@ -191,7 +191,7 @@ class StockLoan(Contract[StockMarket], name="stock-loan"):
             growth=growth,
         )
 
-    def _with_certain_rates(self, rates: Curve) -> tuple[float, tuple[float, Term], Term]:
+    def _with_certain_rates(self, rates: Curve) -> tuple[float, tuple[float, Operand], Operand]:
         """The mesh's growth; the level of I above which the value is known, with that value; and the value at S = 0.
 
         Discounted, S + I is a martingale and I never falls. So once I alone covers the debt, or reaches the cap,
@@ -199,15 +199,14 @@ class StockLoan(Contract[StockMarket], name="stock-loan"):
         """
         T, K, gamma, final = self._years, self.principal, self.loan_rate, self._corners[0]
         net = rates.mapped(lambda rate: rate - gamma)
-        least = Formula(lambda t: K * math.exp(gamma * t) * net.discounts(t, T)[0], TIME)
+        least, most = (self._debt * net.extreme_discount(T, greatest) for greatest in (False, True))
         if self.cap is None:
             # The fastest that the level may grow, and still be above the least debt at all times.
             means = [rates.integral(t, T) / (T - t) for t in rates.starts if t < T] if rates.dates else rates.forwards
             return max(gamma, min(means, default=gamma)), (final, S + I - least), maximum(I - least, 0.0)
-        most = Formula(lambda t: K * math.exp(gamma * t) * net.discounts(t, T)[1], TIME)
         # While the cap grows faster than money does, I must be ahead of it in order to stay above it.
         lead = net.mapped(lambda rate: max(-rate, 0.0)).integral(0.0, T)
-        margin, best = self.cap / K - 1, Formula(np.clip, I * (K / self.cap), least, most)
+        margin, best = self.cap / K - 1, minimum(maximum(I * (K / self.cap), least), most)
         return gamma, (final * math.exp(lead), margin * most), maximum(minimum(I - best, margin * best), 0.0)
 
     @property
@@ -215,7 +214,7 @@ class StockLoan(Contract[StockMarket], name="stock-loan"):
         return math.inf if self.maturity == "perpetual" else float(self.maturity)
 
     @property
-    def _debt(self) -> Term:
+    def _debt(self) -> Operand:
         return grown(self.principal, self.loan_rate)
 
     @property
@@ -224,12 +223,12 @@ class StockLoan(Contract[StockMarket], name="stock-loan"):
         factor = math.exp(self.loan_rate * self._years) if math.isfinite(self._years) else 1.0
         return [amount * factor for amount in (self.cap, self.principal) if amount]
 
-    def _collateral(self, market: StockMarket) -> Term:
+    def _collateral(self, market: StockMarket) -> Operand:
         if self.dividends == "reinvested":
             return _shares(market) * S
         return S + I if self.dividends == "accumulated" else S
 
-    def _equity(self, collateral: Term) -> Term:
+    def _equity(self, collateral: Operand) -> Operand:
         """What the borrower gets back less what they repay. It may be negative."""
         returned = minimum(collateral, grown(self.cap, self.loan_rate)) if self.cap else collateral
         return returned - self._debt
@@ -251,6 +250,6 @@ class StockLoan(Contract[StockMarket], name="stock-loan"):
             )
 
 
-def _shares(market: StockMarket) -> Term:
+def _shares(market: StockMarket) -> Operand:
     """What one share has become by reinvestment, before the day's dividends."""
     return Formula(lambda t: 1 / market.share_left(BEFORE_START, math.nextafter(t, -math.inf)), TIME)

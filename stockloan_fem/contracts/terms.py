@@ -5,12 +5,15 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from stockloan_fem.errors import InputError
-from stockloan_fem.markets.formulas import TIME, S, Symbol, Term, bind, expression, vector
+from stockloan_fem.markets.formulas import TIME, Formula, Operand, S, Symbol, bind, degree, expression, vector
 from stockloan_fem.markets.market import Default, Dynamics, Market
-from stockloan_fem.problem import Barrier, Event, Expression, Jumps, Problem, Slope, State, ValueOf
+from stockloan_fem.problem import Barrier, Bound, Event, Expression, Jumps, Problem, Slope, State, ValueOf
 from stockloan_fem.problem.conditions import DerivedKnown
 from stockloan_fem.problem.description import MAX_STATES
+from stockloan_fem.problem.structure import Structured
 
 #: In a `Rule`, the value just after its date. In a `Trigger`, that of the successor.
 AFTER = Symbol("after")
@@ -20,8 +23,8 @@ AFTER = Symbol("after")
 class Rule:
     """What happens on a date: the states that `moves` names take new values, and `value` is the value just before."""
 
-    value: Term = AFTER
-    moves: Mapping[str, Term] = dataclasses.field(default_factory=dict)
+    value: Operand = AFTER
+    moves: Mapping[str, Operand] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +34,8 @@ class Trigger:
     If another contract takes its place, `successor` is that one's problem in the same market.
     """
 
-    level: Term
-    value: Term = 0.0
+    level: Operand
+    value: Operand = 0.0
     successor: Problem | None = None
 
 
@@ -44,11 +47,11 @@ class Carried:
     """
 
     name: str
-    drift: Term
-    far_slope: Term
+    drift: Operand
+    far_slope: Operand
     kinks: Sequence[float] = ()
     growth: float = 0.0
-    known: tuple[float, Term | Problem] | None = None
+    known: tuple[float, Operand | Problem] | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -64,21 +67,21 @@ class Terms:
     """
 
     maturity: float
-    payoff: Term
+    payoff: Operand
     scale: float
-    far_slope: Term
+    far_slope: Operand
     kinks: Sequence[Expression] = ()
     growth: float = 0.0
     carried: Carried | None = None
-    cash_flow: Term = 0.0
-    lower: Term | None = None
-    upper: Term | None = None
+    cash_flow: Operand = 0.0
+    lower: Operand | None = None
+    upper: Operand | None = None
     below: Trigger | None = None
     above: Trigger | None = None
     dates: Sequence[tuple[float, Rule | None]] = ()
-    on_dividend: Callable[[Term], Rule] = lambda paid: Rule()
-    at_default: Term | None = None
-    at_zero: Term | None = None
+    on_dividend: Callable[[Operand], Rule] = lambda paid: Rule()
+    at_default: Operand | None = None
+    at_zero: Operand | None = None
     floor: float | None = 0.0
     convex: bool = False
 
@@ -110,7 +113,7 @@ def assemble(terms: Terms, market: Market) -> Problem:
         # With one state any diffusion keeps a value convex. With more, only a proportional one is sure to.
         convex=terms.convex and not (terms.below or terms.above) and (len(names) == 1 or dynamics.proportional),
         scan=dynamics.scan,
-        jumps=_drops(default, market, names) if default and _is_a_jump(default, terms) else None,
+        terms=[_drops(default, names)] if default and _is_a_jump(default, terms) else [],
     )
 
 
@@ -137,11 +140,7 @@ def _is_a_jump(default: Default, terms: Terms) -> bool:
     return terms.at_default is None and 0 < default.drop < 1
 
 
-def _drops(default: Default, market: Market, names: Sequence[str]) -> Jumps:
-    if getattr(market, "jumps", None):
-        raise InputError(
-            f"default_drop = {default.drop:g} would be a second kind of jump, beside the market's jumps: give 1, or 0"
-        )
+def _drops(default: Default, names: Sequence[str]) -> Jumps:
     return Jumps(expression(default.hazard.now, names), [(math.log1p(-default.drop), 1.0)], compensated=False)
 
 
@@ -149,7 +148,7 @@ def _with_second(entries: Sequence[Any], second: Any) -> list[Any]:
     return list(entries) if second is None else [entries[0], second, *entries[1:]]
 
 
-def _entries(entries: Sequence[Term], names: Sequence[str]) -> Expression:
+def _entries(entries: Sequence[Operand], names: Sequence[str]) -> Expression:
     return expression(vector(entries) if len(entries) > 1 else entries[0], names)
 
 
@@ -207,4 +206,24 @@ def _event(time: float, rule: Rule | None, names: Sequence[str]) -> Event:
         return Event(time)
     moved = bind(vector([rule.moves.get(name, Symbol(name)) for name in names]), [TIME.name, *names])
     value = bind(rule.value, [AFTER.name, TIME.name, *names])
-    return Event(time, lambda after, t, *x: value((after(*moved((t, *x))), t, *x)))
+
+    def before(after: Callable[..., Any], t: float, *x: Any) -> Any:
+        return value((after(*moved((t, *x))), t, *x))
+
+    if (rights := _rights(rule.value)) is None:
+        return Event(time, before)
+    return Event(time, Structured(before, exercise_values={b: expression(g, names) for b, g in rights.items()}))
+
+
+def _rights(value: Operand) -> dict[Bound, Operand] | None:
+    """max(V, g) is the holder's right to stop for g, and min(V, g) the issuer's, where V is linear in `AFTER`.
+
+    A rule that is itself linear offers no choice. None stands for any other form, which is left to inspection.
+    """
+    if degree(value, [AFTER.name]) <= 1:
+        return {}
+    if isinstance(value, Formula) and value.function in (np.maximum, np.minimum):
+        amount, going_on = sorted(value.arguments, key=lambda part: degree(part, [AFTER.name]))
+        if (degree(amount, [AFTER.name]), degree(going_on, [AFTER.name])) == (0, 1):
+            return {Bound.LOWER if value.function is np.maximum else Bound.UPPER: amount}
+    return None

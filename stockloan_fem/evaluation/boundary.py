@@ -59,7 +59,7 @@ def on_levels(snapshot: Snapshot, levels: Array, bound: Bound) -> list[Array]:
 def _rows_around(snapshot: Snapshot, height: Array) -> list[Array]:
     """On the edge of a known region the mesh's row has shrunk to nothing, and says nothing."""
     near = [snapshot.space.levels_near(axis, level) for axis, level in enumerate(height.tolist(), 1)]
-    return [levels[levels < known] for levels, known in zip(near, snapshot.layout.domain.known[1:])]
+    return [levels[levels < known] for levels, known in zip(near, snapshot.domain.known[1:])]
 
 
 def _between_rows(snapshot: Snapshot, bound: Bound, axes: list[Array], height: Array, row: tuple[float, ...]) -> Array:

@@ -57,7 +57,7 @@ def _along(snapshot: Snapshot, row: Row, bound: Bound) -> list[float | Series]:
         stopped[-1] = stopped[-2]  # the cut-off has its own rule
         stopped[0] = stopped[1 if 0 in snapshot.problem.barriers else 0]
     sure = np.arange(len(stopped))
-    if snapshot.space.dim > 1 and not snapshot.space.axes:
+    if not snapshot.space.rows_follow_nodes:
         # This row runs between the nodes, so in a cell that the boundary cuts, contact flickers and the gap ripples.
         sure = np.union1d(sure[(row.share == 0) | (row.share == 1)], sure[[0, -1]])
     pairs = [(sure[i], sure[i + 1]) for i in np.flatnonzero(stopped[sure[1:]] != stopped[sure[:-1]])]
@@ -79,7 +79,7 @@ def _between(snapshot: Snapshot, row: Row, bound: Bound, inner: int, outer: int)
     behind = x[0, min(max(inner - way, 0), last)]
     limits = min(behind, x[0, outer]), max(behind, x[0, outer])
     guess = min(max(_by_the_root(x[0, held], row.gaps[held], x[0, inner]), limits[0]), limits[1])
-    only_first_diffuses = len(snapshot.layout.degenerate) == snapshot.space.dim - 1
+    only_first_diffuses = len(snapshot.method.degenerate) == snapshot.space.dim - 1
     return (
         Series(guess, x[:, held[1:]], row.gaps[held[1:]], limits)
         if len(held) == HELD and only_first_diffuses
@@ -159,7 +159,7 @@ def _on_a_date(snapshot: Snapshot, x: Array, bound: Bound) -> Array:
         return Bound.LOWER.touched(value, obstacle, problem.scale) & Bound.UPPER.touched(value, obstacle, problem.scale)
 
     def stops(z: Array) -> Array:
-        chosen = np.zeros(z.shape[1], bool) if snapshot.at_maturity else snapshot.chosen(z, bound)
+        chosen = np.zeros(z.shape[1], bool) if snapshot.at_maturity else snapshot.exercised_by_event(z, bound)
         if formula is None:
             return chosen
         if problem.lower is None or not snapshot.at_maturity or events.on_date(problem, t):

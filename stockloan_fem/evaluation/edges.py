@@ -30,7 +30,7 @@ def may_be_within(snapshot: Snapshot, x: Array, bound: Bound, reach: Array) -> b
     """Whether a boundary may lie that close to any point. For a few points this is quicker than to locate it."""
     if x.shape[1] > 20:
         return True
-    kinks = snapshot.layout.domain.axes[0].breaks[1:-1, None][:MOST_KINKS]  # exercise may be on one alone, as at a cap
+    kinks = snapshot.domain.grading.axes[0].breaks[1:-1, None][:MOST_KINKS]  # exercise may be on one alone, as at a cap
     offsets = np.vstack([np.outer(np.linspace(-1, 1, 65), reach), np.clip(kinks - x[0], -reach, reach)])
     along = np.tile(x, len(offsets))
     along[0] += offsets.ravel()

@@ -61,11 +61,11 @@ def hidden_error(snapshot: Snapshot, x: Array) -> Array:
 def _own_jet(snapshot: Snapshot, x: Array, greeks: bool) -> Jet:
     jet = snapshot.jet(x)
     if snapshot.eventful or snapshot.space.degree == 1:  # straight pieces have no curvature of their own
-        steps = derivatives.steps_at(x, snapshot.layout.sizes) if snapshot.eventful else snapshot.widths(x)
+        steps = derivatives.steps_at(x, snapshot.domain.sizes) if snapshot.eventful else snapshot.widths(x)
         steps = np.minimum(steps, np.ptp(snapshot.box, axis=1)[:, None] / 2)
         theta, jet = jet.theta, derivatives.differences(snapshot.surface, x, steps, snapshot.box)
         jet.theta = -snapshot.residual(x, jet) if snapshot.eventful else theta
-    elif greeks and len(x) == 1 and not snapshot.layout.numerics.fixed:
+    elif greeks and len(x) == 1 and not snapshot.method.numerics.fixed:
         ripples.smooth(snapshot, x, jet)
     return jet
 
@@ -74,7 +74,7 @@ def _exercised_by_event(snapshot: Snapshot, x: Array, value: Array) -> Array:
     """At maturity the holder takes the payoff if it is worth having. Before, an event may offer a choice."""
     problem = snapshot.problem
     if not snapshot.at_maturity:
-        return np.asarray(snapshot.chosen(x, Bound.LOWER) | snapshot.chosen(x, Bound.UPPER))
+        return np.asarray(snapshot.exercised_by_event(x, Bound.LOWER) | snapshot.exercised_by_event(x, Bound.UPPER))
     if problem.floor is None or problem.lower is not None:
         return np.zeros(len(value), bool)
     payoff = expressions.evaluate(problem.payoff, snapshot.time, x)

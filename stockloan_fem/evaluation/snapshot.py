@@ -1,12 +1,15 @@
 """The finite-element solution on one date. Points are the same on every rank, and methods are collective."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from stockloan_fem.pde.equation import straighten
-from stockloan_fem.planning.layout import Layout
+from stockloan_fem.pde.regime import PDE
+from stockloan_fem.planning.domain import Domain
+from stockloan_fem.planning.method import Method
 from stockloan_fem.problem import Array, Bound, Expression, Problem, derivatives, events, expressions
 from stockloan_fem.problem.derivatives import Jet
 from stockloan_fem.spaces.space import Space
@@ -21,7 +24,7 @@ class Fields(NamedTuple):
     rate: Array  # ∂U/∂t
     multiplier: Array
     contact: dict[Bound, Array]
-    inflow: Array | None = None  # what jumps and changes of regime add to the equation
+    nonlocal_rate: Array | None = None  # what jumps and changes of regime add to the equation
 
 
 class Contact(NamedTuple):
@@ -31,31 +34,36 @@ class Contact(NamedTuple):
     share: Array  # the part of its cell's nodes that do
 
 
+@dataclasses.dataclass(eq=False)
 class Snapshot:
-    def __init__(
-        self, layout: Layout, space: Space, time: float, fields: Fields, at_maturity: bool, last_step: float
-    ) -> None:
-        self.layout, self.space, self.time, self.fields = layout, space, time, fields
-        self.at_maturity, self.last_step = at_maturity, last_step
-        self.equation, self.problem = layout.equation, layout.problem
+    pde: PDE
+    domain: Domain
+    method: Method
+    space: Space
+    time: float
+    fields: Fields
+    at_maturity: bool
+    last_step: float  # its length, which is zero at maturity and in a steady state
+
+    def __post_init__(self) -> None:
+        self.equation, self.problem, time = self.pde.equation, self.pde.equation.problem, self.time
         #: Whether the value on this date is more than the finite-element function, and may have corners.
-        self.eventful = at_maturity or any(event.before for event in events.on_date(self.problem, time))
+        self.eventful = self.at_maturity or any(event.before for event in events.on_date(self.problem, time))
         #: The domain's ends, in the states on this date.
-        self.box = self.equation.to_states(time, space.box)
+        self.box = self.equation.to_states(time, self.space.box)
         #: The boundary's places on the rows that have been searched, by obstacle and level.
         self.crossings: dict[tuple[Bound, tuple[float, ...]], Array] = {}
 
     def values_only(self) -> "Snapshot":
         """The same without the fields that Greeks and boundaries need, so that many can be kept."""
-        fields = Fields(self.fields.value, np.empty(0), np.empty(0), {})
-        return Snapshot(self.layout, self.space, self.time, fields, self.at_maturity, self.last_step)
+        return dataclasses.replace(self, fields=Fields(self.fields.value, np.empty(0), np.empty(0), {}))
 
     def values(self, x: Array) -> Array:
         self.refuse_outside(x)
         return self.surface(x)
 
     def refuse_outside(self, x: Array) -> None:
-        self.layout.domain.refuse_outside(self.time, x, "ask for that point in `at`, or widen the domain")
+        self.domain.refuse_outside(self.time, x, "ask for that point in `at`, or widen the domain")
 
     def surface(self, x: Array) -> Array:
         return self.floored(self.unclipped(x))
@@ -69,29 +77,11 @@ class Snapshot:
         """The floor only tidies. A value that is well below it shows an error, of the solve or of the floor."""
         if (floor := self.problem.floor) is None:
             return values
-        return np.where((floor - self.layout.request.tolerance / 2 < values) & (values < floor), floor, values)
+        return np.where((floor - self.method.tolerance / 2 < values) & (values < floor), floor, values)
 
-    def chosen(self, x: Array, bound: Bound) -> Array:
-        """Where the date's events let the holder (lower) or the issuer (upper) stop, and they do.
-
-        There a slightly better value of going on changes nothing, and a far better one does.
-        """
-        problem = self.problem
-
-        def before(change: float) -> Array:
-            def after(z: Array) -> Array:
-                return events.admissible(problem, self.time, z, self.after(z)) + bound.sign * change * problem.scale
-
-            return events.before(self._without_obstacles, self.time, after, just_before=False)(x)
-
-        value = before(0.0)
-        # To take nothing is no exercise, though rounding may put the value of going on below it.
-        worth = value != 0 if problem.floor is None else value > problem.floor
-        return np.asarray(worth & (before(1e-11) == value) & (bound.sign * (before(1e9) - value) > 0))
-
-    @functools.cached_property
-    def _without_obstacles(self) -> Problem:
-        return self.problem.restated(lower=None, upper=None)
+    def exercised_by_event(self, x: Array, bound: Bound) -> Array:
+        """Where the date's events let the holder (lower) or the issuer (upper) stop, and they do."""
+        return events.exercised(self.problem, self.time, self.after, x, bound)
 
     def after(self, x: Array) -> Array:
         """Just after the date's events, and anywhere."""
@@ -102,9 +92,9 @@ class Snapshot:
 
     def known(self, x: Array) -> list[tuple[Array, Expression]]:
         """The points at which the problem states the value, with the expression that does."""
-        if not any(self.layout.domain.ends_known):
+        if not any(self.domain.ends_known):
             return []
-        beyond = self.equation.to_mesh(self.time, x) >= self.layout.domain.known[:, None]
+        beyond = self.equation.to_mesh(self.time, x) >= self.domain.known[:, None]
         return [
             (row, state.known.value) for row, state in zip(beyond, self.problem.states) if state.known and row.any()
         ]
@@ -125,12 +115,14 @@ class Snapshot:
     def residual(self, x: Array, jet: Jet, problem: Problem | None = None) -> Array:
         """Of the whole equation, for a function that is the value wherever a jump or a change of regime leads."""
         local = derivatives.residual(problem or self.problem, self.time, x, jet)
-        if self.fields.inflow is None:
+        if self.fields.nonlocal_rate is None:
             return local
-        return local + self.space.interpolate(self.fields.inflow, self._on_mesh(x)) * self.equation.unit(self.time)
+        return local + self.space.interpolate(self.fields.nonlocal_rate, self._on_mesh(x)) * self.equation.unit(
+            self.time
+        )
 
     def jet_of(self, formula: Expression, x: Array) -> Jet:
-        return derivatives.jet_of(self.problem, formula, self.time, x, self.layout.sizes)
+        return derivatives.jet_of(self.problem, formula, self.time, x, self.domain.sizes)
 
     def loss(self, bound: Bound, x: Array, obstacle: Jet) -> Array:
         """What waiting on an obstacle costs a year. Zero where it is free, or a tie."""
@@ -194,11 +186,7 @@ class Snapshot:
     def _moved(self) -> tuple[Space, Array]:
         """The moving mesh where it is on this date, and U at its nodes."""
         space, equation, t = self.space, self.equation, self.time
-        axes = [
-            straighten(kind, equation.to_states(t, np.tile(vertices, (space.dim, 1)))[axis])
-            for axis, (kind, vertices) in enumerate(zip(equation.coordinates, space.axes))
-        ]
-        moved = space.mapped(axes)
+        moved = space.mapped(lambda y: np.array(list(map(straighten, equation.coordinates, equation.to_states(t, y)))))
         if not equation.curved:
             return moved, self.fields.value
         # In the bounded coordinate the nodes within a cell do not move in step with its ends.

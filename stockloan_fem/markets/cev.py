@@ -5,7 +5,7 @@ import math
 from stockloan_fem import checks, kinds
 from stockloan_fem.checks import Kind, key
 from stockloan_fem.markets.curves import Curve
-from stockloan_fem.markets.formulas import TIME, Formula, S, Term, grown
+from stockloan_fem.markets.formulas import TIME, Formula, Operand, S, grown
 from stockloan_fem.markets.market import Dynamics, StockMarket
 from stockloan_fem.markets.stock import Diffusion, Stock
 from stockloan_fem.problem import State
@@ -47,7 +47,7 @@ class MeanRevertingCEV(StockMarket, name="mean-reverting-cev"):
         _check_volatility(self.volatility, self.elasticity)
 
     @property
-    def short_rate(self) -> Term:
+    def short_rate(self) -> Operand:
         return self.rate
 
     @property
@@ -58,7 +58,7 @@ class MeanRevertingCEV(StockMarket, name="mean-reverting-cev"):
     def yield_curve(self) -> None:
         return None
 
-    def bond(self, maturity: float) -> Term:
+    def bond(self, maturity: float) -> Operand:
         return Formula(lambda t: math.exp(-self.rate * (maturity - t)), TIME)
 
     def share_left(self, t: float, until: float) -> float:

@@ -11,7 +11,7 @@ from stockloan_fem import calendars, checks, kinds
 from stockloan_fem.calendars import DatedTime
 from stockloan_fem.checks import Kind
 from stockloan_fem.errors import InputError
-from stockloan_fem.markets.formulas import TIME, Formula, Term
+from stockloan_fem.markets.formulas import TIME, Exponential, Formula, Operand, grown
 
 #: A number, or pairs of a time and the mean from the curve's origin to then.
 type Quotes = float | Sequence[Sequence[Any]]
@@ -52,16 +52,24 @@ class Curve:
         return self.starts[1:]
 
     @property
-    def now(self) -> Term:
+    def now(self) -> Operand:
         """The forward at the time t. It is a number if the curve is flat."""
         starts, forwards = self.starts, self.forwards
-        return Formula(lambda t: forwards[self._piece(t)], TIME) if starts[1:] else forwards[0]
+        return Exponential(lambda t: forwards[self._piece(t)], dates=self.dates) if starts[1:] else forwards[0]
 
     def mapped(self, function: Callable[[float], float]) -> "Curve":
         return Curve(self.starts, [function(forward) for forward in self.forwards])
 
     def integral(self, start: float, end: float) -> float:
         return self._total(end) - self._total(start) if len(self.starts) > 1 else self.forwards[0] * (end - start)
+
+    def extreme_discount(self, end: float, greatest: bool) -> Operand:
+        """The least or the `greatest` discount factor from the time t to any time up to `end`."""
+        if all(forward >= 0 if greatest else forward <= 0 for forward in self.forwards):
+            return 1.0
+        if not self.dates and abs(self.forwards[0] * end) < 100:
+            return grown(math.exp(-self.forwards[0] * end), self.forwards[0])
+        return Formula(lambda t: self.discounts(t, end)[greatest], TIME)
 
     def discounts(self, start: float, end: float) -> tuple[float, float]:
         """The least and the greatest discount factor from `start` to any time up to `end`."""

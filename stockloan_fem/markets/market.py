@@ -9,7 +9,7 @@ import numpy as np
 
 from stockloan_fem import checks, kinds
 from stockloan_fem.markets.curves import Curve
-from stockloan_fem.markets.formulas import TIME, Formula, Symbol, Term
+from stockloan_fem.markets.formulas import TIME, Formula, Operand, Symbol
 from stockloan_fem.markets.records import Dated
 from stockloan_fem.problem import Problem, State
 
@@ -22,7 +22,7 @@ class Dividend:
     """`left` is the share's price after it. A `cash` one is capped at the price, which puts a corner into the value."""
 
     time: float
-    left: Term
+    left: Operand
     cash: bool
 
 
@@ -44,10 +44,10 @@ class Dynamics:
     """
 
     states: Sequence[State]
-    drift: Sequence[Term]
-    discount: Term
-    volatility: Term | None = None
-    covariance: Sequence[Sequence[Term]] | None = None
+    drift: Sequence[Operand]
+    discount: Operand
+    volatility: Operand | None = None
+    covariance: Sequence[Sequence[Operand]] | None = None
     dates: Sequence[float] = ()
     proportional: bool = False
     scan: bool = False
@@ -72,7 +72,7 @@ class Market(Dated, ABC):
         return build(self)
 
     @abstractmethod
-    def bond(self, maturity: float) -> Term:
+    def bond(self, maturity: float) -> Operand:
         """The price of 1 that is sure to be paid at `maturity`."""
 
     def dividends(self, maturity: float) -> Sequence[Dividend]:
@@ -105,7 +105,7 @@ class StockMarket(Market):
 
     @property
     @abstractmethod
-    def short_rate(self) -> Term:
+    def short_rate(self) -> Operand:
         """A number, a function of time, or a state."""
 
     @property
@@ -143,7 +143,7 @@ class RateMarket(Market):
         log_factor, duration = self.bond_terms(years)
         return np.exp(log_factor - duration * rate)
 
-    def bond(self, maturity: float) -> Term:
+    def bond(self, maturity: float) -> Operand:
         return Formula(lambda t, r: self.bond_price(r, maturity - t), TIME, Symbol("r"))
 
 

@@ -14,11 +14,12 @@ from stockloan_fem.errors import InputError
 from stockloan_fem.markets import curves
 from stockloan_fem.markets.black_scholes import BlackScholes
 from stockloan_fem.markets.curves import Curve
-from stockloan_fem.markets.formulas import TIME, Formula, Term
+from stockloan_fem.markets.formulas import TIME, Formula, Operand
 from stockloan_fem.markets.market import MARKETS, RateMarket
 from stockloan_fem.markets.stock import RATE, Diffusion, Stock
 from stockloan_fem.markets.tables import Table, chosen
 from stockloan_fem.problem import Array, Problem, coupling
+from stockloan_fem.problem.basics import matrix_exponential
 
 MAX_REGIMES = 20
 STOCK_KEYS = [field.name for field in dataclasses.fields(Stock)]
@@ -63,11 +64,9 @@ def _volatility(name: str, value: Any) -> Any:
 
 
 def _switching_rates(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
-    example = "[[0.0, 0.5], [1.5, 0.0]], with a row for each regime"
-    rows = [checks.sequence(name, row, example) for row in checks.sequence(name, value, example)]
-    if not 0 < len(rows) <= MAX_REGIMES or any(len(row) != len(rows) for row in rows):
-        raise InputError(f"{name} is not a square table of up to {MAX_REGIMES} rows: write it as {example}")
-    return tuple(tuple(checks.number(name, rate) for rate in row) for row in rows)
+    if len(rates := coupling.checked_rates(name, value)) > MAX_REGIMES:
+        raise InputError(f"{name} has {len(rates)} rows: give up to {MAX_REGIMES} regimes")
+    return rates
 
 
 @checks.record
@@ -104,7 +103,7 @@ class RegimeSwitching(Stock, name="regime-switching"):
         return self._today.diffusion()
 
     @property
-    def short_rate(self) -> Term:
+    def short_rate(self) -> Operand:
         return self._today.short_rate
 
     @functools.cached_property
@@ -119,7 +118,7 @@ class RegimeSwitching(Stock, name="regime-switching"):
     def dates(self) -> list[float]:
         return self._today.dates
 
-    def bond(self, maturity: float) -> Term:
+    def bond(self, maturity: float) -> Operand:
         if not self._switches("rate"):
             return self._today.bond(maturity)
         discount = self._discounting("rate")
@@ -191,8 +190,7 @@ class MeanDiscounts:
     """
 
     def __init__(self, rates: Sequence[Curve], switching_rates: Sequence[Sequence[float]]) -> None:
-        self._rates, self._generator = rates, np.array(switching_rates)
-        self._generator -= np.diag(self._generator.sum(axis=1))
+        self._rates, self._generator = rates, coupling.generator(switching_rates)
         self._dates = sorted({date for curve in rates for date in curve.dates})
         self._back_from = functools.lru_cache(maxsize=8)(lambda end: [(end, np.ones(len(rates)))])
 
@@ -206,15 +204,4 @@ class MeanDiscounts:
 
     def _stepped_back(self, early: float, late: float, values: Array) -> Array:
         areas = [curve.integral(early, late) for curve in self._rates]
-        return np.asarray(_exponential((late - early) * self._generator - np.diag(areas)) @ values)
-
-
-def _exponential(matrix: Array) -> Array:
-    """By squaring. The identity is kept apart, so that fast switching does not round the small rates away."""
-    halvings = max(int(np.frexp(np.abs(matrix).sum(axis=1).max())[1]) + 6, 0)
-    small, excess = matrix / 2.0**halvings, np.zeros_like(matrix)
-    for order in range(7, 0, -1):
-        excess = (small + small @ excess) / order
-    for _ in range(halvings):
-        excess = 2 * excess + excess @ excess
-    return np.asarray(np.eye(len(matrix)) + excess)
+        return np.asarray(matrix_exponential((late - early) * self._generator - np.diag(areas)) @ values)

@@ -14,7 +14,7 @@ from stockloan_fem.checks import key
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets import curves
 from stockloan_fem.markets.curves import Curve, Quotes
-from stockloan_fem.markets.formulas import TIME, Formula, S, Symbol, Term, maximum
+from stockloan_fem.markets.formulas import TIME, Formula, Operand, S, Symbol, maximum
 from stockloan_fem.markets.jumps import JUMPS, jumps_of
 from stockloan_fem.markets.market import MARKETS, Default, Dividend, Dynamics, RateMarket, StockMarket
 from stockloan_fem.markets.origins import ORIGIN
@@ -27,16 +27,16 @@ class Factor:
     """A further state. `covariance` is that with S."""
 
     state: State
-    drift: Term
-    variance: Term
-    covariance: Term
+    drift: Operand
+    variance: Operand
+    covariance: Operand
 
 
 @dataclasses.dataclass(frozen=True)
 class Diffusion:
     """dS = ... + `volatility` dW. `kinks` are its corners in S, and the rest is as in `Dynamics`."""
 
-    volatility: Term
+    volatility: Operand
     factors: Sequence[Factor] = ()
     kinks: Sequence[float] = ()
     dates: Sequence[float] = ()
@@ -104,7 +104,7 @@ class Stock(StockMarket):
         return self.curve_through(self.dividend_yield)
 
     @property
-    def short_rate(self) -> Term:
+    def short_rate(self) -> Operand:
         return self.rate_curve.now if self.rate_curve else Symbol(self.rate.rate_state)
 
     @property
@@ -112,7 +112,7 @@ class Stock(StockMarket):
         hazard = self.curve_through(self.hazard_rate)
         return Default(hazard, self.default_drop) if any(hazard.forwards) else None
 
-    def bond(self, maturity: float) -> Term:
+    def bond(self, maturity: float) -> Operand:
         if rates := self.rate_curve:
             return Formula(lambda t: math.exp(-rates.integral(t, maturity)), TIME)
         model: RateMarket = self.rate
@@ -168,7 +168,7 @@ class Stock(StockMarket):
         return dataclasses.replace(self, **moved)
 
 
-def _rate_factor(model: RateMarket, volatility: Term) -> Factor:
+def _rate_factor(model: RateMarket, volatility: Operand) -> Factor:
     rate = model.dynamics()
     assert rate.covariance is not None
     variance = rate.covariance[0][0]
@@ -176,7 +176,7 @@ def _rate_factor(model: RateMarket, volatility: Term) -> Factor:
     return Factor(rate.states[0], rate.drift[0], variance, covariance)
 
 
-def _covariance(volatility: Term, factors: Sequence[Factor]) -> list[list[Term]]:
+def _covariance(volatility: Operand, factors: Sequence[Factor]) -> list[list[Operand]]:
     """The factors are independent of each other."""
     rows = [[volatility**2, *(factor.covariance for factor in factors)]]
     for factor in factors:

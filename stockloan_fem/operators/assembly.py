@@ -36,9 +36,10 @@ class Assembler:
         self._space = fem.functionspace(self._mesh, element.ufl)
         self._vertices, self._nodes = self._mesh.geometry.dofmaps[0], self._space.dofmap.list
         symbolic = ufl.FunctionSpace(ufl.Mesh(element.geometry), element.ufl)
-        count = len(forms.pairs(element.dim)) + element.dim + 1
-        self._coefficients = [ufl.Coefficient(symbolic) for _ in range(count)]
-        self._weak_form = forms.WeakForm(symbolic, self._coefficients, quadrature)
+        coefficients = [ufl.Coefficient(symbolic) for _ in forms.names(range(element.dim))]
+        self._weak_form = forms.WeakForm(
+            ufl.TrialFunction(symbolic), ufl.TestFunction(symbolic), coefficients, quadrature
+        )
         self._forms: dict[tuple[str, int | None], fem.Form] = {}
         self._matrix = fem.create_matrix(self._form("stiffness"))
         # Where each cell's entries lie in that matrix.
@@ -46,11 +47,30 @@ class Assembler:
         self._entries = self._matrix.indptr[rows] + self._nodes.argsort().argsort().reshape(-1, 1, width)
 
     def matrices(self, cells: Cells, coefficients: Array, chosen: Array | slice = slice(None)) -> Array:
-        """Of the integral over the chosen cells."""
-        return self._matrices(self._form("stiffness"), fem.IntegralType.cell, cells, coefficients, chosen)
+        """The element matrices of the chosen cells.
+
+        They are linear in the coefficients. On a rectangle with the widths h they are those of the unit cell, with
+        Aᵢⱼ/(hᵢ hⱼ), bᵢ/hᵢ and c, times the area: the tensor representation of Kirby and Logg (2006).
+        """
+        if not cells.rectangular or self._element.dim > 2:  # for a hexahedron that costs more than quadrature
+            return self._matrices(self._form("stiffness"), fem.IntegralType.cell, cells, coefficients, chosen)
+        corners, tensor = cells.corners(chosen), self._reference_tensor
+        h = corners[:, :, -1] - corners[:, :, 0]
+        volume = h.prod(axis=0) * (1.0 if cells.thickness is None else cells.thickness[chosen])
+        factors = np.array([*(volume / h[i] / h[j] for i, j in forms.pairs(len(h))), *(volume / h), volume])
+        scaled = coefficients[chosen] * factors.T[:, :, None]
+        return np.asarray(scaled.reshape(-1, len(tensor)) @ tensor).reshape(-1, *self._entries.shape[1:])
+
+    @functools.cached_property
+    def _reference_tensor(self) -> Array:
+        """The unit cell's matrix, as a row, for each nodal value of each coefficient."""
+        element, nodes = self._element, np.arange(self._nodes.shape[1])
+        count = len(forms.names(range(element.dim))) * len(nodes)
+        copies = Cells(element, tuple(range(element.dim)), element.points, nodes, np.tile(nodes, (count, 1)))
+        return self.matrices(copies, np.eye(count).reshape(count, -1, len(nodes))).reshape(count, -1)
 
     def facet_matrices(self, integral: str, facet: int, cells: Cells, coefficients: Array, chosen: Array) -> Array:
-        """Of one of the `WeakForm`'s fluxes, through the same facet of each chosen cell."""
+        """The element matrices of one of the `WeakForm`'s fluxes, through the same facet of each chosen cell."""
         form = self._form(integral, facet)
         # DOLFINx hands a form only the coefficients that it uses, and a flux uses A alone.
         used = coefficients[:, : len(forms.pairs(self._element.dim))]

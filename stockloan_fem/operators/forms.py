@@ -9,6 +9,7 @@ the drift, b is what they leave. On a side with a given slope, the flux along th
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,8 +31,13 @@ def pack(diffusion: Array, drift: Array, discount: Array, axes: tuple[int, ...])
     return np.array([*(diffusion[axes[i], axes[j]] for i, j in pairs(len(axes))), *drift[list(axes)], discount])
 
 
-def _rules(element: ufl.AbstractFiniteElement, quadrature: str) -> tuple[dict[str, Any], dict[str, Any] | None]:
-    """The quadrature, and another for the drift and the discount if they need their own.
+def names(axes: Sequence[int]) -> list[str]:
+    """Of the coefficients for the states `axes`, in the forms' order."""
+    return [*(f"A{axes[i]}{axes[j]}" for i, j in pairs(len(axes))), *(f"b{k}" for k in axes), "c"]
+
+
+def quadrature_rules(element: ufl.AbstractFiniteElement, quadrature: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The rule for the diffusion, and the rule for the drift, the discount and the mass.
 
     A triangle's nodes do not integrate by parts exactly, as Gauss–Lobatto points do. So there the diffusion is
     integrated in full and only the rest is lumped with the mass, which keeps a straight value exact.
@@ -40,29 +46,30 @@ def _rules(element: ufl.AbstractFiniteElement, quadrature: str) -> tuple[dict[st
     if element.cell_type.name == "triangle":
         points, weights = nodal_rule(element)
         nodal = {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
-        return {"quadrature_degree": 2 * degree}, nodal if lumped else None
-    if lumped:
-        return {"quadrature_rule": "GLL", "quadrature_degree": 2 * degree - 1}, None
-    return {"quadrature_degree": 2 * degree + 1}, None
+        full = {"quadrature_degree": 2 * degree}
+        return full, nodal if lumped else full
+    gll, gauss = {"quadrature_rule": "GLL", "quadrature_degree": 2 * degree - 1}, {"quadrature_degree": 2 * degree + 1}
+    return (gll, gll) if lumped else (gauss, gauss)
 
 
 class WeakForm:
-    """The integrals on a UFL or DOLFINx function space, with `coefficients` in the order of `pack`."""
+    """The integrals for a trial function u and a test function v, with `coefficients` in the order of `pack`."""
 
-    def __init__(self, space: ufl.FunctionSpace, coefficients: list[ufl.Coefficient], quadrature: str) -> None:
+    def __init__(self, u: ufl.Argument, v: ufl.Argument, coefficients: list[ufl.Coefficient], quadrature: str) -> None:
+        space = u.ufl_function_space()
         domain = space.ufl_domain()
         dim = domain.geometric_dimension
-        u, v, n = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.FacetNormal(domain)
+        n = ufl.FacetNormal(domain)
         entries = dict(zip(pairs(dim), coefficients))
         A = ufl.as_matrix([[entries[min(i, j), max(i, j)] for j in range(dim)] for i in range(dim)])
         b, c = ufl.as_vector(coefficients[len(entries) : -1]), coefficients[-1]
-        rule, nodal = _rules(space.ufl_element(), quadrature)
+        rule, nodal = quadrature_rules(space.ufl_element(), quadrature)
         dx = ufl.Measure("dx", domain, metadata=rule)
         ds = ufl.Measure("ds", domain, metadata=rule if dim > 1 else {})
         gradient = ufl.grad(u)
 
         flux = ufl.dot(A * gradient, ufl.grad(v))
-        if nodal is None:
+        if nodal is rule:
             self.stiffness = (flux + ufl.dot(ufl.div(A) - b, gradient) * v + c * u * v) * dx
         else:
             diffusion = (flux + ufl.dot(ufl.div(A), gradient) * v) * dx

@@ -1,87 +1,102 @@
-"""The mean value after a jump of the first state: one dense matrix, which serves every line along that state."""
+"""The integral over the jumps of the first state: one dense matrix, which serves every line along that state."""
 
 import numpy as np
 
-from stockloan_fem.operators.terms import Term
+from stockloan_fem.operators.discretisation import Discretisation
+from stockloan_fem.operators.term import DiscreteTerm
 from stockloan_fem.pde.equation import straighten
-from stockloan_fem.planning.layout import Layout
-from stockloan_fem.problem import Array, Slope
+from stockloan_fem.problem import Array, Jumps, Slope
 from stockloan_fem.runtime.backend import PETSc
 from stockloan_fem.spaces.element import element
-from stockloan_fem.spaces.space import Space
 
-CELLS_BEYOND = 2  # times those within: for the formula beyond a side, whose corners no vertex follows
+CELLS_BEYOND = 2  # times those within: for the formula beyond a side, whose kinks no vertex follows
 ROWS_AT_ONCE = 256  # of the matrix, so that memory stays small
 
 
-class JumpIntegral(Term):
-    """λ E[U after a jump], at the nodes. The weak form has the −λ U that goes with it.
+class JumpIntegral(DiscreteTerm):
+    """λ E[U after a jump] = λ J U + s, where J reads U within the domain and s holds what the sides say of the rest.
 
     Beyond a barrier or a side with a given value, the formula is interpolated on further cells. Beyond any other side
-    the value goes on in a straight line. Lines that are sheared, or a mesh without any, are read on an upright grid.
+    U is extrapolated linearly. Where the mesh is sheared or unstructured, U is first interpolated to an upright grid.
+    UFL has no form for an integral that is not local.
     """
 
-    def __init__(self, layout: Layout, space: Space) -> None:
-        assert layout.problem.jumps is not None
-        self._jumps, self._layout, self._space, self._linear = (
-            layout.problem.jumps,
-            layout,
-            space,
-            layout.equation.linear(),
-        )
+    def __init__(self, mesh: Discretisation, jumps: Jumps) -> None:
+        self.mesh, self._jumps, self._linear, space = mesh, jumps, mesh.equation.linear(), mesh.space
         self._grid = grid = space.upright()
+        self._to_grid = self._from_grid = None
         if grid is not space:
-            self._there, self._back = space.matrix(*space.basis(grid.nodes)), grid.matrix(*grid.basis(space.nodes))
-            self._on_grid, self._on_space = grid.vector(), space.vector()
-        self._element, self._kind = element(1, space.degree), layout.equation.coordinates[0]
+            self._to_grid, self._from_grid = (
+                space.matrix(*space.basis(grid.nodes)),
+                grid.matrix(*grid.basis(space.nodes)),
+            )
+        self._element, self._kind = element(1, space.degree), mesh.equation.coordinates[0]
         self._vertices, self._nodes = (
-            self._states(np.tile(y, (space.dim, 1)))[0] for y in (grid.axes[0], grid.places[0])
+            self._states(np.tile(y, (space.dim, 1)))[0] for y in (grid.vertices(0), grid.row(grid.box[1:, 0])[0])
         )
         #: The first node of each of this rank's lines, in the states at the valuation date.
         self._lines = self._states(grid.nodes[:, :: len(self._nodes)])
-        self._beyond = [side.beyond for side in layout.sides[:2]]
-        state = layout.problem.states[0]
+        self._beyond = [side.beyond for side in mesh.pde.sides[:2]]
+        state = mesh.equation.problem.states[0]
         self._slopes = [side.slope if isinstance(side, Slope) else None for side in (state.at_lower, state.at_upper)]
+        # A formula that is steady on its side need not be so beyond it, but a number is.
+        on_sides = all(
+            side.steady and (side.condition or not slope) for side, slope in zip(mesh.pde.sides, self._slopes)
+        )
+        self.steady_source = on_sides and jumps.relative and not any(map(callable, self._beyond))
         self._built_for: float | None = None
-        self._outside: tuple[float, Array] | None = None
+        if mesh.method.jumps_in_matrix:
+            self.in_matrix, self.banded = True, False
+            self.pattern, self._entries = self._assembled(mesh.equation.start)
+
+    def entries(self, t: float) -> Array:
+        return self._entries if self.in_matrix else super().entries(t)
+
+    def action(self, t: float, values: Array) -> Array:
+        self._update(t)
+        lines = _multiplied(self._to_grid, values).reshape(-1, len(self._nodes))
+        return np.asarray(self._intensity(t) * _multiplied(self._from_grid, (lines @ self._within.T).ravel()))
+
+    def transposed_action(self, t: float, weights: Array) -> Array:
+        self._update(t)
+        lines = _multiplied(self._from_grid, self._intensity(t) * weights, True).reshape(-1, len(self._nodes))
+        return _multiplied(self._to_grid, (lines @ self._within).ravel(), True)
+
+    def action_bound(self, t: float) -> float:
+        return float(np.max(self._intensity(t), initial=0.0))
+
+    def source(self, t: float) -> Array:
+        self._update(t)
+        return np.asarray(self._intensity(t) * _multiplied(self._from_grid, self._from_outside(t).ravel()))
+
+    def _intensity(self, t: float) -> Array | float:
+        intensity = self._jumps.intensity
+        return self.mesh.rate(intensity, t) if callable(intensity) else intensity
 
     def _states(self, y: Array) -> Array:
-        return self._layout.equation.to_states(self._layout.equation.start, y)
+        return self.mesh.equation.to_states(self.mesh.equation.start, y)
 
     def _update(self, t: float) -> None:
+        """On a moving mesh, a relative jump scales the distance from an origin, and another adds z over a scale."""
         shift, scale = (float(column[0, 0]) for column in self._linear.placement(t))
-        # In the mesh's frame a jump scales the distance from an origin, or adds its size over the mesh's scale.
         if (key := -shift / scale if self._jumps.relative else scale) != self._built_for:
             self._build(key)
 
-    def matrix(self, t: float) -> PETSc.Mat:
-        """J, which takes U to the part of E[U after a jump] that lands within the domain. Collective."""
+    def _assembled(self, t: float) -> tuple[tuple[Array, Array], Array]:
+        """The places and the entries of −M λ J."""
         self._update(t)
-        grid, length = self._grid, len(self._nodes)
+        space, grid, length = self.mesh.space, self._grid, len(self._nodes)
         lines = (grid.offset + np.arange(0, grid.size, length))[:, None] + np.arange(length)
-        on_grid = grid.matrix(
-            lines.repeat(length, axis=0).astype(PETSc.IntType), np.tile(self._within, (len(lines), 1))
-        )
-        return on_grid if grid is self._space else self._back.matMult(on_grid.matMult(self._there))
-
-    def inflow(self, t: float, values: Array) -> Array:
-        self._update(t)
-        if self._grid is not self._space:
-            self._there.mult(self._space.wrap(values), self._on_grid.vec)
-            values = self._on_grid.array
-        if self._outside is None or self._outside[0] != t:
-            self._outside = t, self._from_outside(t)
-        expected = (values.reshape(-1, len(self._nodes)) @ self._within.T + self._outside[1]).ravel()
-        if self._grid is not self._space:
-            self._back.mult(self._grid.wrap(expected), self._on_space.vec)
-            expected = self._on_space.array
-        intensity = self._jumps.intensity
-        return np.asarray(
-            expected * (self._layout.equation.intensity(t, self._space.nodes) if callable(intensity) else intensity)
-        )
+        matrix = grid.matrix(lines.repeat(length, axis=0).astype(PETSc.IntType), np.tile(self._within, (len(lines), 1)))
+        if self._from_grid is not None:
+            matrix = self._from_grid.matMult(matrix.matMult(self._to_grid))
+        matrix.diagonalScale(space.wrap(np.array(self.mesh.rate(self._jumps.intensity, t))), None)
+        starts, columns, entries = self.mesh.mass.matrix.matMult(matrix).getValuesCSR()
+        rows, kept = space.offset + np.repeat(np.arange(space.size), np.diff(starts)), entries != 0
+        return (rows[kept], columns[kept]), -entries[kept]
 
     def _from_outside(self, t: float) -> Array:
-        """What the sides' formulas add, for each line."""
+        """The part of E[U after a jump] that the sides' formulas give, with a row for each line."""
         total = np.zeros((self._lines.shape[1], len(self._nodes)))
         for end, (formula, places, weights) in enumerate(zip(self._beyond, self._places_beyond, self._weights_beyond)):
             y = np.repeat(self._lines, len(places), axis=1)
@@ -93,7 +108,7 @@ class JumpIntegral(Term):
         return total
 
     def _build(self, key: float) -> None:
-        self._built_for, self._outside = key, None
+        self._built_for = key
         cells = [self._cells_beyond(end, key) for end in (0, 1)]
         self._places_beyond = [
             self._vertices[[-end]]
@@ -127,7 +142,7 @@ class JumpIntegral(Term):
         return np.sort(self._landing(side, farthest * np.linspace(0, 1, CELLS_BEYOND * len(self._vertices)) ** 3, key))
 
     def _rows(self, x: Array, breaks: Array, cells: list[Array | None], key: float) -> list[Array]:
-        """For these nodes: the weights of a line's own nodes, and of the places beyond each side."""
+        """The rows of J for the nodes x, and the weights of the places beyond each side."""
         z, chances = self._jumps.rule(self._size(x[:, None], breaks, key))
         rows, columns = np.nonzero(chances)
         landing, chances = (
@@ -135,7 +150,7 @@ class JumpIntegral(Term):
             (chances / chances.sum(axis=1)[:, None])[rows, columns],
         )
         past = landing < self._vertices[0], landing > self._vertices[-1]
-        inside, mesh = ~(past[0] | past[1]), self._grid.axes[0]
+        inside, mesh = ~(past[0] | past[1]), self._grid.vertices(0)
         found = [self._weights(len(x), rows[inside], straighten(self._kind, landing[inside]), chances[inside], mesh)]
         for end, (beyond, vertices) in enumerate(zip(past, cells)):
             if vertices is not None:
@@ -156,3 +171,13 @@ class JumpIntegral(Term):
         table = self._element.tabulate(((landing - vertices[cell]) / np.diff(vertices)[cell])[None]) * chances[:, None]
         places = (rows * width + degree * cell)[:, None] + np.arange(degree + 1)
         return np.bincount(places.ravel(), table.ravel(), count * width).astype(float).reshape(count, width)
+
+
+def _multiplied(matrix: PETSc.Mat | None, values: Array, transposed: bool = False) -> Array:
+    """None stands for the identity."""
+    if matrix is None:
+        return values
+    source, result = matrix.createVecs()[:: -1 if transposed else 1]
+    source.array[:] = values
+    (matrix.multTranspose if transposed else matrix.mult)(source, result)
+    return np.array(result.array)

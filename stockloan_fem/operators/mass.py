@@ -41,12 +41,21 @@ class Mass:
             rows = np.arange(space.offset, space.offset + space.size)
             matrix, entries = space.square_matrix(rows, rows), self.weights
         else:
-            count = len(forms.pairs(space.dim)) + space.dim + 1
+            count = len(forms.names(range(space.dim)))
             only_discount = np.zeros((len(cells.connectivity), count, cells.connectivity.shape[1]))
             only_discount[:, -1] = 1.0
             matrix, entries = space.square_matrix(*cells.pattern()), self.assembler.matrices(cells, only_discount)
         matrix.setValuesCOO(entries.ravel())
         return matrix
+
+    def times(self, block: Array) -> tuple[Array, Array, Array]:
+        """The rows, columns and entries of M ⊗ `block` on this rank, for several values side by side at each node."""
+        starts, columns, entries = self.matrix.getValuesCSR()
+        rows, (i, j) = self._space.offset + np.repeat(np.arange(self._space.size), np.diff(starts)), np.nonzero(block)
+        rows, columns = (
+            np.add.outer(len(block) * nodes, within).ravel() for nodes, within in ((rows, i), (columns, j))
+        )
+        return rows, columns, np.outer(entries, block[i, j]).ravel()
 
     def multiply(self, values: Array) -> Array:
         return self.weights * values if self.lumped else self._space.apply(self.matrix.mult, values)
@@ -94,7 +103,7 @@ class EdgeMass:
         lengths = np.ptp(cells.nodes[along, edges], axis=1)
         self._space, self._numbers = space, cells.numbering[edges]
         self._matrices = side.normal * lengths[:, None, None] * ((table * weights) @ table.T)
-        #: Those of each of this rank's edges in turn, as points.
+        #: The nodes of each of this rank's edges in turn, as points.
         self.nodes = cells.nodes[:, edges.ravel()]
         self.pattern = self._numbers.repeat(degree + 1), np.tile(self._numbers, degree + 1).ravel()
 
@@ -106,5 +115,5 @@ class EdgeMass:
         return np.asarray(self._matrices * self.by_column(coefficient))
 
     def multiply(self, matrices: Array, values: Array) -> Array:
-        """At the owned nodes. Collective."""
+        """The `matrices` times the `values` at the `nodes`, added up at the owned nodes. Collective."""
         return self._space.scatter(self._numbers.ravel(), (matrices * self.by_column(values)).sum(axis=2).ravel())

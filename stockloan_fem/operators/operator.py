@@ -1,99 +1,167 @@
-"""One equation after discretisation in space: its terms, added up into PETSc's K and the load F."""
+"""The terms of all regimes, added up into PETSc's matrix K and the load F."""
+
+import functools
+from collections.abc import Sequence
 
 import numpy as np
 
-from stockloan_fem.operators import terms
-from stockloan_fem.operators.characteristics import Velocity
-from stockloan_fem.operators.coefficients import Coefficients
-from stockloan_fem.operators.constraints import Constraints
+from stockloan_fem.errors import InputError
+from stockloan_fem.operators.diffusion import ConvectionDiffusion
+from stockloan_fem.operators.discretisation import Discretisation
 from stockloan_fem.operators.jumps import JumpIntegral
-from stockloan_fem.operators.mass import Mass
-from stockloan_fem.operators.seams import Seams
-from stockloan_fem.operators.steady_jumps import SteadyJumps
-from stockloan_fem.pde.sides import Decay
-from stockloan_fem.planning.layout import Layout
-from stockloan_fem.problem import Array
-from stockloan_fem.runtime.backend import PETSc
-from stockloan_fem.spaces.space import Space
+from stockloan_fem.operators.neumann import Neumann
+from stockloan_fem.operators.switching import Switching
+from stockloan_fem.operators.term import CashFlow, DiscreteTerm
+from stockloan_fem.problem import Array, Jumps
+from stockloan_fem.runtime.backend import MPI, PETSc
 
 SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 LARGE = 300_000  # unknowns
 
 
+def local_terms(mesh: Discretisation) -> list[DiscreteTerm]:
+    """The differential equation's own terms."""
+    flow = mesh.equation.problem.cash_flow
+    sides = [Neumann(mesh, side) for side in mesh.coefficients.neumann_sides]
+    return [ConvectionDiffusion(mesh), *([CashFlow(mesh)] if callable(flow) or flow else []), *sides]
+
+
+def added_terms(mesh: Discretisation) -> list[DiscreteTerm]:
+    """One for each of the problem's `jumps` and `terms`."""
+    given = mesh.equation.problem.all_terms
+    found = [JumpIntegral(mesh, term) if isinstance(term, Jumps) else term.discretised(mesh) for term in given]
+    if not all(isinstance(term, DiscreteTerm) for term in found):
+        raise InputError("terms: each needs a method discretised(mesh) that returns a DiscreteTerm")
+    return found
+
+
 class Operator:
-    """M dU/dτ + K U = F, where τ = T − t. `revision` changes whenever K does. Every method is collective."""
+    """M dU/dτ + K U = F + L U, where τ = T − t and L holds the terms that are not in the matrix.
 
-    def __init__(self, layout: Layout, space: Space) -> None:
-        self.layout, self.space = layout, space
-        self.mass = Mass(space, layout.numerics.quadrature)
-        self.seams = Seams(layout, space, space.nodes)
-        self.constraints = Constraints(layout, space)
-        self.velocity = None if layout.transport == "galerkin" else Velocity(layout, space)
-        self.coefficients = Coefficients(layout, space, self.mass.cells, self.velocity)
-        self._terms = self._choose_terms()
+    Arrays have the regimes side by side at each of this rank's nodes. Every method is collective.
+    """
+
+    def __init__(self, regimes: Sequence[Discretisation], rates: Sequence[Sequence[float]]) -> None:
+        self.regimes, self._space, self._mass, count = regimes, regimes[0].space, regimes[0].mass, len(regimes)
+        #: Where each regime's entries lie in an array.
+        self.slices = [slice(k, None, count) for k in range(count)]
+        # Each term comes with the slice that it acts on.
+        self._added = [(part, term) for part, mesh in zip(self.slices, regimes) for term in added_terms(mesh)]
+        self._added += [(slice(0, None, 1), Switching(regimes[0], rates))] if count > 1 else []
+        self._terms = [(part, term) for part, mesh in zip(self.slices, regimes) for term in local_terms(mesh)]
+        self._terms += self._added
+        #: The terms in L.
+        self.iterated = [(part, term) for part, term in self._terms if not term.in_matrix]
+        self.banded = all(term.banded for _, term in self._terms)
+        self._constraints = [(part, mesh.constraints) for part, mesh in zip(self.slices, regimes)]
+        #: The entries of this rank whose rows a side's condition replaces.
+        self.constrained = np.concatenate([count * own.rows + part.start for part, own in self._constraints])
         # The constraints' places are in the pattern too, so that a step's matrix can share it.
-        patterns = [term.pattern for term in self._terms] + [self.constraints.pattern]
-        self._entries = [np.zeros(len(rows)) for rows, _ in patterns]
-        self.stiffness = space.square_matrix(*(np.concatenate(part, dtype=PETSc.IntType) for part in zip(*patterns)))
-        self.load, self.revision = np.zeros(space.size), 0
-        self._diagonal = space.wrap(self.mass.weights)
-        self._load_varies = any(term.load_varies for term in self._terms)
-        self._time: float | None = None
-        self._epoch: float | None = None
+        patterns = [(part, term.pattern) for part, term in self._terms]
+        patterns += [(part, own.pattern) for part, own in self._constraints]
+        self.stiffness = self._matrix(patterns)
+        self._entries = [np.zeros(len(rows)) for _, (rows, _) in patterns]
+        #: The diagonal of M if it is lumped, and else its row sums.
+        self.weights = self._mass.weights.repeat(count)
+        #: `revision` changes whenever K does.
+        self.load, self.revision = np.zeros_like(self.weights), 0
+        self._work, self._product = self.stiffness.createVecs()
+        self._time, self._epochs = np.nan, list[float]()
+        self._steady_load = all(term.steady_source for _, term in self._terms)
 
-    def _choose_terms(self) -> list[terms.Term]:
-        layout, space, mass, coefficients = self.layout, self.space, self.mass, self.coefficients
-        chosen: list[terms.Term] = [terms.Diffusion(layout, space, mass, coefficients)]
-        if callable(layout.problem.cash_flow) or layout.problem.cash_flow:
-            chosen.append(terms.CashFlow(layout, mass, self.seams))
-        chosen += [terms.Neumann(layout, space, mass, coefficients, side) for side in coefficients.neumann_sides]
-        if layout.problem.jumps:
-            chosen.append(SteadyJumps(layout, space, mass) if layout.jumps_in_matrix else JumpIntegral(layout, space))
-        decays = [side.condition for side in layout.sides if isinstance(side.condition, Decay)]
-        return chosen + [terms.PowerLaw(layout, space, decay) for decay in decays]
+    def _matrix(self, patterns: Sequence[tuple[slice, tuple[Array, Array]]]) -> PETSc.Mat:
+        places = [[part.step * indices + part.start for indices in pattern] for part, pattern in patterns]
+        rows, columns = (np.concatenate(indices, dtype=PETSc.IntType) for indices in zip(*places))
+        return self._space.square_matrix(rows, columns, len(self.regimes))
 
     def update(self, t: float) -> None:
         """Bring K and F to the time t."""
-        epoch = self.layout.timing.epoch(t)
-        if epoch != self._epoch:
+        epochs = [mesh.pde.timing.epoch(t) for mesh in self.regimes]
+        if epochs != self._epochs:
             self._assemble(t)
-        elif t == self._time or not self._load_varies:
+        elif t == self._time or self._steady_load:
             return
-        self._time, self._epoch = t, epoch
+        self._time, self._epochs = t, epochs
         self.load[:] = 0.0
-        for term in self._terms:
-            term.add_load(t, self.load)
+        for part, term in self._terms:
+            term.add_load(t, self.load[part])
 
     def _assemble(self, t: float) -> None:
-        changed = {k: entries for k, term in enumerate(self._terms) if (entries := term.entries(t)) is not None}
-        if not changed:
+        entries = [term.entries(t) for _, term in self._terms]
+        if all(new is old for new, old in zip(entries, self._entries)):
             return
-        for k, entries in changed.items():
-            self._entries[k] = entries
+        self._entries[: len(entries)] = entries
         self.stiffness.setValuesCOO(np.concatenate(self._entries))
         self.revision += 1
-        if self.layout.timing.constant:  # they will not be needed again, and are as large as K
+        if all(mesh.pde.timing.constant for mesh in self.regimes):  # they are not needed again, and are as large as K
             self._entries = []
-            if self.space.total > LARGE:  # so is PETSc's map from them to K's entries, which a copy leaves behind
+            if self._space.total > LARGE:  # so is PETSc's map from them to K's entries, which a copy leaves behind
                 sizes, rows = self.stiffness.getSizes(), self.stiffness.getValuesCSR()
                 self.stiffness.destroy()
-                self.stiffness = PETSc.Mat().createAIJ(sizes, csr=rows, comm=self.space.comm)
-
-    def inflow(self, t: float, values: Array) -> Array:
-        """What the terms that depend on U but are not in K add to its rate of change."""
-        return np.asarray(sum(found for term in self._terms if (found := term.inflow(t, values)) is not None))
+                self.stiffness = PETSc.Mat().createAIJ(sizes, csr=rows, comm=self._space.comm)
 
     def multiply(self, values: Array) -> Array:
         """K U."""
-        return self.space.apply(self.stiffness.mult, values)
+        self._work.array[:] = values
+        self.stiffness.mult(self._work, self._product)
+        return np.array(self._product.array)
+
+    def divide_by_mass(self, load: Array) -> Array:
+        if self._mass.lumped:
+            return np.asarray(load / self.weights)
+        return np.column_stack([self._mass.divide(load[part]) for part in self.slices]).ravel()
+
+    def add_iterated(self, t: float, weight: float, values: Array, load: Array) -> None:
+        """Add weight · M L U to the `load`."""
+        for part, term in self.iterated:
+            load[part] += weight * self._mass.multiply(term.action(t, values[part]))
+
+    def iterated_bound(self, t: float) -> float:
+        """A bound on the norm of L."""
+        bounds = np.zeros(len(self.regimes))
+        for part, term in self.iterated:
+            bounds[part] += term.action_bound(t)
+        return float(self._space.comm.allreduce(bounds.max(), MPI.MAX))
+
+    def nonlocal_rate(self, t: float, values: Array) -> Array | None:
+        """What jumps, switching and further terms add to dU/dτ, if there are any. It includes their −λ U."""
+        if not self._added:
+            return None
+        rate = np.zeros_like(values)
+        for part, mesh in zip(self.slices, self.regimes):
+            rate[part] -= mesh.discontinuities.mean(mesh.equation.intensity, t) * values[part]
+        for part, term in self._added:
+            source = term.source(t)
+            rate[part] += term.action(t, values[part]) + (0.0 if source is None else source)
+        return rate
 
     def step_matrix(self, weight: float, matrix: PETSc.Mat) -> None:
         """Set `matrix`, which has K's pattern, to M + weight · K with the constraints' rows."""
         self.stiffness.copy(matrix, SAME)
         matrix.scale(weight)
-        if self.mass.lumped:
-            matrix.setDiagonal(self._diagonal, PETSc.InsertMode.ADD)
+        if self._mass.lumped:
+            self._work.array[:] = self.weights
+            matrix.setDiagonal(self._work, PETSc.InsertMode.ADD)
         else:
-            matrix.axpy(1.0, self.mass.matrix, SUBSET)
-        self.constraints.replace_rows(matrix)
+            matrix.axpy(1.0, self._consistent_mass, SUBSET)
+        if any(own.exist for _, own in self._constraints):
+            extrapolates = any(own.extrapolate for _, own in self._constraints)
+            rows = self.constrained + len(self.regimes) * self._space.offset
+            matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+            matrix.zeroRows(rows.astype(PETSc.IntType), 0.0 if extrapolates else 1.0)
+            if extrapolates:
+                matrix.axpy(1.0, self._constraint_rows, SUBSET)
+
+    @functools.cached_property
+    def _consistent_mass(self) -> PETSc.Mat:
+        *pattern, entries = self._mass.times(np.eye(len(self.regimes)))
+        matrix = self._space.square_matrix(pattern[0], pattern[1], len(self.regimes))
+        matrix.setValuesCOO(entries)
+        return matrix
+
+    @functools.cached_property
+    def _constraint_rows(self) -> PETSc.Mat:
+        matrix = self._matrix([(part, own.pattern) for part, own in self._constraints])
+        matrix.setValuesCOO(np.concatenate([own.entries for _, own in self._constraints]))
+        return matrix

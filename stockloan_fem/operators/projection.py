@@ -1,18 +1,18 @@
-"""Put a function with corners on the mesh, such as a payoff or the value before a dated event."""
+"""Put a function with kinks on the mesh, such as a payoff or the value before a dated event."""
 
 import functools
 from collections.abc import Callable
 
 import numpy as np
 
-from stockloan_fem.operators.operator import Operator
+from stockloan_fem.operators.discretisation import Discretisation
 from stockloan_fem.pde.equation import Equation
 from stockloan_fem.problem import Array, events
 from stockloan_fem.spaces.space import Space
 
-PARTS = {1: 48, 2: 5, 3: 2}  # of a cell's side, by the number of states, to integrate across a corner
-PARTS_OF_A_ROW = {1: 24, 2: 3}  # where there are many
-MORE_PARTS_FOR_A_JUMP = {1: 1, 2: 4, 3: 2}  # if it slants across the cells
+PARTS = {1: 48, 2: 5, 3: 2}  # of a cell's side, by the number of states, to integrate across a kink
+PARTS_OF_A_ROW = {1: 24, 2: 3}  # of the cells of a line or plane, of which there are many
+MORE_PARTS_IF_OBLIQUE = {1: 1, 2: 4, 3: 2}  # for a discontinuity that slants across the cells
 
 
 def sampled(equation: Equation, space: Space, owned: Array, t: float, x: Array) -> Array:
@@ -29,37 +29,37 @@ def before_events(equation: Equation, space: Space, owned: Array | None, t: floa
     return events.before(equation.problem, t, after, just_before)
 
 
-def project(operator: Operator, function: Callable[[Array], Array]) -> Array:
-    """Values at the owned nodes. Collective, and so may `function` be.
+def project(mesh: Discretisation, function: Callable[[Array], Array]) -> Array:
+    """The L² projection of g, as I g + M⁻¹ ∫ (g − I g) v, where I interpolates. Collective, and so may `function` be.
 
-    Interpolation alone leaves an error that jumps about with a corner's place in its cell. So what it misses
-    is integrated against the basis and added. Degree 1 is the papers' scheme, and only interpolates.
+    Interpolation alone leaves an error that varies erratically with a kink's place in its cell, and would spoil the
+    extrapolation. Degree 1 is the papers' scheme, and only interpolates.
     """
-    space = operator.space
+    space = mesh.space
     if space.degree == 1:
-        return operator.seams.mean(lambda _, y: function(y), 0.0, by_diffusion=False)
+        return mesh.discontinuities.mean(lambda _, y: function(y), 0.0, by_diffusion=False)
     # Rows that nothing diffuses between are each fitted alone, as nothing would even out the ripples across them.
     # A fixed discretisation keeps to its whole cells.
-    cells, owned = space.cells if operator.layout.numerics.fixed else operator.mass.cells, function(space.nodes)
+    cells, owned = space.cells if mesh.method.numerics.fixed else mesh.mass.cells, function(space.nodes)
     element = cells.element
     nodes = cells.connectivity[:, element.order]
     by_cell = space.gather(owned, cells.numbering)[nodes]
     reference, _ = element.rule(2)
     fitted = by_cell @ element.tabulate(reference).T
     missed = function(cells.place(reference)).reshape(fitted.shape) - fitted
-    rough = np.flatnonzero((np.abs(missed) > 1e-11 * (operator.layout.problem.scale + np.abs(fitted))).any(axis=1))
+    rough = np.flatnonzero((np.abs(missed) > 1e-11 * (mesh.equation.problem.scale + np.abs(fitted))).any(axis=1))
     if not space.comm.allreduce(len(rough)):
         return owned
     parts = PARTS[element.dim] if element.dim == space.dim else PARTS_OF_A_ROW[element.dim]
-    slants = {"payoff", "events"} & set(operator.layout.findings.stray)
-    reference, weights = element.rule(3, parts * (MORE_PARTS_FOR_A_JUMP[element.dim] if slants else 1))
+    slants = mesh.method.oblique_discontinuity
+    reference, weights = element.rule(3, parts * (MORE_PARTS_IF_OBLIQUE[element.dim] if slants else 1))
     points, weights = cells.quadrature(reference, weights, rough)
     table = element.tabulate(reference)
     if cells.thickness is not None:
         weights = weights * cells.thickness[rough, None]
     missed = function(points).reshape(weights.shape) - by_cell[rough] @ table.T
     load = space.scatter(cells.numbering[nodes[rough]].ravel(), ((missed * weights) @ table).ravel())
-    correction = operator.mass.divide(load)
+    correction = mesh.mass.divide(load)
     # On a side, the equation may hold without diffusion, and nothing would even out a correction there.
     correction[space.on_side(0, 0, space.nodes) | space.on_side(0, 1, space.nodes)] = 0.0
     return np.asarray(owned + correction)

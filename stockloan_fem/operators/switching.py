@@ -1,51 +1,35 @@
-"""One step's matrix for several regimes, whose values at each node stand side by side."""
+"""The term that couples the regimes. Its arrays hold all regimes' values side by side at each node."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from stockloan_fem.operators.operator import Operator
-from stockloan_fem.problem import Array
-from stockloan_fem.runtime.backend import PETSc
+from stockloan_fem.operators.discretisation import Discretisation
+from stockloan_fem.operators.term import DiscreteTerm
+from stockloan_fem.problem import Array, coupling
+
+import ufl  # isort: skip
 
 
-class Switching:
-    """The rates of switching are in the matrix, so that fast ones are as stable as any other stiff term."""
+class Switching(DiscreteTerm):
+    """(L U)ᵢ = Σⱼ Qᵢⱼ Uⱼ, for the generator Q. K gains −M ⊗ Q, so that fast switching is as stable as diffusion."""
 
-    def __init__(self, operators: Sequence[Operator], rates: Sequence[Sequence[float]]) -> None:
-        self._operators, space, count = operators, operators[0].space, len(operators)
-        #: The generator, whose rows add up to zero.
-        self.rates = np.array(rates) - np.diag(np.sum(rates, axis=1))
-        self._own = [operator.stiffness.copy() for operator in operators]
-        pattern, self._exchange = [], []
-        for regime, matrix in enumerate(self._own):
-            rows, columns, _ = _entries(matrix)
-            pattern.append((count * rows + regime, count * columns + regime))
-        rows, columns, mass = _entries(operators[0].mass.matrix)
-        for regime, other in np.ndindex(count, count):
-            pattern.append((count * rows + regime, count * columns + other))
-            free = ~np.isin(rows - space.offset, operators[regime].constraints.rows)
-            self._exchange.append(-self.rates[regime, other] * mass * free)
-        self.matrix = PETSc.Mat().create(space.comm)
-        self.matrix.setSizes(((count * space.size, count * space.total),) * 2)
-        self.matrix.setType("aij")
-        self.matrix.setPreallocationCOO(*(np.concatenate(part).astype(PETSc.IntType) for part in zip(*pattern)))
-        self.step_matrix(0.0, None)
+    in_matrix = steady_source = True
 
-    def step_matrix(self, weight: float, matrix: PETSc.Mat | None) -> None:
-        """As `Operator.step_matrix`."""
-        for operator, own in zip(self._operators, self._own):
-            operator.step_matrix(weight, own)
-        entries = [own.getValuesCSR()[2] for own in self._own] + [weight * part for part in self._exchange]
-        self.matrix.setValuesCOO(np.concatenate(entries))
-        if matrix is not None:
-            self.matrix.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    def __init__(self, mesh: Discretisation, rates: Sequence[Sequence[float]]) -> None:
+        self.mesh, self._generator = mesh, coupling.generator(rates)
+        rows, columns, self._entries = mesh.mass.times(-self._generator)
+        self.pattern = rows, columns
 
-    def inflow(self, values: Array) -> Array:
-        """Σ qᵢⱼ (Uⱼ − Uᵢ)."""
-        return np.asarray((values.reshape(-1, len(self.rates)) @ self.rates.T).ravel())
+    def form(self, u: ufl.Argument, v: ufl.Argument) -> ufl.Form:
+        """u and v are vectors, with an entry for each regime."""
+        return -ufl.dot(ufl.as_matrix(self._generator.tolist()) * u, v) * self.mesh.view.dx
 
+    def entries(self, t: float) -> Array:
+        return self._entries
 
-def _entries(matrix: PETSc.Mat) -> tuple[Array, Array, Array]:
-    starts, columns, entries = matrix.getValuesCSR()
-    return np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts)), columns, entries
+    def action(self, t: float, values: Array) -> Array:
+        return np.asarray(values.reshape(-1, len(self._generator)) @ self._generator.T).ravel()
+
+    def transposed_action(self, t: float, weights: Array) -> Array:
+        return np.asarray(weights.reshape(-1, len(self._generator)) @ self._generator).ravel()

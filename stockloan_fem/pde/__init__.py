@@ -1,1 +1,1 @@
-"""The equation in mesh coordinates: frames, dependence on time, and the conditions on the sides."""
+"""The equation in mesh coordinates: moving frames, and the conditions on the sides."""

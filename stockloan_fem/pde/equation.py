@@ -23,7 +23,7 @@ class Frame:
 
     growth: tuple[float, ...]
     value_growth: float = 0.0
-    convection_dominated: bool = False  # drift carries the payoff's corner far, and no moving mesh can follow it
+    convection_dominated: bool = False  # drift carries the payoff's kink far, and no moving mesh can follow it
     track: Callable[[float], tuple[float, float]] | None = None  # the first state's shift and scale, in place of its g
 
 
@@ -47,11 +47,15 @@ class Equation:
         self._common_growth = self.frame.growth[0] if len(set(self.frame.growth)) == 1 and not self._track else None
 
     def linear(self) -> "Equation":
-        """In the same frame, with the states themselves as coordinates."""
+        """The equation in the same frame, with the states themselves as coordinates."""
         return Equation(self.problem, self.start, self.frame)
 
+    def for_problem(self, problem: Problem) -> "Equation":
+        """Another problem on the same mesh."""
+        return Equation(problem, self.start, self.frame, self.coordinates)
+
     def during(self, *parts: float) -> list[float]:
-        """The times at these parts of the way to maturity."""
+        """The times at these fractions of the way from the valuation date to maturity."""
         return [self.start + part * self.duration for part in parts]
 
     def placement(self, t: float) -> tuple[Array, Array]:
@@ -68,7 +72,7 @@ class Equation:
             now = np.array(track(t))
             ways = [dt for dt in (TRACK_STEP, -TRACK_STEP) if self.start <= t + 2 * dt <= self.problem.maturity]
             slopes = [(4 * np.array(track(t + dt)) - 3 * now - track(t + 2 * dt)) / (2 * dt) for dt in ways]
-            # A barrier may jump on a date, so of the two one-sided slopes the milder is taken.
+            # A barrier may be discontinuous on a date, so the smaller of the two one-sided slopes is taken.
             shift, scale = min(slopes, key=lambda slope: np.abs(slope).sum(), default=(0.0, 0.0))
             velocity[0] = shift + scale * (x[0] - now[0]) / now[1]
         return velocity
@@ -115,19 +119,19 @@ class Equation:
         return factor * np.array(first), np.array(curvature)
 
     def data(self, expression: Expression, t: float, y: Array) -> Array:
-        """An amount of money, as the unknown measures it."""
+        """An amount of money, in units of U."""
         value = expressions.evaluate(expression, t, self.to_states(t, y) if callable(expression) else y)
         return value * (1 / self.unit(t)) if self.value_growth else value
 
     def derivative(self, expression: Expression, axis: int, t: float, y: Array) -> Array:
-        """A given derivative in one state, as one in the mesh's coordinate."""
+        """A given ∂V/∂x in one state, as ∂U/∂y."""
         value = self.data(expression, t, y)
         if self.curved or self._track:
             return value * self.metric(t, y)[0][axis]
         return value * math.exp(self.frame.growth[axis] * (t - self.start)) if self.moving else value
 
     def diffusion(self, t: float, y: Array) -> Array:
-        """A = C/2, shaped (states, states, points)."""
+        """Aᵢⱼ = ½ Cᵢⱼ / (xᵢ′ xⱼ′), with x′ = dx/dy. It is shaped (states, states, points)."""
         half = 0.5 * expressions.covariance(self.problem, t, self.to_states(t, y))
         if not (self.moving or self.curved):
             return half
@@ -135,6 +139,7 @@ class Equation:
         return half / (first[:, None] * first[None, :])
 
     def drift(self, t: float, y: Array) -> Array:
+        """(b − the mesh's velocity)/x′ − Aᵢᵢ x″/x′."""
         x = self.to_states(t, y)
         drift = expressions.drift(self.problem, t, x)
         if not (self.moving or self.curved):
@@ -143,14 +148,17 @@ class Equation:
         drift = (drift - self.mesh_velocity(t, x)) / first
         return drift - curvature * diagonal(self.diffusion(t, y)) if self.curved else drift  # Itô's term
 
+    def rate(self, expression: Expression, t: float, y: Array) -> Array:
+        """A rate a year, which neither the coordinates nor the unit of U change."""
+        return expressions.evaluate(expression, t, self.to_states(t, y) if callable(expression) else y)
+
     def discount(self, t: float, y: Array) -> Array:
-        return expressions.evaluate(self.problem.discount, t, self.to_states(t, y)) - self.value_growth
+        """c − h."""
+        return self.rate(self.problem.discount, t, y) - self.value_growth
 
     def intensity(self, t: float, y: Array) -> Array:
-        """Of the jumps."""
-        return expressions.evaluate(
-            self.problem.jumps.intensity if self.problem.jumps else 0.0, t, self.to_states(t, y)
-        )
+        """Σ λ, over the jumps and the further terms."""
+        return sum((self.rate(term.intensity, t, y) for term in self.problem.all_terms), np.zeros(y.shape[1]))
 
     def divergence(self, t: float, y: Array, step: Array) -> Array:
         """div A, from differences towards larger states. They are exact where A is cubic."""

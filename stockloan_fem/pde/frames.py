@@ -1,16 +1,17 @@
-"""How an automatic mesh moves, so that the payoff's corner stays where the cells are small."""
+"""How an automatic mesh moves, so that the payoff's kink stays where the cells are small."""
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.pde.equation import Equation, Frame
-from stockloan_fem.pde.timing import Timing
 from stockloan_fem.problem import Array, Bound, Problem, derivatives, events, expressions
+from stockloan_fem.problem.structure import Structured
 
-# Péclet numbers: how many standard deviations the drift carries the corner over the contract's life.
+# Péclet numbers: how many standard deviations the drift carries the kink over the contract's life.
 FOLLOW_ABOVE = 2.0
 ADVECT_ABOVE = 10.0
 BARRIER_SAMPLES = 65  # times at which it is tried whether a barrier grows at a steady rate
@@ -20,11 +21,11 @@ MULTIPLES = np.array([0.5, 1.0, 3.0])  # of a state, at which a drift must be in
 def stated(problem: Problem, sizes: Array) -> Frame:
     """The states' own growth, and the rate at which the payoff grows when they do."""
     growth = tuple(state.growth for state in problem.states)
-    if not any(growth) and not problem.perpetual:
-        return Frame(growth)
+    data = problem.payoff if problem.lower is None else problem.lower
+    if isinstance(data, Structured) and data.growth_rate and math.isfinite(rate := data.growth_rate(growth)):
+        return Frame(growth, rate)
     span = min(problem.maturity, 1.0) or 1.0
     x = np.clip(sizes[:, None] * np.array([0.13, 1.3, 13.0]), problem.ends[:, :1], problem.ends[:, 1:])
-    data = problem.payoff if problem.lower is None else problem.lower
     first, second = (expressions.evaluate(data, t, x * np.exp(np.array(growth)[:, None] * t)) for t in (0.0, span))
     usable = np.isfinite(first) & np.isfinite(second) & (first * second > 0)
     rates = np.log(second[usable] / first[usable]) / span
@@ -34,8 +35,8 @@ def stated(problem: Problem, sizes: Array) -> Frame:
 
 
 def following_the_barriers(problem: Problem, start: float, frame: Frame) -> Frame:
-    """So that each stays on its side of the mesh. `frame` says how the other states move."""
-    years = problem.duration(start) or float(problem.perpetual)
+    """A frame in which each barrier stays on its side of the mesh. `frame` says how the other states move."""
+    years = problem.duration(start) or min(problem.maturity - start, 1.0)  # a steady state is watched for a year
     dates = np.array(events.dates(problem, start))
     times = np.union1d(start + years * np.linspace(0, 1, BARRIER_SAMPLES)[1:-1], (dates[1:] + dates[:-1]) / 2)
     state, end = problem.states[0], start + years
@@ -69,8 +70,11 @@ def following_the_barriers(problem: Problem, start: float, frame: Frame) -> Fram
     return dataclasses.replace(frame, growth=(0.0, *frame.growth[1:]), track=track)
 
 
-def following_the_corner(equation: Equation, sizes: Array) -> Frame:
-    """For a single state whose drift dominates, and takes the payoff's corner along."""
+def following_the_kink(equation: Equation, sizes: Array, is_constant: Callable[[Array], bool]) -> Frame:
+    """For a single state whose drift μ x dominates the diffusion: the mesh then grows at μ, and carries the kink.
+
+    `is_constant` tells whether the coefficients at some points are the same at all times.
+    """
     problem, start, frame = equation.problem, equation.start, equation.frame
     state, years = problem.states[0], equation.duration
     kinks = [equation.from_maturity(0, kink) for kink in state.fixed_kinks]
@@ -84,7 +88,7 @@ def following_the_corner(equation: Equation, sizes: Array) -> Frame:
         return frame
     probes = y * MULTIPLES
     rates = equation.drift(start, probes)[0] / probes[0]
-    if state.is_a_price and np.ptp(rates) < 1e-12 and Timing(equation, probes).constant and problem.upper is None:
+    if state.is_a_price and np.ptp(rates) < 1e-12 and is_constant(probes) and problem.upper is None:
         return Frame((state.growth + rates[1],), equation.discount(start, y).item())
     return dataclasses.replace(frame, convection_dominated=travel > ADVECT_ABOVE * spread)
 
@@ -109,7 +113,7 @@ def following_the_first_state(equation: Equation, points: Array) -> Frame:
 
 
 def held_by_exercise(problem: Problem, sizes: Array) -> bool:
-    """Whether exercise starts right at the corner, which then stays put behind a thin layer."""
+    """Whether exercise starts right at the kink, which then stays put behind a thin layer."""
     if problem.lower is None:
         return False
     T = problem.maturity

@@ -78,6 +78,9 @@ class Axis:
                 breaks.append(place)
         return Axis(self.stretch, breaks, self.ends, self._features)
 
+    def ending_at(self, low: float, high: float) -> "Axis":
+        return Axis(self.stretch, list(self.breaks), (low, high), self._features)
+
     def _measure(self, density: float, added: tuple[Array, Array] | None) -> tuple[Array, Array]:
         """Places in the stretched coordinate, and the number of cells up to each."""
         z = self._table if added is None else np.union1d(self._table, added[0])

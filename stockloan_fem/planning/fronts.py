@@ -17,7 +17,8 @@ import numpy as np
 from stockloan_fem.pde.equation import Equation
 from stockloan_fem.planning import tuning
 from stockloan_fem.planning.axis import Feature, Stretch
-from stockloan_fem.problem import Array, expressions
+from stockloan_fem.problem import Array
+from stockloan_fem.problem.structure import reads_time
 
 STEPS = 16
 
@@ -89,7 +90,7 @@ def traced(equation: Equation, axis: int, corners: Array, stretch: Stretch, ends
     y, (low, high) = corners.copy(), stretch(np.array(ends))
     places, variances = [stretch(y[axis])], [np.zeros(y.shape[1])]
     # Unless the drift changes with time, one step shows that there is no front, which is the usual case.
-    steady = not (expressions.uses_time(equation.problem.coefficients) or equation.frame.track)
+    steady = not (reads_time(equation.problem.coefficients) or equation.frame.track)
     for steps in (1, STEPS) if steady else (STEPS,):
         places, variances = places[:1], variances[:1]
         for late, early in itertools.pairwise(equation.during(*np.linspace(1, 0, steps + 1))):

@@ -12,7 +12,7 @@ from stockloan_fem.pde.equation import Equation
 from stockloan_fem.pde.sides import hitting_power, vanishing_power
 from stockloan_fem.planning import fronts, paths, tuning
 from stockloan_fem.planning.axis import Axis, Feature, Stretch
-from stockloan_fem.planning.reach import reach
+from stockloan_fem.planning.request import Request
 from stockloan_fem.problem import Array, Barrier, Value
 
 
@@ -46,25 +46,42 @@ class Shear:
         return self.slope * np.where(fan <= 1, fan, np.where(x < high, fading, 0.0))
 
 
-class Grading:
-    """One `Axis` for each state, in the states at the valuation date. `equation` has linear coordinates."""
+class Grading(NamedTuple):
+    """Lengths are in the first state's stretched coordinate."""
+
+    axes: list[Axis]  # in the states at the valuation date
+    shear: Shear | None = None
+    places: Array = np.empty(0)  # of the points
+    spread: float = tuning.WIDEST_FEATURE  # a standard deviation by maturity
+    peclet: float = 0.0  # of the fastest front that the cells follow
+    is_advected: bool = False  # whether some front or boundary layer needs characteristics
+    follows_paths: bool = False  # whether simulated paths have shown where the cells are needed
+    singular_error: float = 0.0  # left at a singular side where double precision ends its grading, over the scale
+
+    @property
+    def smooth_width(self) -> float:
+        """The `spread`, but no more than the distance over which a value can be smooth."""
+        return min(self.spread, tuning.WIDEST_FEATURE)
+
+
+class Grader:
+    """Works out a `Grading`. The equations of the `regimes` have linear coordinates."""
 
     def __init__(
         self,
-        equation: Equation,
-        points: Array,
+        request: Request,
+        regimes: Sequence[Equation],
         given: Sequence[Ends],
         deviations: float,
         may_shear: bool,
-        barriers: Mapping[int, Sequence[float]],
-        accuracy: float | None,
+        obstacle_steps: Mapping[int, Sequence[float]],
     ) -> None:
-        """`accuracy` is the tolerance as a part of the problem's scale. A fixed discretisation has none."""
-        self.equation, self._barriers, self._deviations, self._accuracy = equation, barriers, deviations, accuracy
-        #: The error that a singular side leaves where double precision ends its grading, as a part of the scale.
-        self.singular_error = 0.0
-        #: Of the fastest front that the cells follow, and whether some front or boundary layer needs characteristics.
-        self.peclet, self.is_advected = 0.0, False
+        self.equation = equation = regimes[request.regimes.index]
+        self._regimes, self._horizon, self._given, points = regimes, request.horizon, given, request.points
+        self._obstacle_steps, self._deviations = obstacle_steps, deviations
+        #: The tolerance as a part of the problem's scale. A fixed discretisation has none.
+        self._accuracy = None if request.numerics.fixed else request.tolerance / equation.problem.scale
+        self.singular_error, self.peclet, self.is_advected = 0.0, 0.0, False
         limits = np.array(
             [[own if end is None else end for own, end in zip(*pair)] for pair in zip(equation.problem.ends, given)]
         )
@@ -73,26 +90,26 @@ class Grading:
         self.shear = self._find_shear(limits) if may_shear else None
         self._kinks = [self._kinks_within(axis, *limits[axis]) for axis in range(equation.dim)]
         self._hull = np.array([self._hull_of(axis, limits[axis, 0]) for axis in range(equation.dim)])
-        self._regimes = [Equation(problem, equation.start, equation.frame) for problem in equation.problem.regimes]
-        reached = np.array([reach(regime, self._hull, limits, deviations) for regime in self._regimes])
+        reached = np.array([self._horizon.reach(regime, self._hull, limits, deviations) for regime in regimes])
         self._reach = np.column_stack([reached[:, :, 0].min(axis=0), reached[:, :, 1].max(axis=0)])
         #: The states' quantiles on many dates, if events move them.
         self._quantiles = self._follow_events(limits)
-        self.follows_events = self._quantiles is not None
-        self.axes = [
+
+    def grading(self) -> Grading:
+        axes = [
             self._sheared_rows(self.shear) if axis == 1 and self.shear else self._axis(axis, ends)
-            for axis, ends in enumerate(given)
+            for axis, ends in enumerate(self._given)
         ]
-        first = self.axes[0]
-        #: The points, and a standard deviation by maturity, in the first state's stretched coordinate.
-        self.places = first.stretch(self._columns_of_points(first.stretch, first.ends))
-        self.spread = max(self._spread(0, first.stretch), tuning.NARROWEST_KINK)
-        #: That deviation, but no more than the distance over which a value can be smooth.
-        self.smooth_width = min(self.spread, tuning.WIDEST_FEATURE)
+        stretch = axes[0].stretch
+        places = stretch(self._columns_of_points(stretch, axes[0].ends))
+        spread, follows_paths = max(self._spread(0, stretch), tuning.NARROWEST_KINK), self._quantiles is not None
+        return Grading(
+            axes, self.shear, places, spread, self.peclet, self.is_advected, follows_paths, self.singular_error
+        )
 
     def _follow_events(self, limits: Array) -> Array | None:
         """Widen the reach to where the events take the states."""
-        if not any(paths.events_matter(regime, self._points, self._reach) for regime in self._regimes):
+        if not any(paths.are_needed(regime, self._points, self._reach) for regime in self._regimes):
             return None
         found = np.concatenate(
             [paths.quantiles(regime, self._points, limits, self._deviations) for regime in self._regimes]
@@ -149,10 +166,9 @@ class Grading:
         elif low is None:
             low = min(least, origin - size * (tuning.LEAST_ROOM_BELOW if self._accuracy else 1.0))
         lowest = origin + max(min(low, least) - origin, 1e-2 * (low - origin)) / 10
-        if self.equation.problem.perpetual and state.lower == -math.inf and self._accuracy:
-            # A steady state's domain is vast, so the scale is that of the points, the kinks and the fixed ends.
-            marks = [*hull, *(end for end in given[:2] if end is not None)]
-            stretch = Stretch(origin, float(np.ptp(marks)) or abs(origin) or 1.0)
+        length = self._horizon.length_scale([*hull, *(end for end in given[:2] if end is not None)])
+        if length is not None and state.lower == -math.inf and self._accuracy:
+            stretch = Stretch(origin, length or abs(origin) or 1.0)
         elif state.lower == -math.inf or state.upper < math.inf:
             stretch = Stretch(origin, max(min(most, high) - least, size))
         else:
@@ -199,9 +215,7 @@ class Grading:
         state, (low, high) = self.equation.problem.states[axis], ends
         widest = min(tuning.WIDEST_FEATURE, float(stretch(high) - stretch(low)) / 2)
         features = self._at_kinks(axis, stretch, widest) + self._at_points(axis, stretch, ends, widest)
-        if self.equation.problem.perpetual:
-            places = stretch.inverse(np.arange(float(stretch(wide[0])), float(stretch(wide[1])), tuning.STEADY_SPACING))
-            features += [(place, tuning.WIDEST_FEATURE) for place in places]
+        features += self._horizon.features(stretch, wide)
         if low == state.lower and 0 < power < tuning.ROUGH:
             features.append((low, tuning.SINGULAR_SIDE))
         elif low == state.lower and 0 < power < tuning.NEVER_REACHED and self.equation.dim > 1:
@@ -210,7 +224,7 @@ class Grading:
         barriers = [
             end for end, own, side in sides if isinstance(side, Barrier) or (end == own and isinstance(side, Value))
         ]
-        found = self._barriers.get(axis, ())[: tuning.MOST_KINK_FEATURES]
+        found = self._obstacle_steps.get(axis, ())[: tuning.MOST_KINK_FEATURES]
         barriers += [self.equation.from_maturity(axis, place) for place in found]
         narrowest = min(width for _, width in features)
         features += [(place, tuning.BARRIER_WIDTH * narrowest) for place in barriers]

@@ -1,4 +1,4 @@
-"""One discretisation: a layout with its vertices and its steps."""
+"""One discretisation: a plan with its vertices and its steps."""
 
 from dataclasses import dataclass
 
@@ -6,55 +6,44 @@ import numpy as np
 
 from stockloan_fem.pde.equation import straighten
 from stockloan_fem.planning import memory
-from stockloan_fem.planning.layout import Layout
+from stockloan_fem.planning.plan import Plan
 from stockloan_fem.planning.timegrid import Run
 from stockloan_fem.problem import Array
-from stockloan_fem.spaces.grid import Grid
 from stockloan_fem.spaces.space import Space
 
 
 @dataclass(frozen=True)
 class Level:
-    layout: Layout
-    axes: list[Array]  # the vertices, in mesh coordinates; none for a mesh of the user's
+    plan: Plan
+    axes: list[Array]  # the vertices along each state, in mesh coordinates; none for a mesh of the user's
     counts: Array  # of the steps in each period between dates
 
     @property
     def cells(self) -> list[int]:
-        mesh = self.layout.domain.mesh
-        return [len(axis) - 1 for axis in self.axes] if mesh is None else [mesh.cell_count]
+        return self.plan.domain.cells(self.axes)
 
     @property
     def unknowns(self) -> int:
-        return memory.unknowns(self.cells, self.layout)
-
-    @property
-    def shear(self) -> Array | None:
-        """dx/dy of the columns through the first state's vertices."""
-        grading = self.layout.domain.grading
-        return grading.shear(self.axes[0], grading.axes[0].ends[1]) if grading and grading.shear else None
+        return memory.unknowns(self.cells, self.plan)
 
     def space(self) -> Space:
-        layout = self.layout
-        memory.refuse_too_large(self.cells, layout)
-        shared = bool(layout.sliced_along) or not layout.block_width(self.cells)
-        return layout.domain.mesh or Grid(
-            layout.comm, self.axes, layout.degree, self.shear, layout.sliced_along, shared
-        )
+        plan, method = self.plan, self.plan.method
+        memory.refuse_too_large(self.cells, plan)
+        in_blocks = method.block_width(self.cells, len(plan.pdes)) is not None
+        return plan.domain.space(plan.request.comm, self.axes, method.degree, method.decoupled, in_blocks)
 
     def runs(self, stop: float) -> list[Run]:
-        return self.layout.time_grid.runs(self.counts, stop)
+        return self.plan.time_grid.runs(self.counts, stop)
 
 
-def fixed(layout: Layout, times: int = 1, times_in_time: int = 1) -> Level:
-    """The discretisation that the settings fix, with each cell and each step split so many times."""
-    numerics, axes = layout.numerics, []
+def fixed(plan: Plan, parts_of_a_cell: int = 1, parts_of_a_step: int = 1) -> Level:
+    """The discretisation that the settings fix, with each cell and each step split into equal parts."""
+    numerics, axes = plan.method.numerics, []
     if numerics.cells is not None:
-        memory.refuse_too_large([times * cells for cells in numerics.cells], layout)
-        for kind, axis, cells in zip(layout.equation.coordinates, layout.domain.axes, numerics.cells):
-            vertices = straighten(kind, np.array(axis.ends) if numerics.grading == "uniform" else axis.shared(cells))
-            axes.append(
-                np.interp(np.linspace(0, len(vertices) - 1, times * cells + 1), np.arange(len(vertices)), vertices)
-            )
+        memory.refuse_too_large([parts_of_a_cell * cells for cells in numerics.cells], plan)
+        for kind, axis, cells in zip(plan.domain.equation.coordinates, plan.domain.grading.axes, numerics.cells):
+            coarse = straighten(kind, np.array(axis.ends) if numerics.grading == "uniform" else axis.shared(cells))
+            indices = np.linspace(0, len(coarse) - 1, parts_of_a_cell * cells + 1)
+            axes.append(np.interp(indices, np.arange(len(coarse)), coarse))
     assert numerics.steps is not None
-    return Level(layout, axes, times_in_time * layout.time_grid.fixed_counts(numerics.steps))
+    return Level(plan, axes, parts_of_a_step * plan.time_grid.fixed_counts(numerics.steps))

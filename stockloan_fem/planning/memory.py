@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from stockloan_fem.errors import InputError
-from stockloan_fem.planning.layout import Layout
+from stockloan_fem.planning.plan import Plan
+from stockloan_fem.problem import Extrapolate
 from stockloan_fem.problem.numerics import MAX_STEPS, MAX_UNKNOWNS
 from stockloan_fem.runtime.backend import MPI
 
@@ -19,45 +20,42 @@ class TooLarge(InputError):
     """A refinement stops at the level before. For a discretisation of the user's it is bad input."""
 
 
-def unknowns(cells: Sequence[int], layout: Layout) -> int:
-    mesh = layout.domain.mesh
-    nodes = math.prod(layout.degree * count + 1 for count in cells) if mesh is None else mesh.total
-    return nodes * len(layout.problem.regimes)
+def unknowns(cells: Sequence[int], plan: Plan) -> int:
+    return round(math.prod(plan.domain.nodes_along(cells, plan.method.degree))) * len(plan.pdes)
 
 
-def bytes_needed(cells: Sequence[int], layout: Layout) -> float:
+def bytes_needed(cells: Sequence[int], plan: Plan) -> float:
     """From measured peaks, of which it is about 1 to 2 times."""
-    count, regimes = unknowns(cells, layout), len(layout.problem.regimes)
-    spanned = layout.dim - len(layout.sliced_along)
-    entries = (layout.degree + 2) ** spanned  # of a row of the matrix, on average
-    each = 400.0 + 40 * entries
-    if regimes > 1:  # each has its own matrix, beside the joint one
-        each += 40 * entries + 90 * regimes
-    if across := layout.block_width(cells):
-        each += _factors(across, spanned, regimes, layout.degree)
+    count, regimes, method = unknowns(cells, plan), len(plan.pdes), plan.method
+    coupled = plan.domain.dim - len(method.decoupled)
+    entries = (method.degree + 2) ** coupled  # of a row of the matrix, on average
+    each = 400.0 + 40 * entries + (40 * entries + 90 * regimes if regimes > 1 else 0)
+    if across := method.block_width(cells, regimes):
+        each += _factors(across, coupled, regimes, method.degree)
     else:
         # PETSc works on a copy, and the rows of an Extrapolate side take one more matrix.
-        copies = 1.3 + 0.5 * layout.extrapolates
+        copies = 1.3 + 0.5 * any(isinstance(side.condition, Extrapolate) for side in plan.today.sides)
         each = copies * (each + 30 * entries) + 350
-        if not layout.too_large_to_factor(count):
-            each += _factors(count ** (1 - 1 / spanned), spanned, regimes, layout.degree)
-    return count * each + _for_jumps(cells, layout)
+        if not method.too_large_to_factor(count):
+            each += _factors(count ** (1 - 1 / coupled), coupled, regimes, method.degree)
+    return count * each + _for_jumps(cells, plan)
 
 
-def _factors(across: float, spanned: int, regimes: int, degree: int) -> float:
+def _factors(across: float, coupled: int, regimes: int, degree: int) -> float:
     """Bytes for each unknown of a block with so many `across` it. Dissection fills a volume faster than a plane."""
-    if spanned == 1:
+    if coupled == 1:
         return 8 * (degree + 2) * across
-    return 240 * regimes * math.log2(across + 1) if spanned == 2 else 470 * math.sqrt(regimes * across)
+    return 240 * regimes * math.log2(across + 1) if coupled == 2 else 470 * math.sqrt(regimes * across)
 
 
-def _for_jumps(cells: Sequence[int], layout: Layout) -> float:
+def _for_jumps(cells: Sequence[int], plan: Plan) -> float:
     """A dense matrix along the first state on each rank, the room to build it, and copies of the value."""
-    jumping = sum(regime.jumps is not None for regime in layout.problem.regimes)
-    count, ranks = unknowns(cells, layout), layout.comm.size if layout.dim > 1 else 1
-    along = layout.degree * cells[0] + 1 if layout.domain.mesh is None else 2 * count ** (1 / layout.dim)
-    dense = 16 * along**2 * (1 + 2 * len(layout.problem.barriers))
-    in_matrix = 150 * along * count * layout.jumps_in_matrix  # a dense row for each unknown, its copies and factors
+    jumping = sum(len(problem.all_terms) for problem in plan.request.regimes)
+    along, *others = plan.domain.nodes_along(cells, plan.method.degree)
+    count, ranks = unknowns(cells, plan), plan.request.comm.size if others else 1
+    along *= 1 if plan.domain.is_tensor else 2  # a user's mesh is read on a finer tensor mesh
+    dense = 16 * along**2 * (1 + 2 * len(plan.request.problem.barriers))
+    in_matrix = 150 * along * count * plan.method.jumps_in_matrix  # a dense row for each unknown, copied and factored
     return float(in_matrix + ranks * (jumping * dense + 50_000 * along) + 500 * count) if jumping else 0.0
 
 
@@ -86,12 +84,12 @@ def _address_space() -> float:
     return max(limit - taken, 0)
 
 
-def memory(layout: Layout) -> float:
+def memory(plan: Plan) -> float:
     """What the ranks that share a solve have together, if each has as little as the least. Collective."""
     names, of_machine, of_process = zip(
-        *layout.comm.allgather((MPI.Get_processor_name(), _memory_here(), _address_space()))
+        *plan.request.comm.allgather((MPI.Get_processor_name(), _memory_here(), _address_space()))
     )
-    sharing = names[:1] if layout.dim == 1 and layout.domain.mesh is None else names  # an interval stays on one rank
+    sharing = names[:1] if plan.domain.dim == 1 and plan.domain.is_tensor else names  # an interval has one rank
     return float(min(len(set(sharing)) * min(of_machine), len(sharing) * min(of_process)))
 
 
@@ -100,27 +98,27 @@ def refuse_too_many_steps(steps: int) -> None:
         raise InputError(f"the finest level has {steps:,} steps, and the limit is {MAX_STEPS:,}: use fewer levels")
 
 
-def fits(cells: Sequence[int], layout: Layout) -> bool:
-    needed = bytes_needed(cells, layout)
-    return unknowns(cells, layout) <= MAX_UNKNOWNS and (needed < SURE_TO_FIT or needed <= memory(layout))
+def fits(cells: Sequence[int], plan: Plan) -> bool:
+    needed = bytes_needed(cells, plan)
+    return unknowns(cells, plan) <= MAX_UNKNOWNS and (needed < SURE_TO_FIT or needed <= memory(plan))
 
 
-def refuse_too_large(cells: Sequence[int], layout: Layout) -> None:
-    if (count := unknowns(cells, layout)) > MAX_UNKNOWNS:
+def refuse_too_large(cells: Sequence[int], plan: Plan) -> None:
+    if (count := unknowns(cells, plan)) > MAX_UNKNOWNS:
         raise InputError(f"cells give {count:.3g} unknowns, and the limit is {MAX_UNKNOWNS:.0e}: use fewer")
-    if not fits(cells, layout):
+    if not fits(cells, plan):
         raise InputError(
-            f"cells give {count:,} unknowns, which need about {bytes_needed(cells, layout) / 1e9:.1f} GB of "
-            f"memory where there is {memory(layout) / 1e9:.1f} GB: use fewer cells or more machines"
+            f"cells give {count:,} unknowns, which need about {bytes_needed(cells, plan) / 1e9:.1f} GB of "
+            f"memory where there is {memory(plan) / 1e9:.1f} GB: use fewer cells or more machines"
         )
 
 
-def refuse_inner_solves(cells: Sequence[int], layout: Layout, inner: Sequence[tuple[list[int], Layout, int]]) -> None:
-    """`inner` has the cells, the layout and the steps of each. Every rank solves them, and keeps all their steps."""
-    each_rank = sum(bytes_needed(own, plan) + 8.0 * unknowns(own, plan) * steps for own, plan, steps in inner)
-    needed = each_rank and bytes_needed(cells, layout) + each_rank * layout.comm.size
-    if needed >= SURE_TO_FIT and needed > memory(layout):
+def refuse_inner_solves(cells: Sequence[int], plan: Plan, inner: Sequence[tuple[list[int], Plan, int]]) -> None:
+    """`inner` has the cells, the plan and the steps of each. Every rank solves them, and keeps all their steps."""
+    each_rank = sum(bytes_needed(own, other) + 8.0 * unknowns(own, other) * steps for own, other, steps in inner)
+    needed = each_rank and bytes_needed(cells, plan) + each_rank * plan.request.comm.size
+    if needed >= SURE_TO_FIT and needed > memory(plan):
         raise TooLarge(
             f"the solves for ValueOf keep all their steps on every rank, which needs about {needed / 1e9:.1f} GB of "
-            f"memory where there is {memory(layout) / 1e9:.1f} GB: use fewer cells, steps or ranks"
+            f"memory where there is {memory(plan) / 1e9:.1f} GB: use fewer cells, steps or ranks"
         )

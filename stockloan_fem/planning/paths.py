@@ -13,7 +13,7 @@ import numpy as np
 
 from stockloan_fem.pde.equation import Equation
 from stockloan_fem.planning import reach
-from stockloan_fem.problem import Array, Event, events, expressions
+from stockloan_fem.problem import Array, Event, Jumps, events, expressions
 
 PATHS, STEPS, MOST_STEPS, PROBES = 1000, 16, 128, 256
 WILD_PATHS, WILDEST = 300, 3.0  # with larger shocks, and the standard deviations of the farthest among so many
@@ -21,11 +21,12 @@ WILD_PATHS, WILDEST = 300, 3.0  # with larger shocks, and the standard deviation
 LEVELS, OUTER = np.array([0.0, 0.01, 0.16, 0.5, 0.84, 0.99, 1.0]), 2.33
 BULK = slice(2, 5)  # the median, and a standard deviation to each side
 SMALL_MOVES = 0.25  # of a state's reach without events: moves that add up to less are left to the check of the cut-off
-MOST_JUMPS = 50  # in a step; more are drawn as a sum of so many larger ones
 
 
-def events_matter(equation: Equation, points: Array, reached: Array) -> bool:
-    """Whether the events move some state by much against the range `reached` without them, shaped (states, 2)."""
+def are_needed(equation: Equation, points: Array, reached: Array) -> bool:
+    """Whether a user's term moves the states, or events move a state far against the range `reached` otherwise."""
+    if any(term.landings(points) for term in equation.problem.all_terms if not isinstance(term, Jumps)):
+        return True
     dated = _to_come(equation)
     if not dated:
         return False
@@ -137,9 +138,7 @@ def _step(
     sizes, directions = np.linalg.eigh((covariance / deviations / deviations[:, None]).mean(axis=2))
     shocks = directions * np.sqrt(np.maximum(sizes, 0.0)) @ (gains * rng.standard_normal(y.shape))
     y = reach.pushed(y, reach.linearised(equation, t, y, size, ends), dt, shocks, np.zeros_like(y), size)[0]
-    if jumps := equation.problem.jumps:
-        expected = np.clip(np.nan_to_num(equation.intensity(t, np.clip(y, ends[:, :1], ends[:, 1:]))) * dt, 0.0, None)
-        z, x = jumps.draw(expected, rng, MOST_JUMPS), equation.to_states(t, y).copy()
-        x[0] = x[0] * np.exp(np.minimum(z, 50.0)) if jumps.relative else x[0] + z
-        y = equation.to_mesh(t, x)
+    for term in equation.problem.all_terms:
+        rate = equation.rate(term.intensity, t, np.clip(y, ends[:, :1], ends[:, 1:]))
+        y = equation.to_mesh(t, term.simulate(equation.to_states(t, y), np.maximum(np.nan_to_num(rate) * dt, 0.0), rng))
     return np.clip(np.nan_to_num(y), -1e100, 1e100)

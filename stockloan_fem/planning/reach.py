@@ -6,7 +6,8 @@ import math
 import numpy as np
 
 from stockloan_fem.pde.equation import Equation, lattice
-from stockloan_fem.problem import Array, events, expressions
+from stockloan_fem.problem import Array, Jumps, events, expressions
+from stockloan_fem.problem.structure import reads_time
 
 STEPS = 8
 MOST_DATES = 100
@@ -14,15 +15,14 @@ SETTLED = 5.0  # times of reversion, after which a state's spread no longer grow
 SLOWEST_REVERSION = 1e-3  # a year
 
 
-def reach(equation: Equation, box: Array, ends: Array, deviations: float) -> Array:
+def by_maturity(equation: Equation, box: Array, ends: Array, deviations: float) -> Array:
     """Widen `box`, shaped (states, 2), by the drift and by so many standard deviations, within `ends`."""
-    if equation.horizon == math.inf:
-        return _for_ever(equation, box, ends, deviations)
     if equation.horizon <= events.SAME_DATE:
         return box
     widest = _diffused(equation, box, ends, deviations, _times(equation))
-    if equation.problem.jumps:
-        widest[0] = np.clip(_with_jumps(equation, box, widest[0], deviations), *ends[0])
+    for term in equation.problem.all_terms:
+        if isinstance(term, Jumps):  # where other terms take the states is left to `paths`
+            widest[0] = np.clip(_with_jumps(equation, term, box, widest[0], deviations), *ends[0])
     return widest
 
 
@@ -32,7 +32,7 @@ def sizes(box: Array) -> Array:
     return np.where(size == 0, 1.0, size)
 
 
-def _for_ever(equation: Equation, box: Array, ends: Array, deviations: float) -> Array:
+def for_ever(equation: Equation, box: Array, ends: Array, deviations: float) -> Array:
     """There is time to get anywhere, so only discounting limits what matters.
 
     But a further state that reverts to a mean, such as a variance or a rate, settles into a range of its own.
@@ -61,15 +61,14 @@ def _diffused(equation: Equation, box: Array, ends: Array, deviations: float, ti
     return widest
 
 
-def _with_jumps(equation: Equation, box: Array, diffused: Array, deviations: float) -> Array:
+def _with_jumps(equation: Equation, jumps: Jumps, box: Array, diffused: Array, deviations: float) -> Array:
     """The first state's ends, when the jumps' spread is added to the diffusion's as variances are.
 
     Their tail is far heavier than a normal one. But past a cut-off the value is continued by the side's condition,
     which errs only by the chance of coming back. So each way may be as likely as the root of the whole.
     """
-    jumps, years = equation.problem.jumps, equation.horizon
-    assert jumps is not None
-    count = years * max(equation.intensity(t, lattice(list(box))).max() for t in equation.during(0.02, 0.5, 0.98))
+    corners, times = lattice(list(box)), equation.during(0.02, 0.5, 0.98)
+    count = equation.horizon * max(equation.rate(jumps.intensity, t, corners).max() for t in times)
     furthest = jumps.reach(count, math.exp(-(deviations**2) / 4))
     if not jumps.relative:
         return np.asarray(box[0] + [-1, 1] * np.hypot(diffused - box[0], furthest))
@@ -82,7 +81,7 @@ def _with_jumps(equation: Equation, box: Array, diffused: Array, deviations: flo
 
 def _times(equation: Equation) -> Array:
     times, problem = equation.horizon * np.linspace(0, 1, STEPS + 1) ** 2, equation.problem
-    if problem.events and expressions.uses_time((problem.volatility, problem.covariance, problem.drift)):
+    if problem.events and reads_time((problem.volatility, problem.covariance, problem.drift)):
         dates = np.array(events.dates(problem, equation.start)) - equation.start  # one wild day may count most
         return np.union1d(times[1:-1], dates) if len(dates) <= MOST_DATES else times
     return times

@@ -1,5 +1,6 @@
 """What a solve is asked for."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 
@@ -8,10 +9,13 @@ import numpy as np
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
 from stockloan_fem.planning import tuning
-from stockloan_fem.problem import Array, Problem, expressions, value_of
+from stockloan_fem.planning.horizons import Horizon, horizon_of
+from stockloan_fem.problem import Array, Problem, Regimes, expressions, inspection
 from stockloan_fem.problem.numerics import Numerics
 from stockloan_fem.runtime.backend import MPI
+from stockloan_fem.spaces.space import Space
 from stockloan_fem.spaces.symbolic import with_plain_functions
+from stockloan_fem.spaces.unstructured import read_mesh
 
 
 @dataclass(frozen=True)
@@ -33,13 +37,29 @@ class Request:
             raise InputError('scheme = "fitted-volume" is for one state only: use "finite-element"')
         if numerics.coordinate not in (None, "linear") and states[0].lower < 0:
             raise InputError(f"coordinate = {numerics.coordinate!r} needs a state that is never negative")
-        if self.problem.perpetual and (numerics.theta != 0.5 or numerics.transport not in (None, "galerkin")):
-            raise InputError("a perpetual contract is a steady state, which takes no theta or transport: drop them")
+
+    @property
+    def horizon(self) -> Horizon:
+        return horizon_of(self.problem)
 
     @functools.cached_property
-    def for_planning(self) -> Problem:
-        """The problem with stand-ins for the values of other problems, which are not solved yet."""
-        return value_of.with_stand_ins(self.problem, self.time, self.points)
+    def _inspected(self) -> list[tuple[Problem, inspection.InnerReads]]:
+        return [inspection.inspected(problem, self.time, self.points) for problem in Regimes.of(self.problem)]
+
+    @functools.cached_property
+    def regimes(self) -> Regimes:
+        """The problem as the numerics take it: one regime or more, in which every function carries its structure."""
+        return dataclasses.replace(Regimes.of(self.problem), problems=tuple(problem for problem, _ in self._inspected))
+
+    @property
+    def inner_reads(self) -> inspection.InnerReads:
+        return [read for _, reads in self._inspected for read in reads]
+
+    @functools.cached_property
+    def mesh(self) -> Space | None:
+        """The user's mesh, if there is one. Collective."""
+        source = self.numerics.mesh
+        return None if source is None else read_mesh(self.comm, source, self.regimes.today, self.degree)
 
     @property
     def tolerance(self) -> float:
@@ -53,5 +73,5 @@ class Request:
         if len(self.points) < 3:
             return 4
         # Where three states diffuse, a row of the matrix would have over 200 entries at that degree.
-        variances = np.diagonal(expressions.covariance(self.for_planning, self.time, self.points))
+        variances = np.diagonal(expressions.covariance(self.regimes.today, self.time, self.points))
         return 3 if variances.any(axis=0).all() else 4

@@ -17,7 +17,9 @@ from stockloan_fem.planning import patches
 from stockloan_fem.planning.axis import Axis
 from stockloan_fem.planning.breaks import NOISE, Line, Scan
 from stockloan_fem.planning.findings import Findings
-from stockloan_fem.problem import Array, Barrier, Problem, events, expressions
+from stockloan_fem.planning.request import Request
+from stockloan_fem.problem import Array, Barrier, Problem, Regimes, Robin, Sampler, Slope, Value, events, expressions
+from stockloan_fem.problem.structure import reads_time
 from stockloan_fem.runtime import interrupts
 
 TIME_SAMPLES = 2048, 32768  # the fewest and the most
@@ -37,31 +39,29 @@ NUDGE = 1e-3  # as a part of the range: how far off a break must also be found, 
 MONEY = ("lower", "upper", "cash_flow")
 COEFFICIENTS = ("volatility", "drift", "discount", "intensity")
 
-type Function = Callable[[float, Array], Array]
-
 
 @dataclass(frozen=True)
 class Datum:
     """One of the problem's functions. Its values are measured against `size`, if they are money."""
 
     name: str
-    function: Function
+    function: Sampler
     size: float | None
     timed: bool = False
     date: float | None = None  # the only one on which it applies
-    twin: Function | None = None  # one that must share a break for it to be real
+    twin: Sampler | None = None  # one that must share a break for it to be real
 
 
 class Survey:
     """`axes` span a first guess of the domain. For fixed `steps`, it looks for no more than they could use."""
 
-    def __init__(self, frame: Equation, points: Array, axes: Sequence[Axis], steps: int | None) -> None:
+    def __init__(self, request: Request, frame: Equation, axes: Sequence[Axis]) -> None:
         """Breaks are sought in the `frame` of the problem, on whose mesh they should stand still."""
-        problem, start = frame.problem, frame.start
+        problem, start, points, steps = frame.problem, frame.start, request.points, request.numerics.steps
         self._problem, self._points, self._start, self._thorough = problem, points, start, steps is None
         self._most_samples = TIME_SAMPLES[1] if steps is None else SAMPLES_A_STEP * max(steps, 8)
         self.axes = axes
-        self._frame, self._data = frame, [datum for regime in problem.regimes for datum in _data(regime)]
+        self._frame, self._data = frame, [datum for regime in request.regimes for datum in data_of(regime, start)]
         self._end = problem.payoff_date(start)
         self.findings = Findings()
         self._restless_states: dict[str, Array] = {}
@@ -79,7 +79,7 @@ class Survey:
             line, beside = (self._in_time(datum, y) for y in (probed, self._nudged(probed)))
             scan = Scan(line, self._start + events.INSTANT, self._end - events.INSTANT, count, datum.size)
             found = scan.breaks(MOST_TRIES)
-            _note(self.findings.crowded, datum.name, found.unresolved)
+            _note(self.findings.unresolved, datum.name, found.unresolved)
             if datum.name in COEFFICIENTS and not scan.constant_between(found.places):
                 self.findings.unsteady = True
             # A corner that moves through the states passes each probe on another date, and is no date itself.
@@ -90,7 +90,7 @@ class Survey:
                 self._add_dates(np.array(scan.splits(found.places, math.inf)), SAME_CORNER)
 
     def scan_states(self) -> None:
-        ends = events.dates(self.findings.added_to(self._problem), self._start)
+        ends = events.dates(self.findings.added_to(Regimes.of(self._problem)).today, self._start)
         periods = sorted(itertools.pairwise(ends), key=lambda pair: pair[0] - pair[1])
         periods = [*periods[:4], *periods[4 :: len(periods) // MOST_PERIODS + 1]]  # windows are short
         moving = self._frame.moving
@@ -131,14 +131,14 @@ class Survey:
         line = self._along(datum.function, axis, level, t)
         scan = Scan(line, low + margin, high - margin, STATE_SAMPLES, datum.size)
         found = scan.breaks(MOST_TRIES)
-        _note(findings.crowded, datum.name, found.unresolved)
+        _note(findings.unresolved, datum.name, found.unresolved)
         real = stays = np.ones(len(found.places), bool)
         if len(found.places):
             if datum.twin is not None:
                 real = scan.examine(found.places, found.spans, self._along(datum.twin, axis, level, t))[0]
             beside = self._along(datum.function, axis, self._nudged(level[:, None])[:, 0], t + wait)
             stays = real & scan.examine(found.places, found.spans, beside)[0]
-        _note(findings.stray, datum.name, found.jumps[real & ~stays].max(initial=0.0))
+        _note(findings.unaligned, datum.name, found.jumps[real & ~stays].max(initial=0.0))
         if (real & ~stays).any():
             findings.oblique.add(datum.name)
         # A slanting corner of the payoff still needs small cells where it passes the points.
@@ -166,9 +166,13 @@ class Survey:
         if new := _new(places, known, gap):
             findings.kinks.setdefault(axis, []).extend(new)
         if jump:
-            findings.jumps.setdefault(axis, []).extend(_new(places, findings.jumps.get(axis, []), gap))
+            findings.discontinuities.setdefault(axis, []).extend(
+                _new(places, findings.discontinuities.get(axis, []), gap)
+            )
         if jump and datum.name in ("lower", "upper"):
-            findings.barriers.setdefault(axis, []).extend(_new(places, findings.barriers.get(axis, []), gap))
+            findings.obstacle_steps.setdefault(axis, []).extend(
+                _new(places, findings.obstacle_steps.get(axis, []), gap)
+            )
         findings.anchored |= datum.name != "payoff" and (jump or datum.name not in ("lower", "upper"))
 
     def _keep_the_nearest(self) -> None:
@@ -177,8 +181,8 @@ class Survey:
             stretch = self.axes[axis].stretch
             centre = stretch(np.median(self._points[axis]))
             kinks.sort(key=lambda x: float(abs(stretch(x) - centre)))  # noqa: B023
-            if set(kinks[most:]) & set(self.findings.jumps.get(axis, ())):
-                _note(self.findings.stray, "payoff", 1.0)
+            if set(kinks[most:]) & set(self.findings.discontinuities.get(axis, ())):
+                _note(self.findings.unaligned, "payoff", 1.0)
             del kinks[most:]
 
     def _probes(self) -> Array:
@@ -245,7 +249,7 @@ class Survey:
 
         return lambda times: line(np.clip(times, self._start + events.INSTANT, self._end - events.INSTANT))
 
-    def _along(self, function: Function, axis: int, level: Array, t: float) -> Line:
+    def _along(self, function: Sampler, axis: int, level: Array, t: float) -> Line:
         def line(z: Array) -> Array:
             y = np.repeat(level[:, None], len(z), axis=1)
             y[axis] = np.clip(self.axes[axis].stretch.inverse(z), *self.axes[axis].ends)
@@ -255,17 +259,17 @@ class Survey:
         return line
 
 
-def jumps_at_a_kink(problem: Problem, points: Array) -> bool:
+def is_discontinuous_at_a_kink(problem: Problem, points: Array) -> bool:
     """Whether the payoff, an obstacle or an event is discontinuous at one of the first state's kinks, as a digital is.
 
     A contract can name such a place only as a kink, and it needs the survey after all.
     """
-    if problem.perpetual or not (kinks := problem.states[0].fixed_kinks[:MOST_PERIODS]):
+    if not (kinks := problem.states[0].fixed_kinks[:MOST_PERIODS]):
         return False
     x = np.repeat(points[:, :1], 2 * len(kinks), axis=1)
     x[0] = np.outer([1 - SAME_JUMP, 1 + SAME_JUMP], kinks).ravel()
     rules = [event for event in problem.events if event.before is not None]
-    T = problem.maturity
+    T = problem.payoff_date(0.0)
     with np.errstate(all="ignore"):
         found = [expressions.evaluate(given, T, x) for given in (problem.payoff, *problem.obstacles.values())]
         found += [
@@ -277,35 +281,31 @@ def jumps_at_a_kink(problem: Problem, points: Array) -> bool:
         return bool((np.abs(right - left) > SAME_CORNER * (problem.scale + np.abs(left))).any())
 
 
-def _data(problem: Problem) -> Iterator[Datum]:
+def data_of(problem: Problem, start: float) -> Iterator[Datum]:
     """Every function that the solution depends on."""
     scale, evaluate = problem.scale, expressions.evaluate
     if callable(problem.payoff):
-        date = None if problem.perpetual else problem.maturity
-        yield Datum("payoff", functools.partial(evaluate, problem.payoff), scale, date=date)
+        yield Datum("payoff", functools.partial(evaluate, problem.payoff), scale, date=problem.payoff_date(start))
     for name in MONEY:
         if callable(given := getattr(problem, name)):
-            yield Datum(name, functools.partial(evaluate, given), scale, expressions.uses_time(given))
+            yield Datum(name, functools.partial(evaluate, given), scale, reads_time(given))
     coefficients = {
         "volatility": (expressions.covariance, (problem.volatility, problem.correlation, problem.covariance)),
         "drift": (expressions.drift, (problem.drift, problem.risk_price)),
     }
     for name, (function, parts) in coefficients.items():
-        yield Datum(name, functools.partial(function, problem), None, expressions.uses_time(parts))
-    if callable(problem.discount):
-        yield Datum(
-            "discount", functools.partial(evaluate, problem.discount), 1.0, expressions.uses_time(problem.discount)
-        )
-    if problem.jumps and callable(rate := problem.jumps.intensity):
-        yield Datum("intensity", functools.partial(evaluate, rate), 1.0, expressions.uses_time(rate))
+        yield Datum(name, functools.partial(function, problem), None, reads_time(parts))
+    for name, rate in [("discount", problem.discount), *(("intensity", term.intensity) for term in problem.all_terms)]:
+        if callable(rate):
+            yield Datum(name, functools.partial(evaluate, rate), 1.0, reads_time(rate))
     for barrier in problem.barriers.values():
         yield Datum("barrier", _level_of(barrier), None, timed=callable(barrier.level))
-        yield Datum("barrier: value", _on_barrier(barrier), scale, expressions.uses_time(barrier.value))
+        yield Datum("barrier: value", _on_barrier(barrier), scale, reads_time(barrier.value))
     for axis, state in enumerate(problem.states):
         for end, side in ((state.lower, state.at_lower), (state.upper, state.at_upper)):
-            given = expressions.of_side(side)
-            if not isinstance(side, Barrier) and math.isfinite(end) and expressions.uses_time(given):
-                yield Datum(f"the side {state.name} = {end:g}", _on_side(given, axis, end), scale, timed=True)
+            match side:
+                case Value(given) | Slope(given) | Robin(_, given) if math.isfinite(end) and reads_time(given):
+                    yield Datum(f"the side {state.name} = {end:g}", _on_side(given, axis, end), scale, timed=True)
     for event in problem.events:
         if event.before is not None:
             # Where an event compares the later value with something, the corner depends on that value: not a kink.
@@ -313,20 +313,20 @@ def _data(problem: Problem) -> Iterator[Datum]:
             yield Datum("events", first, scale, date=event.time, twin=second)
 
 
-def _level_of(barrier: Barrier) -> Function:
+def _level_of(barrier: Barrier) -> Sampler:
     return lambda t, x: np.full(x.shape[1], barrier.at(t))
 
 
-def _on_barrier(barrier: Barrier) -> Function:
+def _on_barrier(barrier: Barrier) -> Sampler:
     return lambda t, x: _on_side(barrier.value, 0, barrier.at(t))(t, x)
 
 
-def _on_side(expression: object, axis: int, end: float) -> Function:
+def _on_side(expression: object, axis: int, end: float) -> Sampler:
     return lambda t, x: expressions.evaluate(expression, t, np.where(np.arange(len(x))[:, None] == axis, end, x))
 
 
-def _with_flat_value(before: Callable[..., object], value: float) -> Function:
-    return lambda t, x: events.undone(before, t, lambda z: np.full(z.shape[1], value))(x)
+def _with_flat_value(before: Callable[..., object], value: float) -> Sampler:
+    return functools.partial(expressions.evaluate, events.with_constant_after(before, value))
 
 
 def _note(sizes: dict[str, float], name: str, size: float) -> None:

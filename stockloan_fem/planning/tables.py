@@ -10,7 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from stockloan_fem.errors import InputError
-from stockloan_fem.problem import Array, Problem, expressions
+from stockloan_fem.planning.survey import data_of
+from stockloan_fem.problem import Array, Problem, Regimes
 
 FEW_KINKS, MOST_KINKS = 64, 4000  # that are kept without a look, and at all
 NEGLIGIBLE = 1.0  # times the tolerance over the scale: a relative error in a coefficient costs about a tenth of itself
@@ -18,11 +19,11 @@ DATES = 17  # on which the functions are read
 LARGEST_BEND = 0.01  # of a function's size: what the kinks between two vertices may add up to
 
 
-def thinned(problem: Problem, start: float, points: Array, tolerance: float) -> Problem:
-    """The problem without the kinks that are too slight to matter at this tolerance."""
-    if all(len(state.kinks) <= FEW_KINKS for state in problem.states):
-        return problem
-    kept = [_kept(problem, axis, start, points, tolerance) for axis in range(len(problem.states))]
+def without_slight_kinks(regimes: Regimes, start: float, points: Array, tolerance: float) -> Regimes:
+    """The problems without the kinks that are too slight to matter at this tolerance."""
+    if all(len(state.kinks) <= FEW_KINKS for state in regimes.today.states):
+        return regimes
+    kept = [_kept(regimes, axis, start, points, tolerance) for axis in range(len(points))]
 
     def without_the_rest(regime: Problem) -> Problem:
         states = [
@@ -31,11 +32,11 @@ def thinned(problem: Problem, start: float, points: Array, tolerance: float) -> 
         ]
         return regime.restated(states=states)
 
-    return problem.with_each_regime(without_the_rest)
+    return regimes.map(without_the_rest)
 
 
-def _kept(problem: Problem, axis: int, start: float, points: Array, tolerance: float) -> set[float]:
-    state = problem.states[axis]
+def _kept(regimes: Regimes, axis: int, start: float, points: Array, tolerance: float) -> set[float]:
+    problem, state = regimes.today, regimes.today.states[axis]
     kinks = np.unique([kink for kink in state.fixed_kinks if state.lower < kink < state.upper])
     if len(kinks) <= FEW_KINKS:
         return set(state.fixed_kinks)
@@ -45,7 +46,7 @@ def _kept(problem: Problem, axis: int, start: float, points: Array, tolerance: f
     x = np.repeat(np.median(points, axis=1)[:, None], 3 * len(kinks), axis=1)
     x[axis] = np.concatenate([kinks - step, kinks, kinks + step])
     slopes = np.zeros(len(kinks))  # the change of slope across each kink, over the function's size
-    for values, size in _functions(problem, start, x):
+    for values, size in _sampled(regimes, start, x):
         left, middle, right = (
             np.nan_to_num(values, posinf=1e100, neginf=-1e100).reshape(-1, 3, len(kinks)).swapaxes(0, 1)
         )
@@ -66,14 +67,9 @@ def _kept(problem: Problem, axis: int, start: float, points: Array, tolerance: f
     return set(kept)
 
 
-def _functions(problem: Problem, start: float, x: Array) -> Iterator[tuple[Array, float]]:
+def _sampled(regimes: Regimes, start: float, x: Array) -> Iterator[tuple[Array, float]]:
     """The values of each coefficient and datum on some dates, with the size that is added to their own."""
-    end = problem.payoff_date(start)
-    for regime in problem.regimes:
-        yield expressions.evaluate(regime.payoff, end, x), problem.scale
-        for t in np.linspace(start, end, DATES).tolist():
-            yield np.einsum("iin->in", expressions.covariance(regime, t, x)), 0.0
-            yield expressions.drift(regime, t, x), float(np.abs(x).mean())
-            yield expressions.evaluate(regime.discount, t, x), 1.0
-            for amount in (regime.cash_flow, *regime.obstacles.values()):
-                yield expressions.evaluate(amount, t, x), problem.scale
+    times = np.linspace(start, regimes.today.payoff_date(start), DATES).tolist()
+    for datum in (datum for problem in regimes for datum in data_of(problem, start) if datum.name != "events"):
+        for t in times if datum.timed else [datum.date or start]:
+            yield datum.function(t, x), datum.size or float(np.abs(x).mean()) * (datum.name == "drift")

@@ -72,17 +72,6 @@ class TimeGrid(Protocol):
         """From maturity back to `stop`."""
 
 
-def chosen(
-    problem: Problem,
-    start: float,
-    numerics: Numerics,
-    singular: bool,
-    mild: Collection[float] = (),
-    damping: tuning.Damping | None = None,
-) -> TimeGrid:
-    return PseudoTime(numerics) if problem.perpetual else Calendar(problem, start, numerics, singular, mild, damping)
-
-
 class PseudoTime:
     """Implicit steps that grow until the steady state is all that is left. Time stands still."""
 
@@ -100,7 +89,7 @@ class PseudoTime:
         return [Run(stop, stop, 1, size, 1.0, restarts=k == 0) for k, size in enumerate(sizes.tolist())]
 
 
-class Calendar:
+class DatedGrid:
     """A graded grid follows τ ∝ n² after each date, the pace of the exercise boundary.
 
     It does not begin anew after a `mild` date, such as a knot of a curve. If the drift is `singular` on the valuation
@@ -116,7 +105,7 @@ class Calendar:
         mild: Collection[float],
         damping: tuning.Damping | None,
     ) -> None:
-        self._problem, self._start, self._numerics, self._singular = problem, start, numerics, singular
+        self._problem, self._start, self.numerics, self.singular = problem, start, numerics, singular
         self._graded = numerics.grading == "graded" and numerics.theta >= 0.5
         plain = numerics.damped_steps, 1
         self._damping = damping or tuning.Damping(plain, plain, 2)
@@ -139,7 +128,7 @@ class Calendar:
             return np.array([1])
         shares = (np.sqrt(self._since + self._lengths) - np.sqrt(self._since)) / np.sqrt(self._lengths.sum())
         counts = np.maximum(np.round(steps * shares), np.where(self._since, 1, tuning.FEWEST_A_PERIOD)).astype(int)
-        if self._singular:  # the last period is shared between two halves
+        if self.singular:  # the last period is shared between two halves
             counts[-1] += counts[-1] % 2
         return np.asarray(counts)
 
@@ -148,7 +137,7 @@ class Calendar:
             return np.array([1])
         if steps < len(self._lengths):
             raise InputError(f"steps = {steps} cannot hit every date: give at least {len(self._lengths)}")
-        shares = self._lengths if self._numerics.grading == "uniform" else np.sqrt(self._lengths)
+        shares = self._lengths if self.numerics.grading == "uniform" else np.sqrt(self._lengths)
         return apportion(steps - (FINISH_STEPS - 1 if self._finishes else 0), shares)
 
     def runs(self, counts: Array, stop: float) -> list[Run]:
@@ -157,7 +146,7 @@ class Calendar:
             return []
         periods = list(zip(ends, ends[1:], counts.tolist(), self._since.tolist()))
         runs = [run for period in periods[:-1] for run in self._period(*period)]
-        closes_in = self._singular and self._graded and stop == self._start and periods[-1][2] > 3
+        closes_in = self.singular and self._graded and stop == self._start and periods[-1][2] > 3
         runs += self._closing_in(*periods[-1][:3]) if closes_in else self._period(*periods[-1], final=True)
         return runs[:-1] + _finish(runs[-1], self._damping.at_the_end) if self._finishes else runs
 
@@ -173,7 +162,7 @@ class Calendar:
             passed, size = unit * first * (first + 2 * taken), unit * (first + last + 2 * taken)
             for low, high in itertools.pairwise(sorted({first, min(max(damped, first), last), last})):
                 stop = early if high == count else late - passed - (high - first) * size
-                theta, mild = 1.0 if low < damped else self._numerics.theta, bool(since) and not runs
+                theta, mild = 1.0 if low < damped else self.numerics.theta, bool(since) and not runs
                 parts = split if low < damped else 1
                 begun = runs[-1].early if runs else late
                 runs.append(Run(begun, stop, parts * (high - low), size / parts, theta, not runs, mild))
@@ -184,7 +173,7 @@ class Calendar:
         middle = (late + early) / 2
         runs = self._period(late, middle, count // 2)
         for run in reversed(self._period(middle, early, count - count // 2)):
-            runs.append(Run(runs[-1].early, early + (middle - run.late), run.count, run.size, self._numerics.theta))
+            runs.append(Run(runs[-1].early, early + (middle - run.late), run.count, run.size, self.numerics.theta))
         return runs
 
 

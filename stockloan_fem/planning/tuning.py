@@ -33,7 +33,7 @@ LEAST_PECLET, LARGEST_PECLET = 2.0, 300.0
 #: Beyond it characteristics take fewer steps than Galerkin's method, though their error is less regular.
 ADVECTED_PECLET = 60.0
 YOUNGEST_FRONT = 0.1  # of its final width: the least that cells are made for
-STEADY_SPACING = 1.5  # between a steady state's features, since it bends as much at one size as at another
+STEADY_SPACING = 1.5  # between a steady state's features
 MOST_POINT_FEATURES, MOST_KINK_FEATURES = 12, 24  # beyond these, neighbours share one
 SHEARED_ROWS = 0.3, 0.45  # the least and most width around a point, across rows that have little else to resolve
 COLLAPSE = 1e-6  # what is left of a sheared row's cells where the kink meets the side
@@ -49,7 +49,7 @@ WIDEST_LAYER = 0.8
 PROBE_DENSITY = 0.7  # of the coarse mesh on which the coefficients are examined
 
 # Implicit steps after each date where an obstacle jumps. Crank–Nicolson's ripples would lift the value off it.
-DAMPING_AT_BARRIERS = 4
+DAMPING_AT_OBSTACLE_STEPS = 4
 SLOW_CONTRACTION = 0.95  # of the fixed point for a steady state's jumps: beyond it they go into the matrix
 SINGULAR_DRIFT = 100.0  # times its later size: a drift that starts so, as an average's does, needs small steps there
 

@@ -13,7 +13,7 @@ from stockloan_fem.errors import InputError
 from stockloan_fem.evaluation import boundary
 from stockloan_fem.pricing import table
 from stockloan_fem.pricing.report import Report
-from stockloan_fem.problem import Array, Bound, Problem
+from stockloan_fem.problem import Array, Bound, Problem, Regimes
 from stockloan_fem.problem.points import Point, as_points
 from stockloan_fem.stepping.history import History
 from stockloan_fem.stepping.marching import Part, march
@@ -51,7 +51,7 @@ class Answer:
         self.parts, self.points, self.stats, self.origin, self.missed = parts, points, stats, origin, missed
         #: The finest level's.
         self.level, self.snapshot = parts[-1][1].level, parts[-1][1].snapshot
-        self.problem: Problem = self.level.layout.request.problem
+        self.problem: Problem = self.level.plan.request.problem
         self.time: float = self.snapshot.time
         #: Where dates came in, what turns them into years and back, and the valuation date.
         self.calendar, self.date = calendar, calendar.day(self.time) if calendar else None
@@ -123,11 +123,12 @@ class Answer:
 
     def in_regime(self, regime: int) -> Self:
         """The solution if today's regime were this one, counted from 1. Its `points` have no estimates."""
-        if (switching := self.problem.switching) is None:
+        if len(regimes := Regimes.of(self.problem)) == 1:
             raise InputError("regime is for a problem that switches between regimes: this one has none")
-        index, parts = checks.whole("regime", regime, 1, len(switching.problems)) - 1, []
+        index, parts = checks.whole("regime", regime, 1, len(regimes)) - 1, []
+        plan = self.level.plan.with_problem(dataclasses.replace(regimes, index=index).as_problem())
         for weight, solved in self.parts:
-            level = dataclasses.replace(solved.level, layout=solved.level.layout.regimes[index])
+            level = dataclasses.replace(solved.level, plan=plan)
             parts.append((weight, dataclasses.replace(solved, level=level, snapshot=solved.regimes[index])))
         other = type(self)(parts, _same_points(parts), self.stats, calendar=self.calendar)
         other.date = self.date
@@ -156,7 +157,7 @@ class Answer:
 def _same_points(parts: Sequence[Part]) -> list[Point]:
     snapshot = parts[-1][1].snapshot
     try:
-        snapshot.refuse_outside(snapshot.layout.points)
+        snapshot.refuse_outside(snapshot.domain.points)
     except InputError:
         return []
-    return Report(parts, snapshot.layout.points).points()
+    return Report(parts, snapshot.domain.points).points()

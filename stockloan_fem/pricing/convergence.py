@@ -13,7 +13,7 @@ from stockloan_fem.errors import InputError
 from stockloan_fem.evaluation import norms
 from stockloan_fem.evaluation.snapshot import Snapshot
 from stockloan_fem.planning import level, memory
-from stockloan_fem.planning.layout import Layout, plan
+from stockloan_fem.planning.plan import Plan, make_plan
 from stockloan_fem.planning.request import Request
 from stockloan_fem.pricing import table
 from stockloan_fem.problem import Array, Expression, events
@@ -129,18 +129,18 @@ class Study:
 def study(request: Request, levels: int, run: Runner, exact: Expression | None = None, refine: str = "both") -> Study:
     count, refine = checks.whole("levels", levels, 2, 16), checks.choice("refine", refine, REFINEMENTS)
     _refuse_pointless(request, exact, refine)
-    layout = plan(request if request.numerics.fixed else _coarse(request))
+    plan = make_plan(request if request.numerics.fixed else _coarse(request))
     in_space, in_time = 1 if refine == "time" else 2, 1 if refine == "space" else 2
     if refine == "both" and request.numerics.theta < 0.5:  # an explicit scheme must stay stable
         in_time = 4
-    finest = level.fixed(layout, in_space ** (count - 1), in_time ** (count - 1))
+    finest = level.fixed(plan, in_space ** (count - 1), in_time ** (count - 1))
     memory.refuse_too_many_steps(int(finest.counts.sum()))
     snapshots, stats, distances = [], [], []
     for k in range(count):
         began = clock.perf_counter()
-        if k and in_space > 1 and isinstance(layout.numerics.mesh, dolfinx.mesh.Mesh):
-            layout = _on_a_split_mesh(layout)
-        solved = run(Stepper(level.fixed(layout, in_space**k, in_time**k)), [])
+        if k and in_space > 1 and isinstance(plan.method.numerics.mesh, dolfinx.mesh.Mesh):
+            plan = _on_a_split_mesh(plan)
+        solved = run(Stepper(level.fixed(plan, in_space**k, in_time**k)), [])
         snapshots.append(solved.snapshot)
         sizes = {"cells": solved.level.cells, "unknowns": solved.level.unknowns, "steps": solved.steps}
         stats.append(sizes | {"seconds": clock.perf_counter() - began})
@@ -149,8 +149,8 @@ def study(request: Request, levels: int, run: Runner, exact: Expression | None =
     distances = distances or _from_the_finest(snapshots)
     by_name = {name: np.array([found[name] for found in distances]) for name in norms.NAMES}
     values = np.array([snapshot.values(request.points) for snapshot in snapshots])
-    places = request.points.T.tolist() if layout.dim > 1 else request.points[0].tolist()
-    return Study(places, stats, *_extrapolated(values, _order(layout, in_time)), by_name, exact is not None, refine)
+    places = request.points.T.tolist() if plan.domain.dim > 1 else request.points[0].tolist()
+    return Study(places, stats, *_extrapolated(values, _order(plan, in_time)), by_name, exact is not None, refine)
 
 
 def _refuse_pointless(request: Request, exact: Any, refine: str) -> None:
@@ -158,16 +158,16 @@ def _refuse_pointless(request: Request, exact: Any, refine: str) -> None:
         raise InputError("time is the maturity, where the payoff is exact: give an earlier time")
     if refine == "space" and isinstance(request.numerics.mesh, str):
         raise InputError('refine = "space" cannot split a mesh from a file: give cells, or a dolfinx.mesh.Mesh')
-    if refine == "time" and request.problem.perpetual:
+    if refine == "time" and not request.problem.duration(request.time):
         raise InputError('a perpetual contract has no error in time: give refine = "space"')
     if not (exact is None or callable(exact)):
         raise InputError(f"exact = {checks.show(exact)} is not a function: give one such as lambda t, S: t * S")
 
 
-def _on_a_split_mesh(layout: Layout) -> Layout:
-    request, mesh = layout.request, layout.numerics.mesh
-    memory.refuse_too_large([2**layout.dim * level.fixed(layout).cells[0]], layout)
-    return plan(dataclasses.replace(request, numerics=dataclasses.replace(request.numerics, mesh=split(mesh))))
+def _on_a_split_mesh(plan: Plan) -> Plan:
+    request, mesh = plan.request, plan.method.numerics.mesh
+    memory.refuse_too_large([2**plan.domain.dim * level.fixed(plan).cells[0]], plan)
+    return make_plan(dataclasses.replace(request, numerics=dataclasses.replace(request.numerics, mesh=split(mesh))))
 
 
 def _from_the_finest(snapshots: list[Snapshot]) -> list[dict[str, float]]:
@@ -175,11 +175,12 @@ def _from_the_finest(snapshots: list[Snapshot]) -> list[dict[str, float]]:
     return [*(norms.from_finer(snapshot, finest) for snapshot in others), dict.fromkeys(norms.NAMES, math.nan)]
 
 
-def _order(layout: Layout, in_time: int) -> float:
+def _order(plan: Plan, in_time: int) -> float:
     """The one to expect from level to level, if each has so many times the steps."""
     if in_time == 1:
-        return layout.degree + 1.0
-    return 2.0 if layout.problem.perpetual else schemes.chosen(layout).order * math.log2(in_time)
+        return plan.request.degree + 1.0
+    order = schemes.order_in_time(plan)
+    return order * math.log2(in_time) if math.isfinite(order) else 2.0
 
 
 def _coarse(request: Request) -> Request:

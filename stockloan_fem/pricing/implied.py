@@ -17,7 +17,7 @@ from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.markets.market import RateMarket
 from stockloan_fem.markets.records import built_in
 from stockloan_fem.planning import tuning
-from stockloan_fem.planning.layout import plan
+from stockloan_fem.planning.plan import make_plan
 from stockloan_fem.pricing.answer import Answer
 from stockloan_fem.pricing.deadline import Deadline
 from stockloan_fem.pricing.quotes import market_prices
@@ -65,7 +65,7 @@ def volatilities(answer: Answer, given: Any, run: Runner) -> list[Implied]:
         raise InputError("only what price returned has an implied volatility: price with that time or regime")
     contract, market, _ = answer.origin
     prices = market_prices(given, len(answer.points), market)
-    request = answer.level.layout.request
+    request = answer.level.plan.request
     order, deadline = Order(contract, market, request), Deadline(request.numerics, request.comm)
     factors = [
         1.0,
@@ -131,7 +131,7 @@ class Values:
             request = dataclasses.replace(
                 request, numerics=Numerics(tolerance=self._rough_tolerance * request.problem.scale)
             )
-            hierarchy = Hierarchy(plan(request, tuning.FEWEST_DEVIATIONS))
+            hierarchy = Hierarchy(make_plan(request, tuning.FEWEST_DEVIATIONS))
             solved = self._run(Stepper(hierarchy.level(hierarchy.plain(1))), [])
             self._rough[volatility] = solved.snapshot.surface(request.points)
         return self._rough[volatility]

@@ -56,17 +56,17 @@ class Reader:
 
 
 class Report:
-    """The figures at the points `x`. With `evidence` those are the layout's points, and errors are estimated."""
+    """The figures at the points `x`. With `evidence` those are the plan's points, and errors are estimated."""
 
     def __init__(self, parts: Sequence[Part], x: Array, evidence: Evidence | None = None) -> None:
         self.parts, self.evidence, self._x = parts, evidence, x
-        self._layout, self._count = parts[-1][1].level.layout, x.shape[1]
+        self._plan, self._count = parts[-1][1].level.plan, x.shape[1]
         self._boundary = self._boundary_error = np.full(self._count, np.inf)
         self.figures: Figures = {}
         self.errors: Figures = {}
         if evidence is not None:
             self._locate_boundary(evidence)
-            x = np.hstack([with_neighbours(self._layout), self._across_boundary()])
+            x = np.hstack([with_neighbours(self._plan.domain), self._across_boundary()])
         self.reader = Reader(x)
         self._add_greeks()
 
@@ -114,11 +114,11 @@ class Report:
                 known[tuple(parts)] = self.reader.greeks(parts)
             return known[tuple(parts)][name]
 
-        layout = self._layout
-        slope = STEEPNESS / deviation(layout) if self.evidence else 0.0
-        years = min(max(layout.equation.horizon, 1e-6), 30.0)
+        plan = self._plan
+        slope = STEEPNESS / deviation(plan.domain) if self.evidence else 0.0
+        years = min(max(plan.domain.equation.horizon, 1e-6), 30.0)
         steepness = {"delta": slope, "gamma": slope**2, "theta": STEEPNESS**2 / (2 * years)}
-        steepness |= {name: STEEPNESS / size for name, size in zip(DELTAS[1:], layout.sizes[1:])}
+        steepness |= {name: STEEPNESS / size for name, size in zip(DELTAS[1:], plan.domain.sizes[1:])}
         for name, factor in steepness.items():
             # Theta's bridge is by far the widest.
             share = (
@@ -128,7 +128,7 @@ class Report:
 
     def _locate_boundary(self, evidence: Evidence) -> None:
         """The finest level's, with the changes from the coarser ones as its error."""
-        finest, x, reach = self.parts[-1][1].snapshot, self._x, deviation(self._layout)
+        finest, x, reach = self.parts[-1][1].snapshot, self._x, deviation(self._plan.domain)
         others = {second[-1][1]: None for _, second in evidence.comparisons}
         for bound in Bound:
             if not finest.eventful and (
@@ -156,5 +156,5 @@ class Report:
         """Each doubtful point, moved both ways by as much as the boundary may be off."""
         doubtful = self._doubtful()
         places, error = np.tile(self._x[:, doubtful], 2), 2 * self._boundary_error[doubtful]
-        places[0] = np.clip(places[0] + np.append(-error, error), *self._layout.domain.ends[0])
+        places[0] = np.clip(places[0] + np.append(-error, error), *self._plan.domain.ends[0])
         return places

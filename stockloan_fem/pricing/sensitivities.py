@@ -18,7 +18,7 @@ from stockloan_fem.markets.market import parameter_of, shifted
 from stockloan_fem.planning.memory import TooLarge
 from stockloan_fem.pricing.bumps import Bump, Derivative
 from stockloan_fem.pricing.report import DELTAS, STEEPNESS, Report
-from stockloan_fem.problem import Array, Problem, derivatives, value_of
+from stockloan_fem.problem import Array, Problem, derivatives, inspection
 from stockloan_fem.runtime import interrupts
 from stockloan_fem.stepping.marching import Budget, OutOfTime, Part, Runner, Solved
 from stockloan_fem.stepping.stepper import Stepper
@@ -130,7 +130,7 @@ class Sensitivities:
             sides = []
             for change in (-step * (self._only.get(name, -1) < 0), step * (self._only.get(name, 1) > 0)):
                 problem, moved = self._moved(name, change)
-                level = dataclasses.replace(solved.level, layout=solved.level.layout.with_problem(problem))
+                level = dataclasses.replace(solved.level, plan=solved.level.plan.with_problem(problem))
                 with interrupts.checked_by(budget) if budget else contextlib.nullcontext():
                     sides.append((moved, run(Stepper(level), [budget] if budget else []).snapshot))
             found[name] = Bump(*sides)
@@ -149,9 +149,9 @@ class Sensitivities:
         value = parameter_of(self._market, PARAMETERS[name]) or 0.0
         if report.evidence is None:
             return max(5e-3 * value, 1e-4) if name == "vega" else 2e-4
-        layout = report.parts[-1][1].level.layout
-        years = min(max(layout.equation.horizon, 0.05), 30.0)
-        smooth = max(value, 1e-3) if name == "vega" else layout.domain.smooth_width / max(years, 1.0)
+        plan = report.parts[-1][1].level.plan
+        years = min(max(plan.domain.equation.horizon, 0.05), 30.0)
+        smooth = max(value, 1e-3) if name == "vega" else plan.domain.grading.smooth_width / max(years, 1.0)
         room, way = self._until_waiting_is_free(name, report)
         # At a tie, such as a call's at a rate of 0, the value is smooth only on the side where it is never exercised.
         if room < LEAST_RANGE:
@@ -163,12 +163,12 @@ class Sensitivities:
         boundary vanishes, and the sign of a change that makes waiting cheaper."""
         snapshot, found = report.parts[-1][1].snapshot, (np.inf, 1.0)
         (below, down), (above, up) = self._moved(name, -1e-5), self._moved(name, 1e-5)
-        below, above = (value_of.with_stand_ins(p, snapshot.time, snapshot.layout.points) for p in (below, above))
+        below, above = (inspection.inspected(p, snapshot.time, snapshot.domain.points)[0] for p in (below, above))
         for bound in snapshot.problem.obstacles:
-            x = snapshot.layout.points.copy()
+            x = snapshot.domain.points.copy()
             edge = edges.nearest(snapshot, x, bound)
             x[0] = np.where(np.isfinite(edge), edge, x[0])
-            t, sizes = snapshot.time, snapshot.layout.sizes
+            t, sizes = snapshot.time, snapshot.domain.sizes
             low, high = (
                 snapshot.residual(x, derivatives.jet_of(p, p.obstacles[bound], t, x, sizes), p) for p in (below, above)
             )

@@ -13,7 +13,7 @@ from stockloan_fem.contracts.contract import calendar_of, resolve
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.markets import origins
 from stockloan_fem.planning import level
-from stockloan_fem.planning.layout import plan
+from stockloan_fem.planning.plan import make_plan
 from stockloan_fem.planning.request import Request
 from stockloan_fem.pricing.answer import Answer, Origin
 from stockloan_fem.pricing.figures import with_figures
@@ -67,7 +67,7 @@ def solve(order: Order, greeks: Sequence[str], run: Runner) -> Answer:
     try:
         outcome: Outcome | None = None
         if request.numerics.fixed:
-            report = Report([(1.0, run(Stepper(level.fixed(plan(request))), []))], request.points)
+            report = Report([(1.0, run(Stepper(level.fixed(make_plan(request))), []))], request.points)
             sensitivities.add_to(report, run)
         else:
             budget = Budget(request.numerics.time_limit, request.comm)
@@ -97,21 +97,21 @@ def _missed(request: Request, outcome: Outcome | None) -> str | None:
 
 
 def _statistics(finest: Solved, extrapolated: bool, outcome: Outcome | None) -> dict[str, Any]:
-    layout = finest.level.layout
+    plan = finest.level.plan
     return {
         "unknowns": finest.level.unknowns,
         "steps": finest.steps,
         "obstacle_iterations": finest.iterations,
-        "ranks": layout.comm.size,
+        "ranks": plan.request.comm.size,
         "cells": finest.level.cells,
-        "degree": layout.degree,
-        "domain": layout.domain.ends.tolist(),
-        "coordinates": list(layout.equation.coordinates),
-        "mesh_growth": [float(rate) for rate in layout.equation.frame.growth],
-        "transport": layout.transport,
+        "degree": plan.request.degree,
+        "domain": plan.domain.ends.tolist(),
+        "coordinates": list(plan.domain.equation.coordinates),
+        "mesh_growth": [float(rate) for rate in plan.domain.equation.frame.growth],
+        "transport": plan.method.transport,
         "levels": outcome.levels if outcome else 1,
         "extrapolated": extrapolated,
         "residual": finest.residual,
-        "tolerance": layout.request.tolerance if outcome else None,
+        "tolerance": plan.request.tolerance if outcome else None,
         "converged": outcome.stop_reason is None if outcome else None,
     }

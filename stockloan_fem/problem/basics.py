@@ -1,7 +1,7 @@
-"""The types that every part of the package speaks in."""
+"""The types and small array functions that every part of the package uses."""
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from stockloan_fem import checks
 
 type Array = NDArray[Any]
 type Expression = float | Callable[..., Any]
+#: Takes a time and points shaped (states, count), and returns values whose last axis runs over the points.
+type Sampler = Callable[[float, Array], Array]
 
 
 class Bound(enum.Enum):
@@ -28,3 +30,22 @@ class Bound(enum.Enum):
     def touched(self, values: Array, obstacle: Array, scale: float) -> Array:
         """The one test of contact: where the values are on the obstacle but for rounding, or past it."""
         return np.asarray(self.sign * (values - obstacle) <= 1e-12 * (scale + np.abs(values)))
+
+
+def stacked(states: Sequence[Any]) -> Array:
+    """A number or an array for each state, as one array shaped (states, points)."""
+    return np.array(np.broadcast_arrays(*map(np.atleast_1d, states)), dtype=float)
+
+
+def matrix_exponential(matrix: Array) -> Array:
+    """By scaling and squaring. It squares e^A − I, so that large entries do not round the effect of small ones away.
+
+    SciPy's would take longer to import than a solve takes.
+    """
+    halvings = max(int(np.frexp(np.abs(matrix).sum(axis=1).max())[1]) + 6, 0)
+    small, excess = matrix / 2.0**halvings, np.zeros_like(matrix)
+    for order in range(7, 0, -1):
+        excess = (small + small @ excess) / order
+    for _ in range(halvings):
+        excess = 2 * excess + excess @ excess
+    return np.asarray(np.eye(len(matrix)) + excess)

@@ -39,7 +39,8 @@ class Robin:
 class Barrier:
     """A side of the first state at which the contract ends. `level` is a number, or a function of the time.
 
-    Beyond it the contract is worth `value`. On it that is held within the obstacles, as one may still exercise there.
+    Beyond it the contract is worth `value`. On the level itself the obstacles bound that value, since exercise
+    is still allowed there.
     """
 
     level: Expression
@@ -79,4 +80,4 @@ class Known:
 
 
 class DerivedKnown(Known):
-    """One that a contract has worked out from its terms and its market. An edit of the problem withdraws it."""
+    """A `Known` that a contract has worked out from its terms and its market. An edit of the problem withdraws it."""

@@ -8,7 +8,8 @@ import numpy as np
 
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
-from stockloan_fem.problem.description import Event, Problem, State, Switching
+from stockloan_fem.problem.basics import Array
+from stockloan_fem.problem.description import Event, Problem, Regimes, State
 
 FASTEST_SWITCHING = 1e9  # a year
 
@@ -23,7 +24,10 @@ def regimes(problems: Sequence[Problem], switching_rates: Any, regime: int = 1) 
         raise InputError("problems must be a list of Problem objects, one for each regime")
     if len({_shape(problem) for problem in problems}) > 1:
         raise InputError("the regimes must have the same maturity, and the same states with the same ends and barriers")
-    rates, index = _rates(switching_rates, len(problems)), checks.whole("regime", regime, 1, len(problems)) - 1
+    rates = checked_rates("switching_rates", switching_rates)
+    if len(rates) != len(problems):
+        raise InputError(f"switching_rates does not fit {len(problems)} regimes: give a row for each")
+    index = checks.whole("regime", regime, 1, len(problems)) - 1
     if len(problems) == 1:
         return problems[0]
     # All share one mesh and one time grid, so each needs the others' hints.
@@ -38,7 +42,7 @@ def regimes(problems: Sequence[Problem], switching_rates: Any, regime: int = 1) 
         own = {event.time for event in problem.events}
         return problem.restated(states=states, events=(*problem.events, *(Event(t) for t in dates if t not in own)))
 
-    return Switching(tuple(map(hinted, problems)), rates, index).in_regime(index)
+    return Regimes(tuple(map(hinted, problems)), rates, index).as_problem()
 
 
 def _with_kinks(state: State, kinks: list[float]) -> State:
@@ -52,18 +56,22 @@ def _shape(problem: Problem) -> tuple[object, ...]:
     return problem.maturity, *levels, *((s.name, s.lower, s.upper, s.known and s.known.above) for s in problem.states)
 
 
-def _rates(given: Any, count: int) -> tuple[tuple[float, ...], ...]:
-    """With zeros on the diagonal."""
-    example = "a square table with a row for each regime"
-    rows = [
-        checks.sequence("switching_rates", row, example) for row in checks.sequence("switching_rates", given, example)
-    ]
-    if [len(row) for row in rows] != [count] * count:
-        raise InputError(f"switching_rates does not fit {count} regimes: give {example}")
-    rates = np.array([[checks.number("switching_rates", rate, most=FASTEST_SWITCHING) for rate in row] for row in rows])
+def checked_rates(key: str, given: Any) -> tuple[tuple[float, ...], ...]:
+    """A square table of switching rates. Its diagonal is zero, or minus the row's sum as in a generator."""
+    example = "[[0.0, 0.5], [1.5, 0.0]], with a row for each regime"
+    rows = [checks.sequence(key, row, example) for row in checks.sequence(key, given, example)]
+    if not rows or any(len(row) != len(rows) for row in rows):
+        raise InputError(f"{key} is not a square table: write it as {example}")
+    rates = np.array([[checks.number(key, rate, most=FASTEST_SWITCHING) for rate in row] for row in rows])
     others = rates - np.diag(np.diag(rates))
     if (others < 0).any():
-        raise InputError("switching_rates has a negative rate from one regime to another: give 0 or more")
+        raise InputError(f"{key} has a negative rate from one regime to another: give 0 or more")
     if not ((np.diag(rates) == 0) | np.isclose(np.diag(rates), -others.sum(axis=1))).all():
-        raise InputError("switching_rates has a diagonal that is neither zero nor minus its row's sum: give zeros")
-    return tuple(map(tuple, others.tolist()))
+        raise InputError(f"{key} has a diagonal that is neither zero nor minus its row's sum: give zeros")
+    return tuple(map(tuple, rates.tolist()))
+
+
+def generator(rates: Sequence[Sequence[float]]) -> Array:
+    """The chain's generator Q, whose rows add up to zero."""
+    others = rates - np.diag(np.diag(rates))
+    return np.asarray(others - np.diag(others.sum(axis=1)))

@@ -47,7 +47,7 @@ def differences(function: Callable[[Array], Array], x: Array, step: Array, ends:
     with np.errstate(invalid="ignore"):
         second = ahead + behind - 2 * middle
         rounding = np.maximum(1e-11 * np.abs(ahead - behind).max(axis=0), 2e-15 * np.abs(middle))
-        second[np.abs(second) < rounding] = 0.0  # so that a straight line is one
+        second[np.abs(second) < rounding] = 0.0  # so that a linear function has no curvature
         hessian = unit[:, :, None] * second[:dim] / step**2
         for both, (i, j) in zip(second[dim:], pairs):
             hessian[i, j] = hessian[j, i] = (both - second[i] - second[j]) / (2 * step[i] * step[j])
@@ -63,9 +63,9 @@ def of_sixth_order(along: Callable[[int], Array]) -> tuple[Array, Array]:
 
 
 def jet_of(problem: Problem, obstacle: Expression, t: float, x: Array, sizes: Array) -> Jet:
-    """Of an obstacle, or of any other formula for a value."""
+    """The derivatives of an obstacle, or of any other formula for a value."""
     jet = differences(lambda z: expressions.evaluate(obstacle, t, z), x, steps_at(x, sizes), problem.ends)
-    # An obstacle may jump in time, so of the two one-sided slopes the milder is taken.
+    # An obstacle may be discontinuous in time, so the smaller of the two one-sided slopes is taken.
     slopes = []
     with np.errstate(invalid="ignore"):
         for dt in (1e-5, -1e-5):
@@ -90,7 +90,7 @@ def residual(problem: Problem, t: float, x: Array, jet: Jet) -> Array:
         )
 
 
-def loss(problem: Problem, bound: Bound, obstacle: Jet, its_residual: Array) -> Array:
-    """What waiting on an obstacle costs a year. Zero where it is free, or a tie."""
-    cost = -bound.sign * its_residual
+def loss(problem: Problem, bound: Bound, obstacle: Jet, residual_there: Array) -> Array:
+    """The multiplier if the value lay on the obstacle g: ∓(g_t + ½ C : ∇²g + b·∇g − c g + f), or 0 if not positive."""
+    cost = -bound.sign * residual_there
     return np.where(np.isfinite(cost) & (cost > 1e-9 * (problem.scale + np.abs(obstacle.value))), cost, 0.0)

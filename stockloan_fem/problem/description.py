@@ -10,7 +10,7 @@ import bisect
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -22,6 +22,7 @@ from stockloan_fem.problem import edits
 from stockloan_fem.problem.basics import Array, Bound, Expression
 from stockloan_fem.problem.conditions import Barrier, Condition, Extrapolate, Known, Robin, Slope, Value
 from stockloan_fem.problem.jumps import Jumps
+from stockloan_fem.problem.terms import EquationTerm
 
 COORDINATES = ("linear", "log", "bounded")
 MAX_EVENTS = 20_000
@@ -83,7 +84,7 @@ class State:
 
     @property
     def is_a_price(self) -> bool:
-        """Whether its range stays the same when it is scaled."""
+        """Whether its range is (0, ∞), which scaling leaves as it is."""
         return self.lower == 0 and self.upper == math.inf
 
 
@@ -108,15 +109,36 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Switching:
-    """The `problems` of all regimes, the `rates` from each to each other, and which one is meant, from 0."""
+class Regimes:
+    """Problems that switch into each other as a Markov chain, and so are solved together. Each is a plain `Problem`.
+
+    The equation of the i-th gains Σⱼ `rates`[i][j] (Vⱼ − Vᵢ). The numerics treat any problem as `Regimes.of` it.
+    """
 
     problems: tuple["Problem", ...]
-    rates: tuple[tuple[float, ...], ...]
-    index: int
+    rates: tuple[tuple[float, ...], ...] = ((0.0,),)
+    index: int = 0  # of today's regime, from 0
 
-    def in_regime(self, index: int) -> "Problem":
-        return self.problems[index].restated(switching=dataclasses.replace(self, index=index))
+    @classmethod
+    def of(cls, problem: "Problem") -> "Regimes":
+        return problem.switching or cls((problem,))
+
+    def __iter__(self) -> Iterator["Problem"]:
+        return iter(self.problems)
+
+    def __len__(self) -> int:
+        return len(self.problems)
+
+    @property
+    def today(self) -> "Problem":
+        return self.problems[self.index]
+
+    def map(self, change: Callable[["Problem"], "Problem"]) -> "Regimes":
+        return Regimes(tuple(map(change, self.problems)), self.rates, self.index)
+
+    def as_problem(self) -> "Problem":
+        """As users see it: today's problem, which holds the others in its field `switching`."""
+        return self.today.restated(switching=self) if len(self) > 1 else self.today
 
 
 @checks.record
@@ -126,6 +148,7 @@ class Problem:
     Give either `covariance` (C) or `volatility` (one entry a state, with their `correlation`: an expression
     for two states, and a table for three).
     `risk_price` is the market price of each state's risk: the drift used is b − risk_price · volatility.
+    `terms` are further `Jumps`, or `EquationTerm`s of your own.
     `scale` is the size of a typical value. `floor` is a known least value and `convex` says that the value
     is convex in the first state; both only tidy the reported figures. An infinite maturity asks for the
     steady state, in the frame that moves with the states' `growth`.
@@ -155,13 +178,15 @@ class Problem:
     convex: bool = False
     scan: bool = True
     jumps: Jumps | None = None
-    switching: Switching | None = None  # set by `regimes`
+    switching: Regimes | None = None  # set by `regimes`
+    terms: Sequence[EquationTerm] = ()
     #: The fields above, which `dataclasses.replace` passes on so that the new problem can tell what was edited.
-    edited_from: edits.Fields | None = dataclasses.field(default=None, repr=False, compare=False)
+    edited_from: edits.FieldValues | None = dataclasses.field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         maturity = self.maturity if self.maturity == math.inf else checks.years("maturity", self.maturity)
         checks.store(self, states=_states(self.states), maturity=maturity, events=_events(self.events, maturity))
+        checks.store(self, terms=_terms(self.terms))
         if self.edited_from is not None:
             self._follow_edit(self.edited_from)
         # The sum is a new object, so that a floor which `replace` passes on differs by identity from one given anew.
@@ -170,35 +195,26 @@ class Problem:
         self._check_diffusion()
         if not isinstance(self.jumps, Jumps | None):
             raise InputError(f"jumps = {checks.show(self.jumps)} is not a law of jumps: give Jumps(intensity, law)")
-        if self.jumps and self.jumps.relative and self.states[0].lower < 0:
-            raise InputError("jumps multiply the first state, which may be negative here: give relative=False")
+        for term in self.all_terms:
+            if isinstance(term, Jumps) and term.relative and self.states[0].lower < 0:
+                raise InputError("jumps multiply the first state, which may be negative here: give relative=False")
         checks.store(self, edited_from=self._fields())
 
     def _fields(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in self.__dataclass_fields__ if key not in ("switching", "edited_from")}
 
-    def _follow_edit(self, old: edits.Fields) -> None:
+    def _follow_edit(self, old: edits.FieldValues) -> None:
         new = self._fields()
         if self.switching and (edited := {key: new[key] for key in edits.changed(new, old)}):
-            edits.refuse_ambiguous(edited, [own._fields() for own in self.switching.problems])
-            problems = tuple(dataclasses.replace(own, **edited) for own in self.switching.problems)
-            checks.store(self, switching=dataclasses.replace(self.switching, problems=problems))
-            checks.store(self, **problems[self.switching.index]._fields())
+            edits.refuse_ambiguous(edited, [regime._fields() for regime in self.switching])
+            switching = self.switching.map(lambda regime: dataclasses.replace(regime, **edited))
+            checks.store(self, switching=switching, **switching.today._fields())
         else:
             checks.store(self, **edits.withdrawn(new, old))
 
     def restated(self, **changes: Any) -> "Problem":
-        """With changes under which `scan`, `floor` and `convex` stay true. They do not reach other regimes."""
+        """As `dataclasses.replace`, but it keeps `scan`, `floor` and `convex`, and edits no other regime."""
         return dataclasses.replace(self, edited_from=None, **changes)
-
-    def with_each_regime(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
-        """The same object if no regime changes."""
-        if self.switching is None:
-            return change(self)
-        problems = tuple(map(change, self.switching.problems))
-        if all(new is old for new, old in zip(problems, self.switching.problems)):
-            return self
-        return dataclasses.replace(self.switching, problems=problems).in_regime(self.switching.index)
 
     def _check_diffusion(self) -> None:
         if (self.covariance is None) == (self.volatility is None):
@@ -230,7 +246,7 @@ class Problem:
         return start if self.perpetual else self.maturity
 
     def events_between(self, early: float, late: float) -> list[Event]:
-        """Those from `early` to `late`, both included, in the order in which the problem lists them."""
+        """The events from `early` to `late`, both included, in the order in which the problem lists them."""
         times, order = self._events_by_time
         chosen = order[bisect.bisect_left(times, early) : bisect.bisect_right(times, late)]
         return [self.events[index] for index in sorted(chosen)]
@@ -242,30 +258,35 @@ class Problem:
 
     @functools.cached_property
     def ends(self) -> Array:
-        """Of the states, shaped (states, 2)."""
+        """The states' lower and upper ends, shaped (states, 2)."""
         return np.array([[state.lower, state.upper] for state in self.states])
 
     @property
     def obstacles(self) -> dict[Bound, Expression]:
-        """Those that it has."""
+        """The obstacles that are given."""
         return {bound: given for bound, given in zip(Bound, (self.lower, self.upper)) if given is not None}
 
     @property
     def coefficients(self) -> tuple[Any, ...]:
         """The expressions that make up C, b, c and the rate of jumps."""
-        intensity = self.jumps and self.jumps.intensity
-        return self.covariance, self.volatility, self.correlation, self.drift, self.risk_price, self.discount, intensity
+        rates = [term.intensity for term in self.all_terms]
+        return self.covariance, self.volatility, self.correlation, self.drift, self.risk_price, self.discount, *rates
+
+    @property
+    def all_terms(self) -> Sequence[EquationTerm]:
+        """The `jumps`, and the further `terms`."""
+        return (self.jumps, *self.terms) if self.jumps else self.terms
 
     @functools.cached_property
     def barriers(self) -> dict[int, Barrier]:
-        """By their end of the first state: 0 for the lower."""
+        """The barriers, by their side of the first state: 0 for the lower and 1 for the upper."""
         sides = self.states[0].at_lower, self.states[0].at_upper
         return {end: side for end, side in enumerate(sides) if isinstance(side, Barrier)}
 
     @property
     def regimes(self) -> Sequence["Problem"]:
-        """The problems that are solved together, each on its own."""
-        return self.switching.problems if self.switching else [self]
+        """The plain problem of each regime."""
+        return Regimes.of(self).problems
 
 
 def _states(given: Any) -> tuple[State, ...]:
@@ -279,6 +300,14 @@ def _states(given: Any) -> tuple[State, ...]:
         if isinstance(state.at_lower, Barrier) or isinstance(state.at_upper, Barrier):
             raise InputError(f"{state.name}: only the first state may have a Barrier: put it first")
     return states
+
+
+def _terms(given: Any) -> tuple[EquationTerm, ...]:
+    terms = tuple(checks.sequence("terms", () if given is None else given, "[Jumps(intensity, law)]"))
+    for term in terms:
+        if not (isinstance(term, EquationTerm) and hasattr(term, "intensity")):
+            raise InputError(f"terms holds {checks.show(term)}: give Jumps, or an EquationTerm that has an intensity")
+    return terms
 
 
 def _events(given: Any, maturity: float) -> tuple[Event, ...]:

@@ -11,7 +11,7 @@ from typing import Any
 from stockloan_fem.errors import InputError
 from stockloan_fem.problem.conditions import DerivedKnown
 
-type Fields = Mapping[str, Any]
+type FieldValues = Mapping[str, Any]
 
 STATEMENTS = {"scale", "scan", "floor", "convex"}
 #: The fields that say what is paid. The rest say how the states move, and how money is discounted.
@@ -20,11 +20,11 @@ PAYMENTS = {"payoff", "cash_flow", "lower", "upper", "events", "states"}
 FOR_ALL_REGIMES = {"payoff", "cash_flow", "lower", "upper", "maturity", *STATEMENTS}
 
 
-def changed(new: Fields, old: Fields) -> set[str]:
+def changed(new: FieldValues, old: FieldValues) -> set[str]:
     return {key for key in old if not _same(new[key], old[key])}
 
 
-def withdrawn(new: Fields, old: Fields) -> dict[str, Any]:
+def withdrawn(new: FieldValues, old: FieldValues) -> dict[str, Any]:
     """New values for the statements that were made about `old`, and that `new` has only inherited."""
     if not (edited := changed(new, old) - STATEMENTS):
         return {}
@@ -45,7 +45,7 @@ def withdrawn(new: Fields, old: Fields) -> dict[str, Any]:
     return found
 
 
-def refuse_ambiguous(edited: Collection[str], regimes: Sequence[Fields]) -> None:
+def refuse_ambiguous(edited: Collection[str], regimes: Sequence[FieldValues]) -> None:
     for key in sorted(set(edited) - FOR_ALL_REGIMES):
         if not all(_same(own[key], regimes[0][key]) for own in regimes):
             raise InputError(

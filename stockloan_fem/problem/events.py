@@ -1,5 +1,6 @@
 """The value just before a date, from the value just after it."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -7,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from stockloan_fem.problem import expressions
-from stockloan_fem.problem.basics import Array, Expression
+from stockloan_fem.problem.basics import Array, Bound, Expression, stacked
 from stockloan_fem.problem.conditions import Barrier
 from stockloan_fem.problem.description import Event, Problem
+from stockloan_fem.problem.structure import Structured
 
 SAME_DATE = 1e-12  # in years: dates that differ only by rounding
-INSTANT = 4e-12  # further from a date than that, and than any rounding in a formula such as floor(12 t)
+INSTANT = 4e-12  # in years: more than `SAME_DATE`, and than any rounding in a formula such as floor(12 t)
+TIE = 1e-11  # of the problem's scale: a right that gains less than this is not exercised
+
 type Surface = Callable[[Array], Array]
 
 
@@ -67,7 +71,7 @@ def admissible(problem: Problem, t: float, x: Array, value: Array) -> Array:
 
 
 def inside(t: float, towards: float) -> float:
-    """An instant from a date. Data that jump on the date are read there, so that `<` and `<=` come to the same."""
+    """The date t, moved by an instant. Data are read there, so that `t < date` and `t <= date` give the same price."""
     return t + math.copysign(min(INSTANT, abs(towards - t) / 2), towards - t)
 
 
@@ -79,7 +83,8 @@ def reported_at(problem: Problem, t: float) -> float:
 def before(problem: Problem, t: float, after: Surface, just_before: bool) -> Surface:
     """Undo the date's events, the last one first. The obstacles hold before and after each of them.
 
-    With `just_before`, the final obstacles are those of an instant earlier, which matters where they jump.
+    With `just_before`, the final obstacles are those of an instant earlier, which matters where they change
+    on the date.
     """
     rules = [event.before for event in reversed(on_date(problem, t)) if event.before is not None]
     surface = after
@@ -97,7 +102,7 @@ def _bounded(problem: Problem, t: float, surface: Surface) -> Surface:
 
 
 def _limits(problem: Problem, t: float, x: Array) -> Iterator[tuple[float, Array, Array, Array]]:
-    """For each obstacle its sign and, times that, its values just before a date, on it and just after."""
+    """For each obstacle g with the sign s: s, s g(t−), s g(t) and s g(t+)."""
     for bound, obstacle in problem.obstacles.items():
         times = inside(t, 0.0), t, inside(t, problem.maturity)
         earlier, now, later = (bound.sign * expressions.evaluate(obstacle, time, x) for time in times)
@@ -118,7 +123,7 @@ def _on_the_date(problem: Problem, t: float, surface: Surface) -> Surface:
 
 
 def _between_events(problem: Problem, t: float, surface: Surface) -> Surface:
-    """Which event makes an obstacle jump is not known, so only what holds on both sides of the date binds."""
+    """Which event changes an obstacle is not known, so only what holds on both sides of the date binds."""
 
     def bounded(x: Array) -> Array:
         value = surface(x)
@@ -129,15 +134,45 @@ def _between_events(problem: Problem, t: float, surface: Surface) -> Surface:
     return bounded
 
 
-def undone(rule: Callable[..., Any], t: float, surface: Surface) -> Surface:
-    def after(*states: Any) -> Array:
-        return surface(np.array(np.broadcast_arrays(*map(np.atleast_1d, states)), dtype=float))
+def undone(rule: Callable[..., Any], t: float, later: Surface) -> Surface:
+    """The value before one event, from the `later` value."""
+    return functools.partial(expressions.evaluate, functools.partial(rule, lambda *states: later(stacked(states))), t)
 
-    return lambda x: expressions.evaluate(lambda *arguments: rule(after, *arguments), t, x)
+
+def with_constant_after(rule: Callable[..., Any], value: float) -> Callable[..., Array]:
+    """An event's `before` as a plain expression, if the later value were the same in every state."""
+    return lambda t, *x: undone(rule, t, lambda z: np.full(z.shape[1], value))(np.array(x))
+
+
+def exercised(problem: Problem, t: float, after: Surface, x: Array, bound: Bound) -> Array:
+    """The points at which the holder (lower) or the issuer (upper) stops by a right among the date's events."""
+    rules = [event.before for event in on_date(problem, t) if isinstance(event.before, Structured)]
+    rights = [(k, rule.exercise_values[bound]) for k, rule in enumerate(rules) if bound in rule.exercise_values]
+    stops = np.zeros(x.shape[1], bool)
+    if not rights:
+        return stops
+
+    def before_first(count: int, later: Surface, bonus: float) -> Array:
+        """The value before the first `count` events, if they are followed by `later` and a `bonus` for this party."""
+        surface: Surface = lambda z: later(z) + bound.sign * bonus * problem.scale  # noqa: E731
+        for rule in reversed(rules[:count]):
+            surface = undone(rule, t, surface)
+        with np.errstate(invalid="ignore"):  # an exercise value is infinite where there is no right
+            return surface(x)
+
+    value = before_first(len(rules), _bounded(problem, t, after), TIE)
+    for k, amount in rights:
+        stopping = functools.partial(expressions.evaluate, amount, t)
+        # If an earlier event has ended the contract, a larger exercise value changes nothing.
+        stops |= (before_first(k, stopping, 0.0) == value) & (before_first(k, stopping, 1.0) != value)
+    for where, _ in ended(problem, t, x):
+        stops &= ~where
+    # To take nothing is no exercise, though rounding may put the value of going on below it.
+    return np.asarray(stops & (value != 0 if problem.floor is None else value > problem.floor))
 
 
 def continued(within: Surface, box: Array, x: Array, anywhere: Callable[[bool], bool]) -> Array:
-    """A surface known within `box`, continued in a straight line beyond. `anywhere` asks all ranks."""
+    """A surface known within `box`, extrapolated linearly beyond it. `anywhere` is the logical or over the ranks."""
     nearest = np.clip(x, box[:, :1], box[:, 1:])
     value, beyond = within(nearest), x - nearest
     if not anywhere(bool(beyond.any())):

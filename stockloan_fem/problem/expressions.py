@@ -1,50 +1,57 @@
 """Evaluate a problem's expressions on arrays of states, shaped (states, points)."""
 
-import dataclasses
-import dis
-import functools
+import copy
 import itertools
 import operator
-import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stockloan_fem.problem.basics import Array, Expression
-from stockloan_fem.problem.conditions import Barrier, Condition, DerivedKnown, Known, Robin, Slope, Value
+from stockloan_fem import checks
+from stockloan_fem.problem.basics import Array
+from stockloan_fem.problem.conditions import Barrier, Extrapolate, Known, Robin, Slope, Value
 from stockloan_fem.problem.description import TABLE, Event, Problem, State
-from stockloan_fem.problem.jumps import Jumps
+from stockloan_fem.problem.terms import EquationTerm
 
-#: The ways to an argument that do not name it.
-INTROSPECTION = {"locals", "vars", "eval", "exec", "evaluate", "_getframe", "currentframe", "f_locals", "stack"}
-#: The parts of a problem, each with its fields that hold expressions or further parts.
-HOLDERS: dict[type, tuple[str, ...]] = {
+#: The one list of a problem's expressions: its parts, each with the fields that hold expressions or further parts.
+FIELDS: dict[type, tuple[str, ...]] = {
     Problem: (
-        *("drift", "covariance", "volatility", "correlation", "risk_price", "discount"),
-        *("payoff", "cash_flow", "lower", "upper", "states", "jumps"),
+        *("drift", "volatility", "risk_price", "correlation", "covariance", "discount", "cash_flow"),
+        *("payoff", "lower", "upper", "jumps", "terms", "states", "events"),
     ),
     State: ("at_lower", "at_upper", "known"),
-    Jumps: ("intensity",),
+    Event: ("before",),
+    EquationTerm: ("intensity",),
     Value: ("value",),
     Slope: ("slope",),
     Robin: ("a", "b"),
     Barrier: ("value",),
+    Extrapolate: (),
     Known: ("value",),
-    DerivedKnown: ("value",),
 }
+PARTS = tuple(FIELDS)
+#: The keys that have indices, each of which runs over the states.
+RANKS = {"drift": 1, "volatility": 1, "risk_price": 1, "covariance": 2}
+
+
+class Entry(NamedTuple):
+    """Where an expression stands in its problem."""
+
+    key: str  # as messages name it
+    date: float | None = None  # of the event, for an event's `before`
 
 
 def evaluate(expression: Any, t: Any, x: Array) -> Array:
     """A scalar expression. The result may be one of the user's arrays: do not write to it."""
-    return _spread(_called(expression, t, x), x.shape[1])
+    return _broadcast(_called(expression, t, x), x.shape[1])
 
 
 def _called(expression: Any, t: Any, x: Array) -> Any:
     return expression(t, *x.copy()) if callable(expression) else expression  # it may write into its arguments
 
 
-def _spread(value: Any, count: int) -> Array:
+def _broadcast(value: Any, count: int) -> Array:
     if type(value) is np.ndarray and value.shape == (count,) and value.dtype == np.float64:
         return value
     spread = np.empty(count)
@@ -82,13 +89,14 @@ def covariance(problem: Problem, t: Any, x: Array) -> Array:
 
 def drift(problem: Problem, t: Any, x: Array) -> Array:
     """The drift under the pricing measure, between jumps."""
-    value = mean_drift(problem, t, x)
-    if jumps := problem.jumps:
-        value[0] -= evaluate(jumps.intensity, t, x) * jumps.compensation * (x[0] if jumps.relative else 1.0)
+    value = _mean_drift(problem, t, x)
+    for term in problem.all_terms:
+        value -= evaluate(term.intensity, t, x) * term.compensator(x)
     return value
 
 
-def mean_drift(problem: Problem, t: Any, x: Array) -> Array:
+def _mean_drift(problem: Problem, t: Any, x: Array) -> Array:
+    """b − risk_price · volatility."""
     value = np.zeros_like(x) if problem.drift is None else vector(problem.drift, t, x)
     if problem.risk_price is None:
         return value
@@ -99,62 +107,55 @@ def mean_drift(problem: Problem, t: Any, x: Array) -> Array:
     return value - vector(problem.risk_price, t, x) * volatility
 
 
-def of_side(side: Condition | None) -> Expression | None:
-    """The amount or the slope that a condition gives."""
-    match side:
-        case Value(given) | Slope(given) | Robin(_, given) | Barrier(_, given):
-            return given
-    return None
+def listed(problem: Problem) -> list[tuple[Entry, Any]]:
+    """Every expression that the problem has. A vector or a table counts as one."""
+    found: list[tuple[Entry, Any]] = []
+
+    def noted(entry: Entry, expression: Any) -> Any:
+        found.append((entry, expression))
+        return expression
+
+    _visit(Entry(""), problem, noted)
+    return found
 
 
-def parts(expression: Any) -> list[Any]:
-    """The numbers and functions in an expression, or in a nest of lists of them."""
-    if isinstance(expression, list | tuple):
-        return [part for entry in expression for part in parts(entry)]
-    return [expression]
+def replaced(problem: Problem, change: Callable[[Entry, Any], Any]) -> Problem:
+    """The problem with `change(entry, function)` in place of each function, or the same object if none changes."""
 
-
-def replaced(
-    problem: Problem, change: Callable[[str, Any], Any], change_rule: Callable[[Event], Any] | None = None
-) -> Problem:
-    """With `change(key, expression)` in place of each coefficient and datum, and `change_rule(event)` in place of
-    each event's `before`. The same object if none changes."""
-
-    def visit(key: str, given: Any) -> Any:
+    def changed(entry: Entry, given: Any) -> Any:
         if isinstance(given, list | tuple):
-            entries = [visit(key, entry) for entry in given]
-            return given if all(map(operator.is_, entries, given)) else tuple(entries)
-        if (names := HOLDERS.get(type(given))) is None:
-            return change(key, given) if callable(given) else given
-        prefix = f"{given.name}: " if isinstance(given, State) else ""
-        keeps_key = not isinstance(given, Problem | State)
-        found = {name: visit(key if keeps_key else prefix + name, getattr(given, name)) for name in names}
-        new = {name: value for name, value in found.items() if value is not getattr(given, name)}
-        if not isinstance(given, Problem):
-            return dataclasses.replace(given, **new) if new else given
-        rules = [event.before and change_rule(event) for event in given.events] if change_rule else []
-        if any(rule is not event.before for rule, event in zip(rules, given.events)):
-            new["events"] = [Event(event.time, rule) for rule, event in zip(rules, given.events)]
-        return given.restated(**new) if new else given
+            return _same_or_new(given, [changed(entry, inner) for inner in given])
+        return change(entry, given) if callable(given) else given
 
-    return problem.with_each_regime(lambda regime: visit("", regime))
+    edited: Problem = _visit(Entry(""), problem, changed)
+    return edited
 
 
-def uses_time(expression: Any) -> bool:
-    """False only where the code shows that no function ever reads its first argument.
+def _visit(entry: Entry, given: Any, change: Callable[[Entry, Any], Any]) -> Any:
+    if isinstance(given, tuple) and all(isinstance(part, PARTS) for part in given):
+        return _same_or_new(given, [_visit(entry, part, change) for part in given])
+    if not isinstance(given, PARTS):
+        return given if given is None else change(entry, given)
+    names = next(names for kind, names in FIELDS.items() if isinstance(given, kind))
+    found = {name: _visit(_entry_of(given, name, entry), getattr(given, name), change) for name in names}
+    if not (new := {name: value for name, value in found.items() if value is not getattr(given, name)}):
+        return given
+    if isinstance(given, Problem):
+        return given.restated(**new)
+    checks.store(edited := copy.copy(given), **new)
+    return edited
 
-    Running it with a stand-in for the time would prove nothing, as it may catch exceptions or test types.
-    """
-    return any(
-        callable(part) and (type(part) is not types.FunctionType or _reads_first_argument(part.__code__))
-        for part in parts(expression)
-    )
+
+def _entry_of(part: Any, name: str, outer: Entry) -> Entry:
+    match part:
+        case Problem():
+            return Entry(name)
+        case State():
+            return Entry(f"{part.name}: {name}")
+        case Event():
+            return Entry("events: before", part.time)
+    return Entry(f"{outer.key}: {name}") if isinstance(part, EquationTerm | Robin) else outer
 
 
-@functools.lru_cache(maxsize=1024)
-def _reads_first_argument(code: types.CodeType) -> bool:
-    if not code.co_argcount or INTROSPECTION & set(code.co_names):
-        return True
-    name = code.co_varnames[0]
-    used = (step.argval for step in dis.get_instructions(code) if "FAST" in step.opname)
-    return name in code.co_cellvars or any(name in (names if isinstance(names, tuple) else [names]) for names in used)
+def _same_or_new(old: Any, new: list[Any]) -> Any:
+    return old if all(map(operator.is_, new, old)) else tuple(new)

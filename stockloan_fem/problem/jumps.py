@@ -10,6 +10,7 @@ import numpy as np
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
 from stockloan_fem.problem.basics import Array, Expression
+from stockloan_fem.problem.terms import MOST_JUMPS, EquationTerm
 
 GAUSS = np.polynomial.legendre.leggauss(4)
 LOBATTO = (1 - 1e-12) * np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1]), np.array([9, 49, 64, 49, 9]) / 90
@@ -19,7 +20,7 @@ MAX_PANELS = 4000
 
 
 @dataclass(frozen=True)
-class Jumps:
+class Jumps(EquationTerm):
     """At the rate `intensity` the first state is multiplied by e^z, or gains z if the jumps are not `relative`.
 
     `law` is the density of z, as a function of a NumPy array, or else a list of (z, probability). If they are
@@ -40,7 +41,7 @@ class Jumps:
 
     @functools.cached_property
     def edges(self) -> Array:
-        """Of panels on each of which the density is smooth. Together they hold all that matters of it."""
+        """The edges of quadrature panels in z. The density is smooth in each panel, and negligible outside them."""
         farthest = FARTHEST[not self.relative]
         outwards = np.geomspace(1e-7, farthest, 800)
         edges = np.concatenate([-outwards[::-1], [0.0], outwards])
@@ -65,12 +66,12 @@ class Jumps:
         return edges
 
     def _rough(self, edges: Array) -> Array:
-        """Where two rules disagree, one of which sees the panel's very ends."""
+        """The panels on which Gauss's rule disagrees with Lobatto's, which also sees the panel's ends."""
         return np.asarray(np.abs(self._masses(edges) - self._masses(edges, LOBATTO)) > ACCURACY)
 
     def _masses(self, edges: Array, rule: tuple[Array, Array] = GAUSS) -> Array:
         z, weights = self._gauss(edges, rule)
-        size = 1 + (np.exp(z) if self.relative else 0.0)  # large jumps count by what they reach, too
+        size = 1 + (np.exp(z) if self.relative else 0.0)  # the value may grow like the state
         return np.asarray((weights * size).reshape(-1, len(rule[0])).sum(axis=1))
 
     def _gauss(self, edges: Array, rule: tuple[Array, Array] = GAUSS) -> tuple[Array, Array]:
@@ -105,18 +106,26 @@ class Jumps:
         return sizes, probabilities
 
     def rule(self, breaks: Array) -> tuple[Array, Array]:
-        """Sizes and probabilities for each row of `breaks`: sizes at which what is averaged is not smooth."""
+        """A quadrature rule for E[g(z)], as sizes and probabilities, for each row of `breaks`, where g has kinks."""
         if not callable(self.law):
             return np.tile(self._table[0], (len(breaks), 1)), np.tile(self._table[1], (len(breaks), 1))
         edges = self.edges
         return self._gauss(np.sort(np.hstack([np.tile(edges, (len(breaks), 1)), np.clip(breaks, edges[0], edges[-1])])))
 
-    @functools.cached_property
-    def extremes(self) -> tuple[float, float]:
-        """The least and the greatest z that can occur, but for a negligible chance."""
+    def landings(self, x: Array) -> list[tuple[float, Array]]:
+        return [(probability, self._landing(x, z)) for z, probability in zip(*self._table)]
+
+    def farthest_landings(self, x: Array) -> list[Array]:
         z, probabilities = self._table
-        possible = z[probabilities > ACCURACY]
-        return float(possible[0]), float(possible[-1])
+        return [self._landing(x, size) for size in z[probabilities > ACCURACY][[0, -1]]]
+
+    def _landing(self, x: Array, z: Array | float) -> Array:
+        return np.vstack([x[0] * np.exp(np.minimum(z, FARTHEST[0])) if self.relative else x[0] + z, x[1:]])
+
+    def compensator(self, x: Array) -> Array:
+        taken = np.zeros_like(x)
+        taken[0] = self.compensation * (x[0] if self.relative else 1.0)
+        return taken
 
     @functools.cached_property
     def compensation(self) -> float:
@@ -124,18 +133,18 @@ class Jumps:
         z, probabilities = self._table
         return float(probabilities @ (np.expm1(z) if self.relative else z)) if self.compensated else 0.0
 
-    def draw(self, expected: Array, rng: np.random.Generator, most: int) -> Array:
-        """The sum of z over Poisson numbers of jumps. Beyond the `most`, fewer jumps stand in with the same mean and
-        variance."""
+    def simulate(self, x: Array, expected: Array, rng: np.random.Generator) -> Array:
+        """Where there are many jumps, fewer and larger ones stand in, whose sum has the same mean and variance."""
         z, probabilities = self._table
         counts, mean = rng.poisson(np.minimum(expected, 1e9)), probabilities @ z
-        drawn = np.minimum(counts, most)
+        drawn = np.minimum(counts, MOST_JUMPS)
         sizes = rng.choice(z, drawn.sum(), p=probabilities / probabilities.sum())
         totals = np.bincount(np.repeat(np.arange(len(counts)), drawn), sizes - mean, len(counts))
-        return np.asarray(counts * mean + totals * np.sqrt(counts / np.maximum(drawn, 1)))
+        return self._landing(x, counts * mean + totals * np.sqrt(counts / np.maximum(drawn, 1)))
 
     def reach(self, count: float, chance: float) -> Array:
-        """How far down and up so many jumps, on average, add up to but for that `chance`, by Chernoff's bound."""
+        """The distances down and up that the sum Z of a Poisson number of jumps, of mean `count`, exceeds only with
+        the probability `chance`. By Chernoff's bound, P(Z > d) ≤ exp(count · E[e^{sz} − 1] − s d) for every s > 0."""
         z, probabilities = self._table
         slopes = np.geomspace(0.05, 50, 40)[:, None] / (np.sqrt(probabilities @ z**2) or 1.0)
         found = []

@@ -3,18 +3,16 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
 from stockloan_fem.problem import derivatives, expressions
-from stockloan_fem.problem.basics import Array, Expression
+from stockloan_fem.problem.basics import Array, Expression, Sampler, stacked
 from stockloan_fem.problem.conditions import Barrier, Condition, Robin, Slope, Value
-from stockloan_fem.problem.coupling import regimes
-from stockloan_fem.problem.description import Event, Problem, State
+from stockloan_fem.problem.description import Event, Problem, Regimes, State
+from stockloan_fem.problem.structure import leaves
 
 STEP = 5e-3  # relative: it balances rounding and truncation in differences of sixth order
 
@@ -28,13 +26,14 @@ def manufactured(problem: Problem, solution: Expression) -> Problem:
         raise InputError(f"manufactured({checks.show(problem)}) needs a Problem: write contract.problem(market)")
     if not callable(solution):
         raise InputError(f"solution = {checks.show(solution)} is not a function: give one such as lambda t, S: t * S")
-    if any(hasattr(part, "ufl_shape") for part in expressions.parts(problem.coefficients)):
+    if any(hasattr(part, "ufl_shape") for part in leaves(problem.coefficients)):
         raise InputError("manufactured needs coefficients that work on NumPy arrays: let UFL derive the source")
-    if switching := problem.switching:  # with the same value in all, a change of regime adds nothing
-        return regimes(
-            [manufactured(own, solution) for own in switching.problems], switching.rates, switching.index + 1
-        )
-    chosen = _Chosen(problem, solution)
+    # With the same value in every regime, switching adds nothing to the equation.
+    return Regimes.of(problem).map(lambda regime: _with_solution(regime, solution)).as_problem()
+
+
+def _with_solution(problem: Problem, solution: Expression) -> Problem:
+    chosen = _Solution(problem, solution)
     return problem.restated(
         states=[chosen.state(axis) for axis in range(len(problem.states))],
         payoff=solution,
@@ -47,14 +46,13 @@ def manufactured(problem: Problem, solution: Expression) -> Problem:
     )
 
 
-def _as_expression(function: Callable[[float, Array], Array]) -> Expression:
-    def expression(t: Any, *states: Any) -> Array:
-        return function(t, np.array(np.broadcast_arrays(*map(np.atleast_1d, states)), dtype=float))
-
-    return expression
+def _as_expression(function: Sampler) -> Expression:
+    return lambda t, *states: function(t, stacked(states))
 
 
-class _Chosen:
+class _Solution:
+    """The chosen solution, with the data that its derivatives give."""
+
     def __init__(self, problem: Problem, solution: Expression) -> None:
         self._problem, self._solution = problem.restated(cash_flow=0.0), solution
 
@@ -64,7 +62,7 @@ class _Chosen:
         return dataclasses.replace(state, at_lower=sides[0], at_upper=sides[1], kinks=(), growth=0.0, known=None)
 
     def _side(self, axis: int, given: Condition | None, end: float) -> Condition | None:
-        """Of the same kind, where that kind takes data."""
+        """The condition that the solution meets on a side. It is of the `given` kind, if that kind takes data."""
         match given:
             case Slope():
                 return Slope(_as_expression(lambda t, x: self._along(t, x, axis)[0]))
@@ -80,17 +78,15 @@ class _Chosen:
         return None if given is None and math.isfinite(end) else Value(self._solution)
 
     def source(self, t: float, x: Array) -> Array:
+        """f = −(V_t + ½ C : ∇²V + b·∇V − c V + Σ λ E[V after a jump − V])."""
         jet = self._jet(t, x)
-        return -derivatives.residual(self._problem, t, x, jet) - self._jumps(t, x, jet.value)
-
-    def _jumps(self, t: float, x: Array, value: Array) -> Array | float:
-        if (jumps := self._problem.jumps) is None:
-            return 0.0
-        mean = np.zeros_like(value)
-        for z, probability in np.vstack(jumps.rule(np.empty((1, 0)))).T:
-            landing = x[0] * math.exp(z) if jumps.relative else x[0] + z
-            mean += probability * (self._value(t, np.vstack([landing, x[1:]])) - value)
-        return np.asarray(expressions.evaluate(jumps.intensity, t, x) * mean)
+        total = derivatives.residual(self._problem, t, x, jet)
+        for term in self._problem.all_terms:
+            if not (landings := term.landings(x)):
+                raise InputError(f"manufactured cannot apply {type(term).__name__} to a formula: give it `landings`")
+            change = sum(probability * (self._value(t, states) - jet.value) for probability, states in landings)
+            total = total + expressions.evaluate(term.intensity, t, x) * change
+        return -total
 
     def _value(self, t: float, x: Array) -> Array:
         return expressions.evaluate(self._solution, t, x)
@@ -107,7 +103,7 @@ class _Chosen:
         return derivatives.Jet(self._value(t, x), np.array(first), hessian, theta)
 
     def _along(self, t: float, x: Array, *axes: int) -> tuple[Array, Array]:
-        """The first and second derivative for a step in each of these states at once, per unit of the first's."""
+        """The first and second directional derivative, for a step in all the `axes` at once, per unit of the first."""
         way = self._steps(x) * np.isin(range(len(x)), axes)[:, None]
         first, second = derivatives.of_sixth_order(lambda k: self._value(t, x + k * way))
         return first / way[axes[0]], second / way[axes[0]] ** 2

@@ -4,18 +4,15 @@ import functools
 import inspect
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.problem import events, expressions
-from stockloan_fem.problem.basics import Array
-from stockloan_fem.problem.conditions import Robin
+from stockloan_fem.problem.basics import Array, Sampler
 from stockloan_fem.problem.description import Problem
-
-type Function = Callable[[float, Array], Array]
+from stockloan_fem.problem.structure import leaves
 
 TIME_NAMES = ("t", "time")
 FACTORS = np.array([1.0, 0.6, 1.5, 0.9, 0.25, 3.0, 1.1, 0.05])  # by which the points are moved, to try more states
@@ -32,11 +29,11 @@ def verify(problem: Problem, t: float, points: Array) -> None:
     x = np.tile(points, 2)  # one point alone would pass for a number
     _refuse_wrong_order(problem)
     for key, function, time in _functions(problem, t):
-        if not _is_finite(key, _tried(problem, key, function, time, x)):
+        if not _is_finite(key, _evaluate_or_refuse(problem, key, function, time, x)):
             raise InputError(f"{key} is not finite at t = {time:g} near the points asked for: check its formula")
     if fault := invalid_dynamics(problem, t, x):
         raise InputError(fault)
-    if _cross(problem, t, x):
+    if _obstacles_cross(problem, t, x):
         raise InputError("lower is above upper near the points asked for: the obstacles must not cross")
     if problem.scan:
         around = _around(problem, points)
@@ -53,45 +50,26 @@ def diagnose(problem: Problem, t: float, x: Array) -> str | None:
                 first = next(i for i in range(x.shape[1]) if not _is_finite(key, values[..., i]))
                 place = _place(problem, time, x[:, first])
                 return f"{key} is not finite at {place}: its formula must hold on the whole domain"
-        if _cross(problem, t, x):
+        if _obstacles_cross(problem, t, x):
             return f"lower is above upper at t = {t:g}: the obstacles must not cross anywhere in the domain"
     return None
 
 
-def _given(problem: Problem) -> dict[str, Any]:
-    keys = ("drift", "volatility", "risk_price", "correlation", "covariance", "discount", "cash_flow")
-    given = {key: getattr(problem, key) for key in (*keys, "payoff", "lower", "upper")}
-    given["jumps: intensity"] = problem.jumps and problem.jumps.intensity
-    if np.iterable(given["correlation"]):
-        del given["correlation"]  # the covariance tries it
-    for state in problem.states:
-        given[f"{state.name}: at_lower"] = expressions.of_side(state.at_lower)
-        given[f"{state.name}: at_upper"] = expressions.of_side(state.at_upper)
-        for side in (state.at_lower, state.at_upper):
-            given |= {f"{state.name}: Robin's a": side.a} if isinstance(side, Robin) else {}
-        given[f"{state.name}: known"] = state.known and state.known.value
-    return {key: expression for key, expression in given.items() if expression is not None}
-
-
-def _functions(problem: Problem, t: float) -> Iterator[tuple[str, Function, float]]:
-    """Each one's key, and a time at which it applies."""
-    for key, expression in _given(problem).items():
-        function = functools.partial(expressions.evaluate, expression)
-        if key in ("drift", "volatility", "risk_price"):
-            function = functools.partial(expressions.vector, expression)
-        elif key == "covariance":
+def _functions(problem: Problem, t: float) -> Iterator[tuple[str, Sampler, float]]:
+    """Each expression's key, a function that evaluates it, and a time at which it applies."""
+    for (key, date), expression in expressions.listed(problem):
+        function: Sampler = functools.partial(expressions.evaluate, expression)
+        if date is not None:
+            function = functools.partial(expressions.evaluate, events.with_constant_after(expression, problem.scale))
+        elif key == "covariance" or (key == "correlation" and np.iterable(expression)):
             function = functools.partial(expressions.covariance, problem)
-        yield key, function, problem.payoff_date(t) if key == "payoff" else t
-    for event in problem.events if problem.scan else ():
-        if event.before is not None:
-            yield "events: before", functools.partial(_before, problem, event.before), event.time
+        elif key in expressions.RANKS:
+            function = functools.partial(expressions.vector, expression)
+        if date is None or problem.scan:
+            yield key, function, problem.payoff_date(t) if key == "payoff" else t if date is None else date
 
 
-def _before(problem: Problem, rule: Callable[..., Any], t: float, x: Array) -> Array:
-    return events.undone(rule, t, lambda z: np.full(z.shape[1], problem.scale))(x)
-
-
-def _tried(problem: Problem, key: str, function: Function, t: float, x: Array) -> Array:
+def _evaluate_or_refuse(problem: Problem, key: str, function: Sampler, t: float, x: Array) -> Array:
     try:
         with np.errstate(all="ignore"):
             return function(t, x)
@@ -113,7 +91,7 @@ def _is_finite(key: str, values: Array) -> bool:
     return bool((np.isfinite(values) | (values == absent)).all())
 
 
-def _cross(problem: Problem, t: float, x: Array) -> bool:
+def _obstacles_cross(problem: Problem, t: float, x: Array) -> bool:
     if problem.lower is None or problem.upper is None:
         return False
     return bool((expressions.evaluate(problem.lower, t, x) > expressions.evaluate(problem.upper, t, x)).any())
@@ -127,9 +105,10 @@ def invalid_dynamics(problem: Problem, t: float, x: Array) -> str | None:
     if (wrong := (np.linalg.eigvalsh(matrices)[:, 0] < -1e-10 * size) | (lopsided > 1e-10 * size)).any():
         place = _place(problem, t, x[:, wrong.argmax()])
         return f"covariance is not symmetric and positive semi-definite at {place}: check it and the correlation"
-    if problem.jumps and (wrong := expressions.evaluate(problem.jumps.intensity, t, x) < 0).any():
-        place = _place(problem, t, x[:, wrong.argmax()])
-        return f"jumps: intensity is negative at {place}: give a rate of 0 or more on the whole domain"
+    for term in problem.all_terms:
+        if (wrong := expressions.evaluate(term.intensity, t, x) < 0).any():
+            place = _place(problem, t, x[:, wrong.argmax()])
+            return f"jumps: intensity is negative at {place}: give a rate of 0 or more on the whole domain"
     return None
 
 
@@ -138,11 +117,10 @@ def _place(problem: Problem, t: float, point: Array) -> str:
 
 
 def _refuse_wrong_order(problem: Problem) -> None:
-    """Arguments go by position, so one that bears another position's name is a slip."""
+    """Arguments go by position, so an argument that has the name of another position is a mistake."""
     if not problem.scan:
         return
-    named = [(key, function) for key, given in _given(problem).items() for function in expressions.parts(given)]
-    named += [("events: before", event.before) for event in problem.events]
+    named = [(entry.key, function) for entry, given in expressions.listed(problem) for function in leaves(given)]
     for key, function in named:
         try:
             parameters = list(inspect.signature(function).parameters.values())
@@ -168,9 +146,9 @@ def _around(problem: Problem, points: Array) -> Array:
     return np.array(rows)
 
 
-def _refuse_unless_elementwise(problem: Problem, key: str, function: Function, t: float, x: Array) -> None:
-    together = _tried(problem, key, function, t, x)
-    pairs = [_tried(problem, key, function, t, x[:, [i, i]])[..., 0] for i in range(x.shape[1])]
+def _refuse_unless_elementwise(problem: Problem, key: str, function: Sampler, t: float, x: Array) -> None:
+    together = _evaluate_or_refuse(problem, key, function, t, x)
+    pairs = [_evaluate_or_refuse(problem, key, function, t, x[:, [i, i]])[..., 0] for i in range(x.shape[1])]
     size = np.abs(together[np.isfinite(together)]).max(initial=0.0)
     if not np.allclose(together, np.stack(pairs, axis=-1), rtol=1e-6, atol=1e-6 * size, equal_nan=True):
         raise InputError(
@@ -185,7 +163,7 @@ def _compare_with_payoff(problem: Problem, x: Array) -> None:
     t = problem.payoff_date(0.0)
     with np.errstate(all="ignore"):
         payoff, upper = (expressions.evaluate(given, t, x) for given in (problem.payoff, problem.upper))
-    # An upper that is the payoff's own formula is most likely a slip. A short position has a negative one on purpose.
+    # An upper equal to the payoff's formula is most likely a mistake, unless it is negative, as for a short position.
     if (
         (upper < payoff - 1e-9 * problem.scale).any()
         and (upper <= payoff).all()

@@ -7,7 +7,7 @@ into lines or planes, each on one rank.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -32,17 +32,18 @@ class Grid(Space):
         degree: int,
         shear: Array | None = None,
         advected: Sequence[int] = (),
-        shared: bool = True,
+        in_blocks: bool = False,
     ) -> None:
         """`axes` are the vertices along each state. Column i moves by shear[i] for a unit of the second state.
 
-        The matrix has no entries along the `advected` states. Unless it is `shared`, the first rank owns it all.
+        The matrix has no entries along the `advected` states. If it is solved `in_blocks` and has only one, the
+        first rank owns it all.
         """
         self.comm, self.axes, self.element = comm, axes, element(len(axes), degree)
         self.box = np.array([[axis[0], axis[-1]] for axis in axes])
         self.cell_count = math.prod(len(axis) - 1 for axis in axes)
         self.places = [self._with_nodes(axis) for axis in axes]
-        self._shear, self._advected, self._shared = shear, tuple(advected), shared and len(axes) > 1
+        self._shear, self._advected, self._in_blocks = shear, tuple(advected), in_blocks
         self._spanned = tuple(axis for axis in range(self.dim) if axis not in advected)
         self._order = self._spanned + self._advected
         self._cell_owners = self._deal_layers(len(axes[self._order[-1]]) - 1)
@@ -61,7 +62,7 @@ class Grid(Space):
         self._staying: dict[tuple[int, ...], Array] = {}
 
     def _deal_layers(self, layers: int) -> Array:
-        ranks = self.comm.size if self._shared else 1
+        ranks = self.comm.size if self._advected or (self.dim > 1 and not self._in_blocks) else 1
         strips = min(STRIPS_A_RANK * ranks, layers // LEAST_STRIP) if self._advected else ranks
         strips = min(max(ranks, strips), layers)
         if strips > ranks:
@@ -110,10 +111,10 @@ class Grid(Space):
         firsts, axes = self.degree * self._my_cell_layers, tuple(range(self.dim))
         layers = self._layers if self.comm.size == 1 else np.unique(firsts[:, None] + np.arange(self.degree + 1))
         connectivity = self._connectivity(axes, np.searchsorted(layers, firsts))
-        if np.array_equal(layers, self._layers):
-            return Cells(self.element, axes, self.nodes, self._owned_numbers(), connectivity)
-        indices = self.indices(layers)
-        return Cells(self.element, axes, self._coordinates(indices), self._numbers(indices), connectivity)
+        nodes, numbers = self.nodes, self._owned_numbers()
+        if not np.array_equal(layers, self._layers):
+            nodes, numbers = self._coordinates(indices := self.indices(layers)), self._numbers(indices)
+        return Cells(self.element, axes, nodes, numbers, connectivity, rectangular=self._shear is None)
 
     def _owned_numbers(self) -> Array:
         return np.arange(self.offset, self.offset + self.size, dtype=PETSc.IntType)
@@ -125,9 +126,7 @@ class Grid(Space):
 
     @property
     def blocks(self) -> Blocks | None:
-        if self._shared and not self._advected and self.comm.size > 1:
-            return None
-        return Blocks(tuple(len(self.places[axis]) for axis in self._spanned), self.degree)
+        return Blocks(tuple(len(self.places[axis]) for axis in self._spanned), self.degree) if self._in_blocks else None
 
     @property
     def sections(self) -> Cells:
@@ -140,7 +139,8 @@ class Grid(Space):
         across[-1] = self._layers[across[-1]]
         thickness = np.prod([self._lumped_widths(axis)[row] for axis, row in zip(self._advected, across)], axis=0)
         shape = element(len(self._spanned), self.degree)
-        return Cells(shape, self._spanned, self.nodes, self._owned_numbers(), connectivity, thickness.repeat(len(one)))
+        numbers, rectangular = self._owned_numbers(), self._shear is None or 1 in self._advected
+        return Cells(shape, self._spanned, self.nodes, numbers, connectivity, thickness.repeat(len(one)), rectangular)
 
     def _lumped_widths(self, axis: int) -> Array:
         widths = np.diff(self.axes[axis])[:, None] * self.element.weights
@@ -189,6 +189,15 @@ class Grid(Space):
         low, high = self.axes[axis][-2:] if end else self.axes[axis][:2]
         return float(high - low)
 
+    def extrapolation_depths(self, axis: int, end: int) -> Array:
+        """Those of vertices, as the nodes between vertices have errors of another kind."""
+        if len(vertices := self.axes[axis]) <= 4:
+            return super().extrapolation_depths(axis, end)
+        return np.asarray(np.abs((vertices[-2:-5:-1] if end else vertices[1:4]) - self.box[axis, end]))
+
+    def vertices(self, axis: int) -> Array:
+        return self.axes[axis]
+
     def row(self, level: Array) -> Array:
         first = self.places[0] + self._node_shear * (level[0] - self.box[1, 0]) if len(level) else self.places[0]
         return np.vstack([first, np.repeat(level[:, None], len(first), axis=1)])
@@ -210,14 +219,15 @@ class Grid(Space):
         return np.asarray(blended(self.axes[0]) + blended(self._shear) * (cells.nodes[1] - self.box[1, 0]))
 
     def upright(self) -> "Grid":
-        return (
-            self if self._shear is None else Grid(self.comm, self.axes, self.degree, None, self._advected, self._shared)
-        )
+        if self._shear is None:
+            return self
+        return Grid(self.comm, self.axes, self.degree, None, self._advected, self._in_blocks)
 
-    def mapped(self, axes: list[Array]) -> "Grid":
+    def mapped(self, move: Callable[[Array], Array]) -> "Grid":
+        axes = [move(np.tile(vertices, (self.dim, 1)))[axis] for axis, vertices in enumerate(self.axes)]
         factors = [np.ptp(new) / np.ptp(old) for new, old in zip(axes, self.axes)]
         shear = None if self._shear is None else self._shear * factors[0] / factors[1]
-        return Grid(self.comm, axes, self.degree, shear, self._advected, self._shared)
+        return Grid(self.comm, axes, self.degree, shear, self._advected, self._in_blocks)
 
     def dolfinx_space(self) -> tuple[dolfinx.fem.FunctionSpace, Array]:
         comm, mine = self.comm, self.cells

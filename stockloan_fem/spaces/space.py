@@ -28,6 +28,7 @@ class Cells:
     numbering: Array  # PETSc's global index of each of these nodes
     connectivity: Array  # a row of nodes for each cell, in Basix's order
     thickness: Array | None = None
+    rectangular: bool = False  # whether their edges are parallel to the axes
 
     def corners(self, chosen: Array | slice = slice(None)) -> Array:
         """Shaped (axes, cells, vertices)."""
@@ -70,10 +71,8 @@ class Space(abc.ABC):
     offset: int  # the global index of the first owned node
     total: int
     cell_count: int  # on all ranks
-    #: The vertices along each state, if the mesh is their tensor product.
-    axes: Sequence[Array] = ()
-    #: And the nodes along each, before any shear.
-    places: Sequence[Array] = ()
+    #: Whether the points of a `row` are nodes, or lie between rows of nodes.
+    rows_follow_nodes = True
     #: dx/dy of the column through each owned node.
     shear: Array | float = 0.0
 
@@ -84,6 +83,11 @@ class Space(abc.ABC):
     @property
     def degree(self) -> int:
         return self.element.degree
+
+    @property
+    def line_length(self) -> int:
+        """The number of nodes along the first state."""
+        return self.degree * (len(self.vertices(0)) - 1) + 1
 
     @property
     def size(self) -> int:
@@ -123,6 +127,14 @@ class Space(abc.ABC):
     def side_width(self, axis: int, end: int) -> float:
         """The width of the cells on a side, across it."""
 
+    def extrapolation_depths(self, axis: int, end: int) -> Array:
+        """The distances from a side of three points from which a value on it is extrapolated."""
+        return np.arange(1, 4) * min(self.side_width(axis, end), np.ptp(self.box[axis]) / 4)
+
+    def vertices(self, axis: int) -> Array:
+        """The places along a state at which all rows of cells have a vertex."""
+        return np.asarray(self.box[axis])
+
     @abc.abstractmethod
     def row(self, level: Array) -> Array:
         """Points along the first state, about one for each node, at a level of the other states."""
@@ -139,9 +151,9 @@ class Space(abc.ABC):
     def upright(self) -> "Space":
         """A tensor mesh without shear that is about as fine, or this one if it is such. Collective."""
 
-    def mapped(self, axes: list[Array]) -> "Space":
-        """A space with the same numbering, whose vertices have moved to these."""
-        raise NotImplementedError
+    @abc.abstractmethod
+    def mapped(self, move: Callable[[Array], Array]) -> "Space":
+        """A space with the same numbering, whose vertices have moved. Each state moves on its own. Collective."""
 
     @abc.abstractmethod
     def dolfinx_space(self) -> tuple[fem.FunctionSpace, Array]:
@@ -176,10 +188,10 @@ class Space(abc.ABC):
     def _work(self) -> tuple[Vector, Vector]:
         return self.vector(), self.vector()
 
-    def square_matrix(self, rows: Array, columns: Array) -> PETSc.Mat:
-        """With room at these global places, for `setValuesCOO`. Collective."""
+    def square_matrix(self, rows: Array, columns: Array, values_a_node: int = 1) -> PETSc.Mat:
+        """A matrix with room at these global places, for `setValuesCOO`. Collective."""
         matrix = PETSc.Mat().create(self.comm)
-        matrix.setSizes(((self.size, self.total),) * 2)
+        matrix.setSizes(((values_a_node * self.size, values_a_node * self.total),) * 2)
         matrix.setType("aij")
         matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
         return matrix

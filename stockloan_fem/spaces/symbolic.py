@@ -8,13 +8,15 @@ cell by cell. Nothing is interpolated, and a payoff's corner stays sharp within 
 import functools
 import inspect
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from stockloan_fem.errors import InputError
-from stockloan_fem.problem import Array, Problem, expressions
+from stockloan_fem.problem import Array, Problem, Regimes, expressions
+from stockloan_fem.problem.structure import Structured
 from stockloan_fem.problem.validation import TIME_NAMES
 from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.spaces.gathered import GatheredMesh
@@ -26,10 +28,8 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering  # isor
 from ufl.algorithms.apply_derivatives import apply_derivatives  # isort: skip
 from ufl.corealg.traversal import traverse_unique_terminals  # isort: skip
 
-type Formula = Callable[[Any, Array], Any]
+type Lowered = Callable[[Any, Array], Any]
 
-#: The number of indices that a key takes, each running over the states. Any other key is a scalar.
-RANKS = {"drift": 1, "volatility": 1, "risk_price": 1, "covariance": 2}
 OPERATORS: dict[str, Callable[..., Any]] = {
     **{"Sum": np.add, "Product": np.multiply, "Division": np.divide, "Power": np.power, "Abs": np.abs},
     **{"Sqrt": np.sqrt, "Exp": np.exp, "Ln": np.log, "Erf": np.vectorize(math.erf, otypes=[float])},
@@ -44,7 +44,9 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 
 def with_plain_functions(comm: MPI.Intracomm, problem: Problem, mesh: Any) -> Problem:
     """With the values that its `Function`s and `Constant`s have now. Collective."""
-    return expressions.replaced(problem, Translator(comm, problem, mesh).plain)
+    regimes, translator = Regimes.of(problem), Translator(comm, problem, mesh)
+    plain = regimes.map(lambda regime: expressions.replaced(regime, translator.plain))
+    return problem if all(map(operator.is_, plain, regimes)) else plain.as_problem()
 
 
 class Translator:
@@ -61,17 +63,17 @@ class Translator:
     def _time(self) -> classes.Constant | None:
         return self._mesh and ufl.Constant(self._mesh.ufl_domain())
 
-    def plain(self, key: str, given: Any) -> Any:
+    def plain(self, entry: expressions.Entry, given: Any) -> Any:
         """A number, a function or a nest of them in place of UFL. Anything else stays."""
         try:
             if self._mesh is not None and _takes_only_time(given):
                 given = self._at_symbolic_time(given)
             if not isinstance(given, classes.Expr):
                 return given
-            self._refuse_unsuited(key, given)
+            self._refuse_unsuited(entry.key, given)
             return self._entries(given)
         except InputError as error:
-            raise InputError(f"{key}: {error}") from None
+            raise InputError(f"{entry.key}: {error}") from None
 
     def _at_symbolic_time(self, function: Callable[..., Any]) -> classes.Expr:
         try:
@@ -98,7 +100,7 @@ class Translator:
                 "a Function of a quadrature element has no value between its points: "
                 'project it into a space such as ("DG", 1)'
             )
-        shape = (len(self._problem.states),) * RANKS.get(key, 0)
+        shape = (len(self._problem.states),) * expressions.RANKS.get(key, 0)
         if given.ufl_free_indices or given.ufl_shape not in [shape[:rank] for rank in range(len(shape) + 1)]:
             wanted = f"the shape {shape}" if shape else "a scalar"
             raise InputError(f"it has the shape {given.ufl_shape}, or a free index: give {wanted}")
@@ -109,16 +111,15 @@ class Translator:
             return tuple(self._entries(given[(i, *rest)]) for i in range(given.ufl_shape[0]))
         scalar = algorithms.expand_indices(algorithms.strip_variables(apply_derivatives(apply_algebra_lowering(given))))
         formula, terminals = self._formula(scalar), list(traverse_unique_terminals(scalar))
-        if any(terminal is self._time for terminal in terminals):
-            return lambda t, *x: _quietly(formula, t, x)
-        if any(isinstance(terminal, classes.SpatialCoordinate | classes.Coefficient) for terminal in terminals):
-            return lambda t, *x: _quietly(formula, None, x)  # that it ignores the time keeps the solver's caches on
+        timed = any(terminal is self._time for terminal in terminals)
+        if timed or any(isinstance(node, classes.SpatialCoordinate | classes.Coefficient) for node in terminals):
+            return Structured(lambda t, *x: _quietly(formula, t, x), reads_time=timed)
         return float(_quietly(formula, None, ()))
 
-    def _formula(self, node: classes.Expr) -> Formula:
-        if operator := OPERATORS.get(type(node).__name__):
+    def _formula(self, node: classes.Expr) -> Lowered:
+        if function := OPERATORS.get(type(node).__name__):
             operands = [self._formula(operand) for operand in node.ufl_operands]
-            return lambda t, x: operator(*(operand(t, x) for operand in operands))
+            return lambda t, x: function(*(operand(t, x) for operand in operands))
         source, index = node, tuple[int, ...]()
         if isinstance(node, classes.Indexed):
             source, index = node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))
@@ -139,16 +140,16 @@ class Translator:
             )
         if node not in self._functions:
             self._functions[node] = self._gathered.function(node, source.ufl_element().embedded_superdegree)
-        function = self._functions[node]
-        return lambda t, x: function(x)
+        at_points = self._functions[node]
+        return lambda t, x: at_points(x)
 
 
-def _constant(value: Any) -> Formula:
+def _constant(value: Any) -> Lowered:
     number = float(value)
     return lambda t, x: number
 
 
-def _quietly(formula: Formula, t: Any, states: tuple[Array, ...]) -> Any:
+def _quietly(formula: Lowered, t: Any, states: tuple[Array, ...]) -> Any:
     """Both branches of a conditional are evaluated, and the one that is not taken may well be undefined."""
     with np.errstate(all="ignore"):
         return formula(t, np.array(states, dtype=float))

@@ -4,6 +4,8 @@ The solution and the matrices are shared out among the ranks. Every rank keeps t
 numbers, which are small beside them, and so can locate any point without asking another rank.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from stockloan_fem.errors import InputError, SolveError
@@ -54,6 +56,7 @@ class Unstructured(Space):
     ) -> None:
         """Every rank passes the whole tiling. If that came from a DOLFINx mesh, functions are handed back on it."""
         self._tiling, self._locator, self.box = tiling, Locator(tiling), tiling.box
+        self.rows_follow_nodes = len(self.box) == 1
         self.comm, self.cell_count, self._source = comm, len(tiling.cells), source
         self.element = triangle(degree) if tiling.cells.shape[1] == 3 else element(len(self.box), degree)
         corners, vertices = (np.array_split(rows, comm.size)[comm.rank] for rows in (tiling.cells, tiling.vertices.T))
@@ -89,6 +92,9 @@ class Unstructured(Space):
             [np.unique(np.quantile(row, shares, method="nearest")) for row in self._tiling.vertices],
             self.degree,
         )
+
+    def mapped(self, move: Callable[[Array], Array]) -> Space:
+        return Unstructured(self.comm, Tiling(move(self._tiling.vertices), self._tiling.cells), self.degree)
 
     def dolfinx_space(self) -> tuple[dolfinx.fem.FunctionSpace, Array]:
         if self._source is None:

@@ -22,7 +22,7 @@ class History:
         self.started = False
 
     def __call__(self, stepper: Stepper) -> None:
-        equation = stepper.level.layout.equation
+        equation = stepper.level.plan.today.equation
         regular = stepper.index % max(1, stepper.steps // self._count) == 0
         if stepper.finished or (equation.duration and (regular or events.on_date(equation.problem, stepper.time))):
             self.note(stepper.snapshot())

@@ -58,7 +58,7 @@ def march(stepper: Stepper, observers: Sequence[Observer] = ()) -> Solved:
                 observer(stepper)
     totals = stepper.totals
     iterations = stepper.space.comm.allreduce(totals.iterations, MPI.MAX)
-    count = len(stepper.equation.layouts)
+    count = len(stepper.equation.pdes)
     regimes = tuple(map(stepper.snapshot, range(count))) if count > 1 else ()
     approximate = stepper.equation.approximate
     return Solved(stepper.level, stepper.snapshot(), stepper.steps, iterations, totals.residual, approximate, regimes)

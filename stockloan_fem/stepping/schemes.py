@@ -5,9 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
-from stockloan_fem.planning.layout import Layout
+from stockloan_fem.planning.plan import Plan
 from stockloan_fem.planning.timegrid import Step
 from stockloan_fem.problem import Array
+from stockloan_fem.problem.numerics import Numerics
 from stockloan_fem.runtime.backend import compiled
 from stockloan_fem.stepping.bdf2 import BDF2
 from stockloan_fem.stepping.semidiscrete import SemiDiscrete, StepState
@@ -61,22 +62,15 @@ class Theta:
         return start
 
 
-class SteadyState:
-    """Implicit steps in a pseudo-time, which grow until the steady state is all that is left."""
-
-    order = math.inf
-
-    def step(self, equation: SemiDiscrete, step: Step, state: StepState) -> None:
-        equation.solve(equation.advect(equation.value, step.early, step.size), step.size, step.time)
-
-
-def chosen(layout: Layout) -> TimeScheme:
-    if layout.problem.perpetual:
-        return SteadyState()
-    numerics = layout.numerics
+def select_scheme(numerics: Numerics) -> TimeScheme:
     if numerics.time_scheme is None:
         return Theta(numerics.theta, numerics.damped_steps > 0)
     return BDF2() if numerics.time_scheme == "bdf2" else numerics.time_scheme
+
+
+def order_in_time(plan: Plan) -> float:
+    """Where no time passes, as in a steady state, there is no error in time."""
+    return select_scheme(plan.method.numerics).order if plan.domain.equation.duration else math.inf
 
 
 @compiled

@@ -10,20 +10,24 @@ import numpy as np
 from stockloan_fem.errors import SolveError
 from stockloan_fem.obstacle import solvers
 from stockloan_fem.obstacle.system import ACCEPTED, ObstacleSystem
-from stockloan_fem.operators.switching import Switching
-from stockloan_fem.planning.layout import Layout
-from stockloan_fem.problem import Array
+from stockloan_fem.operators.discretisation import Discretisation
+from stockloan_fem.operators.mass import Mass
+from stockloan_fem.operators.operator import Operator
+from stockloan_fem.pde.regime import PDE
+from stockloan_fem.planning.method import Method
+from stockloan_fem.problem import Array, validation
 from stockloan_fem.runtime.backend import MPI, compiled
 from stockloan_fem.spaces.space import Space
 from stockloan_fem.stepping.component import Component
 
-# The jumps' integral is dense, so it is taken at a guess that is then corrected. What is left of the guess's error
-# must be this part of the step's change. Short steps meet that with one correction.
-JUMPS_SETTLED, MAX_CORRECTIONS = 2.5e-3, 5000
-# With many jumps in a contract's life that error would outweigh the scheme's own, and hardly fall from level to level,
-# so that the estimate misses it. So it must also be within this many times the square of the step's part of that life.
-JUMPS_BESIDE_SCHEME = 0.25
-# With more jumps in that life, the rounds differ from step to step and leave an error that does not extrapolate.
+# A term L that is not in the matrix is taken at the last iterate. Each iteration contracts the error by about Δt ‖L‖.
+# What is left must be at most this part of the step's change, which short steps meet with one iteration.
+ITERATION_ERROR, MAX_ITERATIONS = 2.5e-3, 5000
+# It must also be within this times (Δt/T)². Otherwise it would hardly fall from level to level, and the error estimate
+# would miss it.
+SECOND_ORDER = 0.25
+# Beyond this T ‖L‖, the number of jumps in the contract's life, the bound tightens in proportion: the iteration counts
+# differ from step to step, and leave an error that does not extrapolate.
 FEW_JUMPS = 3.0
 
 
@@ -42,45 +46,32 @@ class SemiDiscrete:
     that has been integrated against the basis, as M U is. Every method is collective.
     """
 
-    def __init__(self, layouts: Sequence[Layout], space: Space, time: float) -> None:
-        self.layouts, self._comm, layout = layouts, space.comm, layouts[0]
-        self._components = [Component(regime, space, time) for regime in layouts]
-        self.operators = [component.operator for component in self._components]
-        self._switching = (
-            Switching(self.operators, layout.problem.switching.rates) if layout.problem.switching else None
-        )
-        self._jumps = any(regime.problem.jumps for regime in layouts)
-        matrix = self._switching.matrix if self._switching else self.operators[0].stiffness
-        blocks = space.blocks if layout.block_width([len(vertices) - 1 for vertices in space.axes]) else None
-        weights = self.joined([operator.mass.weights for operator in self.operators])
-        self.system = ObstacleSystem(
-            matrix, weights, layout.problem.scale, blocks and blocks._replace(values=len(layouts))
-        )
-        self.system.large = layout.too_large_to_factor(matrix.getSize()[0])
+    def __init__(
+        self, pdes: Sequence[PDE], rates: Sequence[Sequence[float]], method: Method, space: Space, time: float
+    ) -> None:
+        self.pdes, self._method, self._space, mass = pdes, method, space, Mass(space, method.numerics.quadrature)
+        self.operator = operator = Operator([Discretisation(pde, method, space, mass) for pde in pdes], rates)
+        operator.update(time)
+        self._components = [Component(mesh) for mesh in operator.regimes]
+        blocks = space.blocks._replace(values=len(pdes)) if space.blocks and operator.banded else None
+        self.system = ObstacleSystem(operator.stiffness, operator.weights, pdes[0].equation.problem.scale, blocks)
+        self.system.large = method.too_large_to_factor(len(pdes) * space.total)
         #: U, as the last `solve` left it.
         self.value: Array = self.system.arrays.solution
         #: The obstacle solver's count and the complementarity residual, in the last `solve`.
         self.iterations, self.residual = 0, 0.0
         #: The time of that `solve`.
         self.time = math.nan
-        # Weakly, because PETSc never frees the vectors that a preconditioner lets go of during `garbage_cleanup`.
-        self._solver = solvers.chosen(layout.numerics, weakref.proxy(self.system))
+        self._solver = solvers.chosen(method.numerics, weakref.proxy(self.system))
         #: Whether the obstacle solver leaves a residual on purpose.
         self.approximate: bool = getattr(self._solver, "approximate", False)
-        self._constrained = np.zeros(len(weights), np.int8)
-        for mask, operator in zip(self.split(self._constrained), self.operators):
-            mask[operator.constraints.rows] = 1
-        arrays = self.system.arrays
-        #: Each regime with its part of the arrays that every step uses.
-        self._parts = list(
-            zip(self._components, *map(self.split, (arrays.rhs, arrays.solution, arrays.lower, arrays.upper)))
-        )
+        self._constrained = np.zeros(len(self.value), np.int8)
+        self._constrained[operator.constrained] = 1
         self._assembled: tuple[float, ...] = ()
 
     def split(self, values: Array) -> list[Array]:
         """Each regime's part, as a view."""
-        count = len(self._components)
-        return [values] if count == 1 else [values[regime::count] for regime in range(count)]
+        return [values[part] for part in self.operator.slices]
 
     @staticmethod
     def joined(parts: Sequence[Array]) -> Array:
@@ -91,30 +82,18 @@ class SemiDiscrete:
 
         If they include an explicit step, `explicit` is its length, so that values beyond a side can take it too.
         """
-        if not self._switching:
-            return self._components[0].advect(values, early, size, explicit)
-        return self.joined(
-            [c.advect(part, early, size, explicit) for c, part in zip(self._components, self.split(values))]
-        )
+        parts = zip(self._components, self.split(values))
+        return self.joined([component.advect(part, early, size, explicit) for component, part in parts])
 
     def divide_by_mass(self, load: Array) -> Array:
-        if not self._switching:
-            return self.operators[0].mass.divide(load)
-        return self.joined([operator.mass.divide(part) for operator, part in zip(self.operators, self.split(load))])
+        return self.operator.divide_by_mass(load)
 
     def rate(self, values: Array, t: float) -> Array:
         """M⁻¹(F − K U): how U changes along the characteristics, without the obstacles' multiplier."""
-        rate = self.joined([component.rate(part, t) for component, part in zip(self._components, self.split(values))])
-        return rate + self._switching.inflow(values) if self._switching else rate
-
-    def inflow(self, values: Array, t: float) -> Array | None:
-        """What jumps and changes of regime add to that rate, if there are any."""
-        found = self._switching.inflow(values) if self._switching else None
-        if not self._jumps:
-            return found
-        parts = zip(self._components, self.split(values))
-        jumps = self.joined([c.operator.inflow(t, part) - c.intensity(t) * part for c, part in parts])
-        return jumps if found is None else found + jumps
+        self.operator.update(t)
+        load = self.operator.load - self.operator.multiply(values)
+        self.operator.add_iterated(t, 1.0, values, load)
+        return self.divide_by_mass(load)
 
     def prescribed(self) -> Array:
         """Nonzero at the nodes where the last `solve` left U on an obstacle, or a side's condition sets it."""
@@ -125,45 +104,41 @@ class SemiDiscrete:
 
         If `known` holds no part of λ, the multiplier acts for the whole step, whose length `years` then gives.
         """
-        revisions = 0
-        for operator in self.operators:
-            operator.update(t)
-            revisions += operator.revision
-        if self._assembled != (weight, revisions):
-            self._assembled = weight, revisions
-            (self._switching or self.operators[0]).step_matrix(weight, self.system.matrix)
+        operator = self.operator
+        operator.update(t)
+        if self._assembled != (weight, operator.revision):
+            self._assembled = weight, operator.revision
+            operator.step_matrix(weight, self.system.matrix)
             self.system.revise()
         self.system.years, self.iterations, self.time = years or weight, 0, t
         self.set_obstacles(t)
-        if self._jumps and not self.layouts[0].jumps_in_matrix:
-            self._solve_with_jumps(known, weight, t)
-        else:
-            self._solve_once(known, weight, t)
+        (self._iterate if operator.iterated else self._solve_once)(known, weight, t)
 
-    def _solve_with_jumps(self, known: Array, weight: float, t: float) -> None:
-        expected = weight * max(component.intensity(t).max(initial=0.0) for component in self._components)
-        expected = self._comm.allreduce(expected, MPI.MAX)
-        life = self.layouts[0].equation.duration
-        settled = min(JUMPS_SETTLED, JUMPS_BESIDE_SCHEME * (weight / life) ** 2) if life else JUMPS_SETTLED
-        settled /= max(expected * life / weight / FEW_JUMPS, 1.0)
-        start = self.value.copy()
-        if life and expected < 0.5:  # `known` has come about half the way, as a rule
-            self.value[:] = np.clip(
-                2 * self.divide_by_mass(known) - start, self.system.arrays.lower, self.system.arrays.upper
-            )
-        for _ in range(MAX_CORRECTIONS):
+    def _iterate(self, known: Array, weight: float, t: float) -> None:
+        """The fixed-point iteration for the terms that are not in the matrix."""
+        contraction, life = weight * self.operator.iterated_bound(t), self.pdes[0].equation.duration
+        allowed = min(ITERATION_ERROR, SECOND_ORDER * (weight / life) ** 2) if life else ITERATION_ERROR
+        allowed /= max(contraction * life / weight / FEW_JUMPS, 1.0) if life else 1.0
+        start, arrays = self.value.copy(), self.system.arrays
+        if life and contraction < 0.5:  # `known` has come about half the way, as a rule
+            self.value[:] = np.clip(2 * self.divide_by_mass(known) - start, arrays.lower, arrays.upper)
+        for _ in range(MAX_ITERATIONS):
             guess = self.value.copy()
             self._solve_once(known, weight, t)
             changes = np.array([_largest_change(self.value, old, self.system.scale) for old in (guess, start)])
-            self._comm.Allreduce(MPI.IN_PLACE, changes, MPI.MAX)
-            if changes[0] < 1e-12 or changes[0] * expected <= settled * changes[1]:
+            self._space.comm.Allreduce(MPI.IN_PLACE, changes, MPI.MAX)
+            if changes[0] < 1e-12 or changes[0] * contraction <= allowed * changes[1]:
                 return
-        cure = "take more steps" if self.layouts[0].numerics.fixed else "ask for a smaller tolerance, to get more steps"
-        raise SolveError(f"the jumps did not settle in a step to t = {t:g} that holds {expected:.3g} of them: {cure}")
+        cure = "take more steps" if self._method.numerics.fixed else "ask for a smaller tolerance, to get more steps"
+        raise SolveError(f"the iteration on the jumps or further terms did not settle in the step to t = {t:g}: {cure}")
 
     def _solve_once(self, known: Array, weight: float, t: float) -> None:
-        for (component, rhs, guess, _, _), own in zip(self._parts, self.split(known)):
-            component.set_rhs(rhs, own, weight, t, guess)
+        operator, rhs = self.operator, self.system.arrays.rhs
+        _add(known, weight, operator.load, rhs)
+        operator.add_iterated(t, weight, self.value, rhs)
+        for mesh, part in zip(operator.regimes, operator.slices):
+            if mesh.constraints.exist:
+                mesh.constraints.replace_loads(t, rhs[part])
         try:
             iterations, self.residual = self.system.solved_by(self._solver)
         except SolveError as error:
@@ -175,8 +150,9 @@ class SemiDiscrete:
             raise SolveError(f"the obstacle solver left a complementarity residual of {self.residual:.1e} at t = {t:g}")
 
     def set_obstacles(self, t: float) -> None:
-        for component, _, _, lower, upper in self._parts:
-            component.set_obstacles(lower, upper, t)
+        arrays = self.system.arrays
+        for component, part in zip(self._components, self.operator.slices):
+            component.set_obstacles(arrays.lower[part], arrays.upper[part], t)
 
     def restart(self, t: float, from_payoff: bool) -> None:
         """Begin a period between dates from the payoff, or from the value before the date's events."""
@@ -184,8 +160,15 @@ class SemiDiscrete:
             values[:] = component.restarted(None if from_payoff else values, t)
 
     def _fault(self, t: float) -> str | None:
-        found = next(filter(None, (component.fault(t) for component in self._components)), None)
-        return next(filter(None, self._comm.allgather(found)), None)
+        """A function of the problem that explains a failed step, if any rank finds one."""
+        faults = (validation.diagnose(mesh.equation.problem, t, mesh.states(t)) for mesh in self.operator.regimes)
+        return next(filter(None, self._space.comm.allgather(next(filter(None, faults), None))), None)
+
+
+@compiled
+def _add(first: Array, weight: float, second: Array, total: Array) -> None:
+    for i in range(len(total)):
+        total[i] = first[i] + weight * second[i]
 
 
 @compiled

@@ -16,7 +16,9 @@ POWER_ITERATIONS = 400
 
 def refuse_unstable(operator: Operator, runs: list[Run], theta: float) -> None:
     late, early = runs[0].late, runs[-1].early
-    times = np.linspace(events.inside(late, early), early, 1 if operator.layout.timing.constant else 5)
+    times = np.linspace(
+        events.inside(late, early), early, 1 if all(mesh.pde.timing.constant for mesh in operator.regimes) else 5
+    )
     largest = 2 / ((1 - 2 * theta) * max(_fastest_rate(operator, t) for t in times.tolist()) + 1e-300)
     if max(run.size for run in runs) > largest:
         raise InputError(
@@ -27,19 +29,18 @@ def refuse_unstable(operator: Operator, runs: list[Run], theta: float) -> None:
 
 
 def _fastest_rate(operator: Operator, t: float) -> float:
-    """M⁻¹K's largest eigenvalue, or b²/a if drift sets the stricter limit."""
-    space, equation = operator.space, operator.layout.equation
+    """The largest eigenvalue of M⁻¹K, by the power method, or b²/A if the drift sets the stricter limit."""
+    space, count = operator.regimes[0].space, len(operator.regimes)
     operator.update(t)
-    x = np.cos(np.pi * np.arange(space.offset, space.offset + space.size) * 0.97)
+    x = np.cos(np.pi * (count * space.offset + np.arange(count * space.size)) * 0.97)
     for _ in range(POWER_ITERATIONS):
-        x[operator.constraints.rows] = 0.0
+        x[operator.constrained] = 0.0
         if not (rate := math.sqrt(space.comm.allreduce(float(x @ x)))):
             return 0.0
-        x = operator.mass.divide(operator.multiply(x / rate))
+        x = operator.divide_by_mass(operator.multiply(x / rate))
     rate *= 1.01  # the power method nears its limit from below
-    if operator.velocity is not None:
-        return rate
-    inside = ((space.nodes > space.box[:, :1]) & (space.nodes < space.box[:, 1:])).all(axis=0)
-    diffusion = np.maximum(diagonal(equation.diffusion(t, space.nodes)), 1e-100)
-    convection = (equation.drift(t, space.nodes) ** 2 / diffusion).sum(axis=0)[inside]
-    return max(rate, float(space.comm.allreduce(float(convection.max(initial=0.0)), MPI.MAX)))
+    inside = space.nodes[:, ((space.nodes > space.box[:, :1]) & (space.nodes < space.box[:, 1:])).all(axis=0)]
+    for equation in (mesh.equation for mesh in operator.regimes if mesh.velocity is None):
+        diffusion = np.maximum(diagonal(equation.diffusion(t, inside)), 1e-100)
+        rate = max(rate, (equation.drift(t, inside) ** 2 / diffusion).sum(axis=0).max(initial=0.0))
+    return float(space.comm.allreduce(float(rate), MPI.MAX))

@@ -10,14 +10,14 @@ import numpy as np
 from stockloan_fem.errors import InputError
 from stockloan_fem.evaluation import boundary
 from stockloan_fem.evaluation.snapshot import Fields, Snapshot
+from stockloan_fem.operators.export import Export
 from stockloan_fem.planning import timegrid
 from stockloan_fem.planning.level import Level
 from stockloan_fem.problem import Array, Bound, events
 from stockloan_fem.problem.points import as_points
 from stockloan_fem.runtime import call_options
 from stockloan_fem.runtime.backend import MPI, PETSc, stage
-from stockloan_fem.stepping import dependence, schemes, stability
-from stockloan_fem.stepping.exhibit import Exhibit
+from stockloan_fem.stepping import inner_values, schemes, stability
 from stockloan_fem.stepping.semidiscrete import SemiDiscrete, StepState
 
 import ufl  # isort: skip
@@ -38,9 +38,9 @@ class Stepper:
     """
 
     def __init__(self, level: Level, stop: float | None = None) -> None:
-        self.level, layout = level, level.layout
+        self.level, plan, numerics = level, level.plan, level.plan.method.numerics
         self._options = call_options.in_force()  # PETSc reads some only when it first solves
-        stop = layout.equation.start if stop is None else stop
+        stop = plan.request.time if stop is None else stop
         self.runs = level.runs(stop)
         self.steps, self.index = sum(run.count for run in self.runs), 0
         self.time = self.runs[0].late if self.runs else stop
@@ -48,17 +48,16 @@ class Stepper:
         #: The step that was taken last.
         self.last: timegrid.Step | None = None
         with stage("Mesh"):
-            PETSc.garbage_cleanup(layout.comm)
+            PETSc.garbage_cleanup(plan.request.comm)
             self.space = level.space()
-        layouts = dependence.resolved(level, Stepper)
+        pdes, regimes = inner_values.solved_for(level, Stepper), plan.request.regimes
         with stage("Assembly"):
-            self.equation = SemiDiscrete(layouts, self.space, events.inside(self.time, stop))
-        self._scheme, self._state = schemes.chosen(layout), StepState()
+            self.equation = SemiDiscrete(pdes, regimes.rates, plan.method, self.space, events.inside(self.time, stop))
+        self._scheme, self._state, self._regime = schemes.select_scheme(numerics), StepState(), regimes.index
         self._to_come = timegrid.steps(self.runs)
         self._previous: Array | None = None  # the value before the final step, for theta
-        if layout.numerics.theta < 0.5 and self.runs:
-            for operator in self.equation.operators:
-                stability.refuse_unstable(operator, self.runs, layout.numerics.theta)
+        if numerics.theta < 0.5 and self.runs:
+            stability.refuse_unstable(self.equation.operator, self.runs, numerics.theta)
 
     @property
     def finished(self) -> bool:
@@ -95,37 +94,37 @@ class Stepper:
         self.totals.iterations += self.iterations
         self.totals.residual = max(self.totals.residual, self.residual)
 
-    @property
-    def _regime(self) -> int:
-        switching = self.level.layout.problem.switching
-        return switching.index if switching else 0
-
     def snapshot(self, regime: int | None = None) -> Snapshot:
-        """In today's regime, or in another."""
+        """The solution on the date reached, in today's regime or in another."""
         equation, regime = self.equation, self._regime if regime is None else regime
-        layout, system, last_step = equation.layouts[regime], equation.system, 0.0
+        plan, system, last_step = self.level.plan, equation.system, 0.0
         rate = multiplier = np.zeros_like(equation.value)
         if self.last is None:
+            regimes = equation.operator.regimes
             value = equation.joined(
-                [own.equation.data(own.problem.payoff, self.time, self.space.nodes) for own in equation.layouts]
+                [m.equation.data(m.equation.problem.payoff, self.time, m.space.nodes) for m in regimes]
             )
         else:
             value, multiplier, last_step = equation.value, system.multiplier(), self.last.late - self.last.early
         if self._previous is not None and last_step:
             rate = (self._previous - value) / last_step
-        inflow = equation.inflow(value, self.last.time if self.last else self.time)
+        added = equation.operator.nonlocal_rate(self.last.time if self.last else self.time, value)
 
         def own(values: Array) -> Array:
             return equation.split(values)[regime].copy()
 
         contact = {bound: own(system.contact(value, bound)) for bound in Bound}
-        fields = Fields(own(value), own(rate), own(multiplier), contact, None if inflow is None else own(inflow))
-        return Snapshot(layout, self.space, self.time, fields, at_maturity=self.last is None, last_step=last_step)
+        fields = Fields(own(value), own(rate), own(multiplier), contact, None if added is None else own(added))
+        return Snapshot(
+            equation.pdes[regime], plan.domain, plan.method, self.space, self.time, fields, not self.last, last_step
+        )
 
-    def final_change(self, x: Array) -> Array:
-        """What the final step did to the value at the states x, in today's regime."""
-        change = self.equation.value - (self.equation.value if self._previous is None else self._previous)
-        y = self.space.clamp(self.level.layout.equation.to_mesh(self.time, x))
+    def steady_state_error(self, x: Array) -> Array:
+        """What the final step still changed at the states x, if it was a step in pseudo-time. Otherwise zero."""
+        if self._previous is None or self.last is None or self.last.late != self.last.early:
+            return np.zeros(x.shape[1])
+        change = self.equation.value - self._previous
+        y = self.space.clamp(self.level.plan.domain.equation.to_mesh(self.time, x))
         return np.abs(self.space.interpolate(self.equation.split(change)[self._regime].copy(), y))
 
     def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -166,7 +165,7 @@ class Stepper:
 
     def value(self, at: Any) -> Array:
         """The value at points, on the date reached."""
-        return self.snapshot().values(as_points(self.level.layout.problem, at))
+        return self.snapshot().values(as_points(self.level.plan.request.problem, at))
 
     def exercise_boundary(self, across: Any = None, obstacle: str = "lower") -> Array:
         """As `Solution.exercise_boundary`, on the date reached."""
@@ -190,14 +189,14 @@ class Stepper:
     @property
     def forms(self) -> dict[str, ufl.Form]:
         """The bilinear forms "mass" and "stiffness" of the last step, or at maturity of the first."""
-        return self._exhibit().forms()
+        return self._export().forms()
 
     @property
     def matrices(self) -> dict[str, PETSc.Mat]:
         """That step's "mass", "stiffness", "correction" and "transport", as new matrices in DOLFINx's numbering."""
-        return self._exhibit().matrices()
+        return self._export().matrices()
 
-    def _exhibit(self) -> Exhibit:
+    def _export(self) -> Export:
         if (step := self.last or next(timegrid.steps(self.runs), None)) is None:
             raise InputError("time is the maturity, so there is no step to show: give an earlier time")
-        return Exhibit(self.equation.operators[self._regime], step)
+        return Export(self.equation.operator.regimes[self._regime], step)

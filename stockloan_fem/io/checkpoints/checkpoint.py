@@ -86,7 +86,7 @@ class Checkpoints:
         """As `marching.march`, from where the checkpoint left this stepper."""
         if not stepper.steps:
             return march(stepper, observers)
-        problem = stepper.level.layout.request.problem
+        problem = stepper.level.plan.request.problem
         if self._problem is None and self._fixed:
             stepper = self._as_saved(stepper)
             # Half a record is of no use. Without the boundary's history, saving the results solves for it.

@@ -2,13 +2,14 @@
 
 import itertools
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from stockloan_fem.io.checkpoints.identity import Solve
 from stockloan_fem.planning.axis import apportion
-from stockloan_fem.planning.layout import Layout
+from stockloan_fem.planning.plan import Plan
+from stockloan_fem.planning.timegrid import DatedGrid
 from stockloan_fem.problem import Array, events
 
 FIELDS = ["value", "previous", "scheme.known", "scheme.rate", "active", "reaction"]
@@ -34,14 +35,14 @@ def upgraded(solves: dict[str, Solve]) -> dict[str, Solve]:
     return found
 
 
-def runs(layout: Layout, saved: dict[str, Any]) -> list[dict[str, Any]]:
+def runs(plan: Plan, saved: dict[str, Any]) -> list[dict[str, Any]]:
     """Only each run's count was kept, so that release's rule for the time grid stays here, whatever `timegrid` does."""
-    ends, counts = events.dates(layout.problem, saved["until"]), saved["steps"]
-    if layout.problem.perpetual:
+    ends, counts = events.dates(plan.domain.equation.problem, saved["until"]), saved["steps"]
+    if plan.domain.equation.problem.perpetual:
         sizes = math.pi * np.geomspace(1e12, 1, len(counts))[::-1]
         still = {"late": ends[1], "early": ends[1], "count": 1, "theta": 1.0}
         return [still | {"size": size, "restarts": not i} for i, size in enumerate(sizes.tolist())]
-    times, thetas = _first_steps(layout, ends, sum(counts))
+    times, thetas = _first_steps(plan, ends, sum(counts))
     runs = []
     for first, last in itertools.pairwise(np.cumsum([0, *counts]).tolist()):
         late, early, count = times[first], times[last], last - first
@@ -50,9 +51,9 @@ def runs(layout: Layout, saved: dict[str, Any]) -> list[dict[str, Any]]:
     return runs
 
 
-def _first_steps(layout: Layout, ends: list[float], steps: int) -> tuple[list[float], list[float]]:
+def _first_steps(plan: Plan, ends: list[float], steps: int) -> tuple[list[float], list[float]]:
     """Every date of that grid, and every step's θ."""
-    numerics, theta, lengths = layout.numerics, layout.numerics.theta, -np.diff(ends)
+    numerics, theta, lengths = plan.method.numerics, plan.method.numerics.theta, -np.diff(ends)
     uniform = numerics.grading == "uniform"
     graded = not uniform and theta >= 0.5
     damped = 0 if theta < 0.5 else 1 + uniform if numerics.damping is None else numerics.damping
@@ -66,7 +67,7 @@ def _first_steps(layout: Layout, ends: list[float], steps: int) -> tuple[list[fl
     times, thetas = ends[:1], []
     for (late, early), count in zip(itertools.pairwise(ends), counts):
         passed, implicit = shares(count), min(damped, count)
-        if early == ends[-1] and layout.singular_start and graded and count > 3:
+        if early == ends[-1] and cast(DatedGrid, plan.time_grid).singular and graded and count > 3:
             passed = np.append(shares(count // 2), 2 - shares(count - count // 2)[-2::-1]) / 2
             implicit = min(damped, count // 2)
         times += [*(late - (late - early) * passed[1:-1]).tolist(), early]

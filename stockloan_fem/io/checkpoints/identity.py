@@ -52,16 +52,16 @@ def _keys(case: Case) -> dict[str, Any]:
 
 def describe(stepper: Stepper, own: bool) -> dict[str, Any]:
     """`own` says that it solves the case's own problem, and not one that was varied for a Greek."""
-    level, equation = stepper.level, stepper.level.layout.equation
+    level, equation = stepper.level, stepper.level.plan.today.equation
     description = {
         "cells": level.cells,
-        "degree": level.layout.degree,
+        "degree": level.plan.request.degree,
         "steps": [run.count for run in stepper.runs],
         "until": stepper.runs[-1].early,
         "vertices": level.axes,
-        "shear": [] if level.shear is None else level.shear,
+        "shear": [] if (shear := level.plan.domain.shear(level.axes)) is None else shear,
         "runs": [dataclasses.asdict(run) for run in stepper.runs],
-        "method": [level.layout.transport, *equation.coordinates],
+        "method": [level.plan.method.transport, *equation.coordinates],
         "growth": [*equation.frame.growth, equation.value_growth],
         "varied": None if own else _samples(stepper),
     }
@@ -70,7 +70,7 @@ def describe(stepper: Stepper, own: bool) -> dict[str, Any]:
 
 def _samples(stepper: Stepper) -> list[float]:
     """The equation's coefficients and data at a few places."""
-    equation, box = stepper.level.layout.equation, stepper.space.box
+    equation, box = stepper.level.plan.today.equation, stepper.space.box
     problem, y = equation.problem, box[:, :1] + np.diff(box) * np.array([0.011, 0.13, 0.71])
     (t,) = equation.during(0.37)
     data = [equation.data(f, t, y) for f in (problem.cash_flow, problem.lower, problem.upper) if f is not None]

@@ -1,6 +1,5 @@
 """A fixed discretisation as its checkpoint holds it, for a release that would grade the mesh or the steps otherwise."""
 
-import copy
 import dataclasses
 from typing import Any
 
@@ -23,15 +22,12 @@ def kept_level(level: Level, solve: identity.Solve, our_runs: list[dict[str, Any
     """`level` with the solve's vertices and steps. None if the checkpoint does not tell its steps."""
     saved = solve["level"]
     runs = (
-        our_runs
-        if identity.same_steps(solve, our_runs)
-        else saved.get("runs") or first_format.runs(level.layout, saved)
+        our_runs if identity.same_steps(solve, our_runs) else saved.get("runs") or first_format.runs(level.plan, saved)
     )
     if not identity.same_steps(solve, runs):
         return None
     axes = [np.array(vertices) for vertices in saved["vertices"]]
-    layout, box = level.layout, np.array([axis[[0, -1]] for axis in axes])
+    plan, box = level.plan, np.array([axis[[0, -1]] for axis in axes])
     if not np.allclose(box, [axis[[0, -1]] for axis in level.axes], rtol=identity.SAME_VERTEX, atol=0):
-        layout = copy.copy(layout)
-        layout.domain = layout.domain.ending_at(box)
-    return KeptLevel(layout, axes, level.counts, [Run(**run) for run in runs])
+        plan = dataclasses.replace(plan, domain=plan.domain.ending_at(box))
+    return KeptLevel(plan, axes, level.counts, [Run(**run) for run in runs])

@@ -192,7 +192,7 @@ def _plane(solution: Answer, ends: Array, axis: int) -> Plane:
 
 def _through(solution: Answer, ends: Array, *free: int) -> tuple[Array, str]:
     """The first point asked for, and the words for its states but the `free` ones."""
-    point = np.clip(solution.snapshot.layout.points[:, 0], ends[:, 0], ends[:, 1])
+    point = np.clip(solution.snapshot.domain.points[:, 0], ends[:, 0], ends[:, 1])
     held = [(state.name, point[axis]) for axis, state in enumerate(solution.problem.states) if axis not in free]
     return point, "".join(f", {name} = {level:g}" for name, level in held)
 

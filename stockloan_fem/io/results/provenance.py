@@ -26,7 +26,7 @@ def case_file(solution: Answer, dates: Sequence[float], fee: float | None) -> st
     """TOML, with every default filled in. A mesh is named as the copy beside it."""
     assert solution.origin is not None
     (contract, market, greeks), stats = solution.origin, solution.stats
-    numerics = solution.level.layout.request.numerics
+    numerics = solution.level.plan.request.numerics
     resolved = {"tolerance": stats["tolerance"], "degree": stats["degree"], "mesh": numerics.mesh and MESH}
     numerics = dataclasses.replace(numerics, **resolved)
     at = [point.at for point in solution.points]

@@ -70,10 +70,10 @@ def save(
     if solution.origin is None:
         raise InputError("only what price returned can be saved: save that, and name later dates in `dates`")
     dates = in_years("dates", checks.sequence("dates", dates, "[1.0, 2.0]"), solution.calendar)
-    layout, later = solution.level.layout, later_dates(dates, solution.time, solution.problem)
-    comm, mesh, space = layout.comm, layout.numerics.mesh, solution.snapshot.space
+    plan, later = solution.level.plan, later_dates(dates, solution.time, solution.problem)
+    comm, mesh, space = plan.request.comm, plan.method.numerics.mesh, solution.snapshot.space
     refuse_taken(comm, place, overwrite, mesh)
-    boundaries = (history if history and history.started else _history(solution, run)).arrays(layout.dim)
+    boundaries = (history if history and history.started else _history(solution, run)).arrays(plan.domain.dim)
     figures = {
         "surface.png": plots.surface(solution),
         "greeks.png": plots.greeks(solution),

@@ -5,7 +5,7 @@ import numpy as np
 from stockloan_fem.evaluation import boundary
 from stockloan_fem.evaluation.snapshot import Snapshot
 from stockloan_fem.pde.equation import diagonal
-from stockloan_fem.planning.layout import Layout
+from stockloan_fem.planning.domain import Domain
 from stockloan_fem.problem import Array, Bound, expressions
 from stockloan_fem.stepping.history import History
 
@@ -17,8 +17,8 @@ DATES, LEVELS = 60, 6  # of the boundary's history; the levels are of the second
 
 def window(snapshot: Snapshot) -> Array:
     """Ends shaped (states, 2), around the points, the kinks and an exercise boundary near them. Collective."""
-    ends = around_points(snapshot.layout, snapshot.time, snapshot.box)
-    level = np.clip(snapshot.layout.points[1:, :1], ends[1:, :1], ends[1:, 1:])
+    ends = around_points(snapshot.domain, snapshot.time, snapshot.box)
+    level = np.clip(snapshot.domain.points[1:, :1], ends[1:, :1], ends[1:, 1:])
     places = np.hstack([boundary.on_levels(snapshot, level, bound)[0] for bound in Bound])
     width = np.ptp(ends[0])
     for place in places[np.abs(places - ends[0].mean()) < FAR_BOUNDARY * width]:
@@ -26,9 +26,9 @@ def window(snapshot: Snapshot) -> Array:
     return np.asarray(np.clip(ends, snapshot.box[:, :1], snapshot.box[:, 1:]))
 
 
-def around_points(layout: Layout, t: float, box: Array) -> Array:
+def around_points(domain: Domain, t: float, box: Array) -> Array:
     """The points and the kinks on a date, with a margin for how far the states spread, within the `box`."""
-    problem, points = layout.problem, np.clip(layout.points, box[:, :1], box[:, 1:])
+    problem, points = domain.equation.problem, np.clip(domain.points, box[:, :1], box[:, 1:])
     years = min(problem.maturity - t, LONGEST)
     middle, later = np.median(points, axis=1)[:, None], t + years / 2
     variance = diagonal(expressions.covariance(problem, later, middle))[:, 0]
@@ -57,11 +57,11 @@ def _levels(snapshot: Snapshot) -> Array | None:
 
     Any further state stays at the first point's level.
     """
-    layout, box = snapshot.layout, snapshot.box
-    if layout.dim == 1:
+    domain, box = snapshot.domain, snapshot.box
+    if domain.dim == 1:
         return None
-    start = layout.equation.start
-    low, high = around_points(layout, start, layout.equation.to_states(start, snapshot.space.box))[1]
-    second = np.unique([*np.linspace(low, high, LEVELS, endpoint=False), layout.points[1, 0]])
-    levels = np.column_stack([second, np.tile(layout.points[2:, 0], (len(second), 1))])
+    start = domain.equation.start
+    low, high = around_points(domain, start, domain.equation.to_states(start, snapshot.space.box))[1]
+    second = np.unique([*np.linspace(low, high, LEVELS, endpoint=False), domain.points[1, 0]])
+    levels = np.column_stack([second, np.tile(domain.points[2:, 0], (len(second), 1))])
     return levels[((levels >= box[1:, 0]) & (levels <= box[1:, 1])).all(axis=1)]

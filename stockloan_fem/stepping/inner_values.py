@@ -1,8 +1,7 @@
 """Solve the problems whose values another one reads, as finely as that one, so that its estimate covers them too."""
 
 import bisect
-import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -10,13 +9,12 @@ import numpy as np
 from stockloan_fem.errors import InputError
 from stockloan_fem.evaluation.snapshot import Snapshot
 from stockloan_fem.pde.equation import straighten
-from stockloan_fem.planning import memory, tuning
-from stockloan_fem.planning.layout import Layout, plan
+from stockloan_fem.pde.regime import PDE
+from stockloan_fem.planning import memory
 from stockloan_fem.planning.level import Level
-from stockloan_fem.planning.request import Request
-from stockloan_fem.problem import Array, Problem, events, value_of
+from stockloan_fem.planning.plan import Plan
+from stockloan_fem.problem import Array, Problem, events
 from stockloan_fem.runtime import interrupts
-from stockloan_fem.runtime.backend import MPI, lasting
 from stockloan_fem.spaces.element import lagrange
 
 FINER = 2  # times the cells along the first state: they are not gathered on its exercise boundary
@@ -30,67 +28,36 @@ class Steps(Protocol):
     def snapshot(self) -> Snapshot: ...
 
 
-def resolved(level: Level, stepper: Callable[[Level], Steps]) -> list[Layout]:
-    """Each regime's layout, with the true values in place of the stand-ins for each `ValueOf`.
-
-    Every rank solves for them, as each reads them where it likes.
-    """
-    layout, solved = level.layout, dict[int, Evolution]()
-    if layout.request.for_planning is layout.request.problem:
-        return layout.regimes
+def solved_for(level: Level, stepper: Callable[[Level], Steps]) -> Sequence[PDE]:
+    """The level's equations with the true value of each `ValueOf`. Every rank solves for those values on its own."""
+    plan = level.plan
+    if not plan.inner:
+        return plan.pdes
+    levels = {key: _equally_fine(level, inner) for key, inner in plan.inner.items()}
+    memory.refuse_inner_solves(level.cells, plan, [(own.cells, own.plan, own.counts.sum()) for own in levels.values()])
+    solved = {key: Evolution(stepper(own)) for key, own in levels.items()}
 
     def inner_values(problem: Problem, t: float, x: Array) -> Array:
         if id(problem) not in solved:
             raise InputError("a function reads a ValueOf at some times only: call it at all times, and use np.where")
         return solved[id(problem)](t, x)
 
-    regimes = [value_of.resolved(regime.problem.restated(switching=None), inner_values) for regime in layout.regimes]
-    reads = [read for _, own in regimes for read in own]
-    for key, problem in {id(problem): problem for problem, _ in reads}.items():
-        if key not in layout.inner:
-            layout.inner[key] = _planned(problem, [x for inner, x in reads if inner is problem], layout)
-    levels = {key: _like(level, inner) for key, inner in layout.inner.items()}
-    memory.refuse_inner_solves(
-        level.cells, layout, [(own.cells, own.layout, own.counts.sum()) for own in levels.values()]
-    )
-    solved.update((key, Evolution(stepper(own))) for key, own in levels.items())
-    return [
-        regime.posed(problem.restated(switching=regime.problem.switching)) if own else regime
-        for regime, (problem, own) in zip(layout.regimes, regimes)
-    ]
+    return plan.pdes_reading(inner_values)
 
 
-def _planned(problem: Problem, read_at: list[Array], outer: Layout) -> Layout:
-    if len(problem.states) != outer.dim or problem.maturity < outer.problem.maturity:
-        raise InputError("the problem in ValueOf must have the same states as the one that reads it, and end no sooner")
-    if any(len(x) != outer.dim for x in read_at):
-        raise InputError(f"ValueOf must be given all its states: {', '.join(state.name for state in problem.states)}")
-    points = [outer.points, *(np.unique(x[:, np.isfinite(x).all(axis=0)], axis=1) for x in read_at)]
-    for end in outer.problem.barriers:
-        points.append(np.vstack([np.full(outer.points.shape[1], outer.domain.ends[0, end]), outer.points[1:]]))
-    given = outer.request.numerics
-    # Its mesh is not the user's, for which the steps of an explicit scheme were chosen.
-    numerics = dataclasses.replace(
-        given, cells=None, steps=None, mesh=None, domain=None, degree=outer.degree, theta=max(given.theta, 0.5)
-    )
-    within = np.unique(np.clip(np.hstack(points), problem.ends[:, :1], problem.ends[:, 1:]), axis=1)
-    return plan(
-        Request(problem, within, outer.equation.start, numerics, lasting(MPI.COMM_SELF)), tuning.MOST_DEVIATIONS
-    )
-
-
-def _like(outer: Level, layout: Layout) -> Level:
-    cells = outer.cells if outer.axes else [round(outer.cells[0] ** (1 / layout.dim))] * layout.dim
+def _equally_fine(outer: Level, plan: Plan) -> Level:
+    domain, dim = plan.domain, plan.domain.dim
+    cells = outer.cells if len(outer.cells) == dim else [round(outer.cells[0] ** (1 / dim))] * dim
     axes = [
         straighten(kind, axis.shared((1 if index else FINER) * count + len(axis.breaks)))
-        for index, (kind, axis, count) in enumerate(zip(layout.equation.coordinates, layout.domain.axes, cells))
+        for index, (kind, axis, count) in enumerate(zip(domain.equation.coordinates, domain.grading.axes, cells))
     ]
-    periods = len(layout.time_grid.first_counts(1))
-    return Level(layout, axes, outer.counts if len(outer.counts) == periods else np.full(periods, outer.counts.max()))
+    periods = len(plan.time_grid.first_counts(1))
+    return Level(plan, axes, outer.counts if len(outer.counts) == periods else np.full(periods, outer.counts.max()))
 
 
 class Evolution:
-    """A problem's value at any time, from its snapshot after every step."""
+    """A problem's value at any time, by cubic interpolation among its snapshots between two dates."""
 
     def __init__(self, stepper: Steps) -> None:
         self._snapshots = [stepper.snapshot().values_only()]

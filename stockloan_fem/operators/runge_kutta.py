@@ -1,14 +1,10 @@
 """Follow a velocity field through a time step. SciPy would do it too, but takes longer to import than a solve."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from stockloan_fem.errors import SolveError
-from stockloan_fem.problem import Array
+from stockloan_fem.problem import Array, Sampler
 from stockloan_fem.runtime.backend import MPI
-
-type Field = Callable[[float, Array], Array]
 
 PATH_TOLERANCE = 1e-10
 MAX_SUBSTEPS = 4000
@@ -25,9 +21,12 @@ _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1
 
 
 def integrate(
-    field: Field, y: Array, time: float, size: float, sizes: Array, comm: MPI.Intracomm | None = None
+    field: Sampler, y: Array, time: float, size: float, sizes: Array, comm: MPI.Intracomm | None = None
 ) -> Array:
-    """The ranks of `comm` take the same substeps, so that the feet do not depend on how many there are."""
+    """Solve dy/dt = field(t, y) over `size` years. Errors count against |y| + `sizes`.
+
+    The ranks of `comm` take the same substeps, so that the result does not depend on their number.
+    """
     done, step, first = 0.0, size, field(time, y)
     for _ in range(MAX_SUBSTEPS):
         last, step = step >= size - done, min(step, size - done)
@@ -50,15 +49,3 @@ def integrate(
         f"the characteristics could not be followed at t = {time:g}, where the drift is too rough: "
         'set transport = "galerkin"'
     )
-
-
-def exponential(matrix: Array, sizes: Array) -> Array:
-    """Of an affine field's matrix, by scaling and squaring after the states' `sizes` are divided out."""
-    sizes = np.append(sizes, 1.0)
-    scaled = matrix * sizes[None, :] / sizes[:, None]
-    halvings = max(0, int(np.ceil(np.log2(np.abs(scaled).sum(axis=1).max() + 1e-300))) + 2)
-    total = term = np.eye(len(matrix))
-    for k in range(1, 14):
-        term = term @ scaled / (k * 2.0**halvings)
-        total = total + term
-    return np.asarray(np.linalg.matrix_power(total, 2**halvings) * sizes[:, None] / sizes[None, :])

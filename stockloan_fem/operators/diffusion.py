@@ -1,0 +1,89 @@
+"""The term of the weak form: diffusion, the drift that the characteristics leave, and discounting."""
+
+import numpy as np
+
+from stockloan_fem.operators import forms
+from stockloan_fem.operators.discretisation import Discretisation
+from stockloan_fem.operators.term import DiscreteTerm
+from stockloan_fem.problem import Array, Robin, Slope
+
+import ufl  # isort: skip
+
+
+class ConvectionDiffusion(DiscreteTerm):
+    """L U = A : ∇²U + b·∇U − (c + λ) U, with the flux through each side but for the part that a condition gives."""
+
+    in_matrix = steady_source = True
+
+    def __init__(self, mesh: Discretisation) -> None:
+        self.mesh, self._cells, self._assembler = mesh, mesh.mass.cells, mesh.mass.assembler
+        self._several_axes = len(mesh.coefficients.axes) > 1
+        #: The name of the `WeakForm`'s flux on each side that has one.
+        self._fluxes = {
+            index: "tangential_flux" if isinstance(side.condition, Slope | Robin) else "whole_flux"
+            for index, side in enumerate(mesh.pde.sides)
+            if side.diffusive and (self._several_axes or not isinstance(side.condition, Slope | Robin))
+        }
+        self._facets = [(flux, *found) for index, flux in self._fluxes.items() for found in self._facets_on(index)]
+        self._time, self._entries = mesh.equation.start, np.empty(0)
+
+    @property
+    def pattern(self) -> tuple[Array, Array]:  # type: ignore[override]
+        return self._cells.pattern()
+
+    def _facets_on(self, index: int) -> list[tuple[int, Array]]:
+        """Each facet of the reference cell, with the cells that have that facet on a side."""
+        cells, side = self._cells, self.mesh.pde.sides[index]
+        vertices = cells.connectivity[:, : cells.element.vertices]
+        on_side = self.mesh.space.on_side(side.axis, side.end, cells.nodes)[vertices]
+        chosen = [np.flatnonzero(on_side[:, facet].all(axis=1)) for facet in cells.element.facets]
+        return [(facet, found) for facet, found in enumerate(chosen) if len(found)]
+
+    def form(self, u: ufl.Argument, v: ufl.Argument) -> ufl.Form:
+        """Where the solve works on lines or planes, the coefficients across them are zero."""
+        mesh, space = self.mesh, self.mesh.space
+        nodal = zip(forms.names(self._cells.axes), mesh.coefficients.at_nodes(self._time))
+        owned = {name: space.scatter(self._cells.numbering, row, add=False) for name, row in nodal}
+        functions = [
+            space.function(owned.get(name, np.zeros(space.size)), name) for name in forms.names(range(space.dim))
+        ]
+        weak = forms.WeakForm(u, v, functions, mesh.method.numerics.quadrature)
+        fluxes = (mesh.view.on_side(getattr(weak, flux), mesh.pde.sides[index]) for index, flux in self._fluxes.items())
+        return sum(fluxes, weak.stiffness)
+
+    def entries(self, t: float) -> Array:
+        self._time = t
+        if (coefficients := self.mesh.coefficients.by_cell_if_changed(t)) is None:
+            return self._entries
+        matrices = self._matrices(coefficients, np.ones(len(coefficients), bool))
+        if self.mesh.mass.lumped and self._several_axes:
+            self._mend_degenerate_rows(coefficients, matrices)
+        if not self.mesh.pde.timing.constant:  # otherwise they are not needed again, and are as large as K
+            self._entries = matrices.ravel()
+            return self._entries
+        return matrices.ravel()
+
+    def _matrices(self, coefficients: Array, wanted: Array) -> Array:
+        cells, places = self._cells, np.cumsum(wanted) - 1
+        matrices = self._assembler.matrices(cells, coefficients, slice(None) if wanted.all() else wanted)
+        for integral, facet, chosen in self._facets:
+            chosen = chosen[wanted[chosen]]
+            matrices[places[chosen]] += self._assembler.facet_matrices(integral, facet, cells, coefficients, chosen)
+        return matrices
+
+    def _mend_degenerate_rows(self, coefficients: Array, matrices: Array) -> None:
+        """At a node where Aᵢᵢ = 0, the equation has no second derivative in the state i at all.
+
+        The quadrature would leave a trace of the mixed derivative in that row, which is unstable without diffusion.
+        """
+        dim = self._cells.element.dim
+        pairs = forms.pairs(dim)
+        mixed = coefficients[:, [k for k, (i, j) in enumerate(pairs) if i != j]].any()
+        # One bit for each state that does not diffuse, at each node of each cell.
+        degenerate = sum((coefficients[:, pairs.index((axis, axis))] == 0) << axis for axis in range(dim))
+        for bits in np.unique(degenerate).tolist():
+            if bits == 2**dim - 1 or (bits and mixed):
+                dropped = [k for k, (i, j) in enumerate(pairs) if bits >> i & 1 or bits >> j & 1]
+                reduced, rows = coefficients.copy(), np.asarray(degenerate == bits)
+                reduced[:, dropped] = 0.0
+                matrices[rows] = self._matrices(reduced, rows.any(axis=1))[rows[rows.any(axis=1)]]

@@ -1,0 +1,69 @@
+"""One regime's forms and matrices, as `Stepper` shows them to a DOLFINx user."""
+
+import dataclasses
+
+import numpy as np
+
+from stockloan_fem.errors import InputError
+from stockloan_fem.operators.discretisation import Discretisation
+from stockloan_fem.operators.operator import added_terms, local_terms
+from stockloan_fem.operators.term import DiscreteTerm, FormTerm
+from stockloan_fem.operators.transport import Transport
+from stockloan_fem.planning.timegrid import Step
+from stockloan_fem.problem import Array
+from stockloan_fem.runtime.backend import PETSc
+
+import ufl  # isort: skip
+
+ROUNDING = 1e-9  # of a row's largest entry
+
+
+class Export:
+    """With the coefficients of one `step`, in terms of its own so that the solve's stay as they are. Collective."""
+
+    def __init__(self, solving: Discretisation, step: Step) -> None:
+        self._mesh = mesh = Discretisation(solving.pde, solving.method, solving.space, solving.mass)
+        self._step, self._has_forms = step, mesh.method.numerics.scheme != "fitted-volume"
+        self._terms: list[DiscreteTerm] = local_terms(mesh) + [t for t in added_terms(mesh) if isinstance(t, FormTerm)]
+        self._entries = [term.entries(step.time) for term in self._terms]
+
+    def forms(self) -> dict[str, ufl.Form]:
+        if not self._has_forms:
+            raise InputError('scheme = "fitted-volume" has no weak form: use "finite-element", or read `matrices`')
+        u, v = self._mesh.view.trial, self._mesh.view.test
+        first, *others = (form for term in self._terms if (form := term.form(u, v)) is not None)
+        return {"mass": u * v * self._mesh.view.dx, "stiffness": sum(others, first)}
+
+    def matrices(self) -> dict[str, PETSc.Mat]:
+        """The solve's K is the stiffness and the correction together."""
+        mesh = self._mesh
+        rows, columns = map(np.concatenate, zip(*(term.pattern for term in self._terms)))
+        stiffness = self._matrix(rows, columns, np.concatenate(self._entries))
+        correction = self._beyond_the_form(stiffness) if self._has_forms else stiffness.duplicate()
+        stiffness.axpy(-1.0, correction)
+        transport = mesh.mass.matrix
+        if mesh.velocity:  # without the sides' conditions, a foot beyond a side counts as on it
+            bare = Discretisation(dataclasses.replace(mesh.pde, sides=[]), mesh.method, mesh.space, mesh.mass)
+            transport = Transport(bare, mesh.velocity, self._step.early, self._step.size).matrix()
+        found = {"mass": mesh.mass.matrix, "stiffness": stiffness, "correction": correction, "transport": transport}
+        return {name: mesh.view.renumbered(matrix) for name, matrix in found.items()}
+
+    def _matrix(self, rows: Array, columns: Array, entries: Array) -> PETSc.Mat:
+        matrix = self._mesh.space.square_matrix(rows, columns)
+        matrix.setValuesCOO(entries)
+        return matrix
+
+    def _beyond_the_form(self, stiffness: PETSc.Mat) -> PETSc.Mat:
+        """Where diffusion vanishes, the solve alters single rows and cells for stability, which no form can express."""
+        difference = self._matrix(*self._mesh.view.assembled(-self.forms()["stiffness"]))
+        difference.axpy(1.0, stiffness)
+        same = np.flatnonzero(_largest_in_rows(difference) <= ROUNDING * _largest_in_rows(stiffness))
+        difference.zeroRows((same + self._mesh.space.offset).astype(PETSc.IntType), 0.0)
+        return difference
+
+
+def _largest_in_rows(matrix: PETSc.Mat) -> Array:
+    starts, _, entries = matrix.getValuesCSR()
+    largest = np.zeros(len(starts) - 1)
+    np.maximum.at(largest, np.repeat(np.arange(len(largest)), np.diff(starts)), np.abs(entries))
+    return largest

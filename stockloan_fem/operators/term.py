@@ -1,0 +1,99 @@
+"""What a term of the equation gives after discretisation in space: M dU/dτ + K U = F, where τ = T − t."""
+
+import functools
+
+import numpy as np
+
+from stockloan_fem.operators.discretisation import Discretisation
+from stockloan_fem.problem import Array
+from stockloan_fem.runtime.backend import PETSc
+
+import ufl  # isort: skip
+
+NO_ENTRIES = np.empty(0, int), np.empty(0, int)
+
+
+class DiscreteTerm:
+    """Adds L U + s to dU/dτ. Arrays hold the nodes of this rank, and every method is collective.
+
+    A term that is not `in_matrix` gives L by its `action`, and each step iterates on it. That suits a dense L.
+    A term that is gives its part −M L of K by `pattern` and `entries`, from which its action follows.
+    """
+
+    in_matrix = False
+    #: The global rows and columns of its entries. A place may occur many times.
+    pattern: tuple[Array, Array] = NO_ENTRIES
+    #: Whether its entries keep within the cells that the block solvers know.
+    banded = True
+    #: Whether its source changes only when the coefficients do.
+    steady_source = False
+
+    def __init__(self, mesh: Discretisation) -> None:
+        self.mesh = mesh
+
+    def form(self, u: ufl.Argument, v: ufl.Argument) -> ufl.Form | None:
+        """Its part of K as a bilinear form, at the time of the last `entries`. None if UFL cannot express it."""
+        return None
+
+    def entries(self, t: float) -> Array:
+        """In the order of `pattern`. Returning the same array as before says that they have not changed."""
+        return NO_ENTRIES[0]
+
+    def action(self, t: float, values: Array) -> Array:
+        """L U."""
+        return -self.mesh.mass.divide(self.mesh.space.apply(self.matrix(t).mult, values))
+
+    def transposed_action(self, t: float, weights: Array) -> Array:
+        """Lᵀ P, so that P·(L U) = (Lᵀ P)·U."""
+        return -self.mesh.space.apply(self.matrix(t).multTranspose, self.mesh.mass.divide(weights))
+
+    def action_bound(self, t: float) -> float:
+        """A bound on max |L U| / max |U| on this rank. Without one, a step iterates down to rounding."""
+        return np.inf
+
+    def source(self, t: float) -> Array | None:
+        """s, if it has one."""
+        return None
+
+    def add_load(self, t: float, load: Array) -> None:
+        """Add its part M s of F."""
+        if (source := self.source(t)) is not None:
+            load += self.mesh.mass.multiply(source)
+
+    def matrix(self, t: float) -> PETSc.Mat:
+        """Its part of K alone. The transposed form assembles to the transpose of this."""
+        if not self.in_matrix:
+            raise NotImplementedError(f"{type(self).__name__} must define its action and its transposed_action")
+        matrix = self.mesh.space.square_matrix(*self.pattern)
+        matrix.setValuesCOO(self.entries(t))
+        return matrix
+
+
+class FormTerm(DiscreteTerm):
+    """A term that is given by its `form` alone, in the mesh's coordinates. DOLFINx assembles it once."""
+
+    in_matrix, banded = True, False
+
+    @functools.cached_property
+    def _assembled(self) -> tuple[Array, Array, Array]:
+        view = self.mesh.view
+        return view.assembled(self.form(view.trial, view.test))
+
+    @property
+    def pattern(self) -> tuple[Array, Array]:  # type: ignore[override]
+        return self._assembled[:2]
+
+    def entries(self, t: float) -> Array:
+        return self._assembled[2]
+
+
+class CashFlow(DiscreteTerm):
+    """s = f."""
+
+    in_matrix = True
+
+    def __init__(self, mesh: Discretisation) -> None:
+        self.mesh, self.steady_source = mesh, mesh.pde.steady_cash_flow
+
+    def source(self, t: float) -> Array:
+        return self.mesh.amount(self.mesh.equation.problem.cash_flow, t)

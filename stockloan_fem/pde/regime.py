@@ -1,0 +1,41 @@
+"""One regime's boundary value problem on a mesh, with the facts that let a solver avoid needless work."""
+
+import bisect
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from stockloan_fem.pde.equation import Equation
+from stockloan_fem.pde.sides import Side
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How the coefficients depend on time, in mesh coordinates: not at all, only on the `dates`, or continuously."""
+
+    continuous: bool
+    dates: Sequence[float]
+    #: A few times that between them show the coefficients' whole range.
+    samples: Sequence[float]
+
+    @property
+    def constant(self) -> bool:
+        return not (self.continuous or self.dates)
+
+    def epoch(self, t: float) -> float:
+        """A key that is the same at two times if the coefficients are."""
+        return t if self.continuous else bisect.bisect_right(self.dates, t)
+
+
+@dataclass(frozen=True, eq=False)
+class PDE:
+    """Planning makes it, and the later layers rely on its facts without testing them."""
+
+    equation: Equation
+    sides: Sequence[Side]
+    timing: Timing
+    #: Whether these data are the same at all times, as functions of the mesh coordinates and in units of U.
+    steady_cash_flow: bool
+    steady_obstacles: bool
+    #: For each state, whether its drift is affine in the mesh coordinates; and whether div A is.
+    affine_drift: Sequence[bool]
+    affine_divergence: bool

@@ -1,0 +1,113 @@
+"""The choices of numerical method that hold for every level of a solve, and for every regime."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stockloan_fem.errors import InputError
+from stockloan_fem.pde import sides
+from stockloan_fem.pde.equation import diagonal
+from stockloan_fem.pde.regime import PDE
+from stockloan_fem.planning import tuning
+from stockloan_fem.planning.domain import Domain
+from stockloan_fem.problem import Array, Extrapolate
+from stockloan_fem.problem.numerics import Numerics
+from stockloan_fem.runtime.backend import user_chose_solver
+
+# A block that has the matrix to itself stays on one rank, so a larger block is shared and left to PETSc.
+LARGEST_BLOCK = 120_000  # unknowns
+# For a matrix that couples one, two and three states. The factors of a volume fill in so fast that iteration soon wins.
+LARGEST_FACTORED = math.inf, 1_000_000, 3000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """States are named by their index."""
+
+    numerics: Numerics
+    degree: int
+    tolerance: float
+    transport: str
+    #: The states after the first that do not diffuse, those of them that the characteristics carry, and those of these
+    #: along which the matrix has no entries.
+    degenerate: tuple[int, ...]
+    advected: tuple[int, ...]
+    decoupled: tuple[int, ...]
+    #: The states whose diffusion rises from their lower side as a power below 1, so that div A is unbounded.
+    singular: tuple[int, ...]
+    #: The order in the cells' width at which artificial diffusion vanishes, or 0 for none.
+    artificial_diffusion: int
+    #: Whether the jump integral is a part of K. Otherwise each step iterates on it.
+    jumps_in_matrix: bool = False
+    #: Whether the mesh and the sides allow the block solvers, which need entries within the cells of a tensor mesh.
+    banded: bool
+    #: Where the data are discontinuous along each state, and whether the value also is along a line oblique to them.
+    discontinuities: Mapping[int, Array]
+    oblique_discontinuity: bool
+    #: The typical size of each mesh coordinate, as a column.
+    sizes: Array
+
+    def block_width(self, cells: Sequence[int], regimes: int) -> int | None:
+        """The unknowns across a block's narrow side, if a step on these `cells` falls into blocks.
+
+        Each block settles its active set on its own, which costs far less than factoring the whole matrix again.
+        """
+        if not self.banded or self.jumps_in_matrix or user_chose_solver():
+            return None
+        nodes = sorted(self.degree * count + 1 for axis, count in enumerate(cells) if axis not in self.decoupled)
+        across = regimes * math.prod(nodes[:-1])
+        small = across * nodes[-1] <= LARGEST_BLOCK and not self.too_large_to_factor(across * nodes[-1])
+        return across if len(nodes) == 1 or self.decoupled or small else None
+
+    def too_large_to_factor(self, unknowns: int) -> bool:
+        return unknowns > LARGEST_FACTORED[len(self.sizes) - len(self.decoupled) - 1]
+
+
+def choose_method(numerics: Numerics, degree: int, tolerance: float, domain: Domain, pdes: Sequence[PDE]) -> Method:
+    diffusions = [diagonal(pde.equation.diffusion(t, domain.probes)) for pde in pdes for t in pde.timing.samples]
+    diffuses = np.any(diffusions, axis=(0, 2))
+    degenerate = tuple(axis for axis in range(1, len(diffuses)) if not diffuses[axis])
+    # Only with nodal quadrature on a tensor mesh does a state without diffusion leave no entries in the matrix.
+    separable = degenerate if numerics.quadrature == "lobatto" and domain.is_tensor else ()
+    transport = _transport(numerics, domain, separable, diffuses)
+    return Method(
+        numerics=numerics,
+        degree=degree,
+        tolerance=tolerance,
+        transport=transport,
+        degenerate=degenerate,
+        advected=() if transport == "galerkin" else degenerate,
+        decoupled=() if transport == "galerkin" else separable,
+        singular=tuple(axis for axis in range(len(diffuses)) if any(_is_singular(pde, domain, axis) for pde in pdes)),
+        artificial_diffusion=int(degree > 1 and any(pde.equation.problem.obstacles for pde in pdes)),
+        banded=domain.is_tensor and not any(isinstance(s.condition, Extrapolate) for pde in pdes for s in pde.sides),
+        discontinuities=domain.discontinuities(),
+        oblique_discontinuity=bool({"payoff", "events"} & set(domain.findings.unaligned)),
+        sizes=np.array([[np.median(np.abs(row)) or np.ptp(row)] for row in domain.samples]),
+    )
+
+
+def _transport(numerics: Numerics, domain: Domain, separable: Sequence[int], diffuses: Array) -> str:
+    grading, dim = domain.grading, len(diffuses)
+    if numerics.transport == "split" and not separable:
+        raise InputError(
+            'transport = "split" needs a second state without diffusion, Lobatto quadrature and no mesh '
+            'file: use "characteristics"'
+        )
+    if numerics.transport is not None or numerics.scheme == "fitted-volume":
+        return numerics.transport or "galerkin"
+    if separable and (not numerics.fixed or grading.shear or dim - len(separable) > 1):
+        return "split"
+    # Where the cells follow a front, the grading has looked more closely than the frame did.
+    convective = grading.is_advected or (domain.equation.frame.convection_dominated and not grading.peclet)
+    return "characteristics" if convective or (dim > 1 and not diffuses.all()) else "galerkin"
+
+
+def _is_singular(pde: PDE, domain: Domain, axis: int) -> bool:
+    if domain.ends[axis, 0] != pde.equation.problem.states[axis].lower:
+        return False
+    return (
+        0 < sides.vanishing_power(pde.equation.linear(), axis, domain.points[:, :1], domain.sizes[axis]) < tuning.ROUGH
+    )

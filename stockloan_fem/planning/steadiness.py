@@ -1,0 +1,166 @@
+"""Settle what stays the same on a mesh, which may move, and whether the drift is affine.
+
+The facts that the expressions carry decide it where they can. A plain function is sampled instead.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from stockloan_fem.pde.equation import Equation
+from stockloan_fem.pde.regime import PDE, Timing
+from stockloan_fem.problem import Array, Expression, Robin, Sampler, Value, events
+from stockloan_fem.problem.structure import Structured, reads_time
+
+SAMPLED_AT = 0.02, 0.37, 0.98  # parts of a period; no regular pattern of the user's will pass through all three
+MOST_SAMPLED_PERIODS = 40  # with more, it is quicker to evaluate the data at every step
+YEARS_FOR_A_STEADY_STATE = 7.3  # over which it is checked that nothing changes
+# A larger change may empty the exercise region at once, which only a restart of the time grid follows at full order.
+MILD_DIFFUSION, MILD_RATES = 0.1, 0.03  # a part of the diffusion; and in drift or discount, times the whole life
+
+
+def timing(equation: Equation, probes: Array, unsteady: bool) -> Timing:
+    """`probes` are points all over the mesh. `unsteady` says that the survey has seen a change between two dates."""
+    problem, frame = equation.problem, equation.frame
+    robin = [s.a for state in problem.states for s in (state.at_lower, state.at_upper) if isinstance(s, Robin)]
+    continuous = unsteady or bool(robin and (equation.moving or reads_time(robin)))
+    timed, g = reads_time(problem.coefficients) or frame.track is not None, np.array(frame.growth)
+    dates = events.dates(problem, equation.start)[-2:0:-1] if timed else []
+    # On a mesh that grows at the rates g, b and σ stay the same if they grow as g, and C if it grows as gᵢ + gⱼ.
+    rates = g[:, None] + g, g, 0.0, g, *[0.0] * (len(problem.coefficients) - 4)
+    stated = [_stated_dates(equation, *pair) for pair in zip(problem.coefficients, rates)]
+    if None not in stated and all(term.relative for term in problem.all_terms):
+        dates = sorted({date for found in stated for date in found or ()})
+    elif timed or equation.moving:
+        continuous = continuous or not all(_is_constant(equation, probes, *span) for span in _periods(equation, dates))
+    samples = equation.during(*SAMPLED_AT) if continuous else [equation.start]
+    if dates:
+        periods = _periods(equation, dates)
+        samples[:1] = [(early + late) / 2 for early, late in periods[:: len(periods) // 12 + 1]]
+    return Timing(continuous, dates, samples)
+
+
+def is_steady(equation: Equation, probes: Array, datum: Expression, slope_in: int | None = None) -> bool:
+    """Whether an amount of money, or a slope in one state, is the same at all times in units of U."""
+    problem, rate = equation.problem, equation.value_growth - (0.0 if slope_in is None else equation.growth[slope_in])
+    if _stated_dates(equation, datum, rate) == [] or not (reads_time(datum) or equation.moving or rate):
+        return True
+    dates = events.dates(problem, equation.start)
+    if (problem.scan and callable(datum)) or len(dates) > MOST_SAMPLED_PERIODS:
+        return False
+    # The function is promised to be smooth between dates, so a few times will do.
+    times = [*equation.during(*SAMPLED_AT), *(events.inside(t, dates[0]) for t in dates[1:])]
+    times += [events.inside(t, dates[-1]) for t in dates[:-1]]
+    first, *others = (
+        equation.data(datum, t, probes) if slope_in is None else equation.derivative(datum, slope_in, t, probes)
+        for t in times
+    )
+    noise = 1e-14 * problem.scale * (slope_in is None)
+    return bool(np.isfinite(first).all() and np.allclose(others, first, rtol=1e-14, atol=noise))
+
+
+def affine_parts(equation: Equation, probes: Array, timing: Timing) -> tuple[list[bool], bool]:
+    """Whether each state's drift is affine in the mesh coordinates, and whether div A is, as for a quadratic A."""
+    problem = equation.problem
+    if equation.curved:
+        return [False] * equation.dim, False
+    drift, diffusion = _degree(problem.drift), _degree(problem.covariance) + 2 * _degree(problem.volatility)
+    further = [problem.risk_price, problem.correlation, *(term.intensity for term in problem.all_terms)]
+    stated = not any(_degree(given).any() for given in further) and not np.isnan(drift.sum() + diffusion.sum())
+    if stated and problem.risk_price is None and all(term.relative for term in problem.all_terms):
+        return np.broadcast_to(drift <= 1, equation.dim).tolist(), bool((diffusion <= 2).all())
+    parts = SAMPLED_AT if timing.continuous else SAMPLED_AT[1:2]
+    times = [early + part * (late - early) for early, late in _periods(equation, timing.dates) for part in parts]
+    affine = _is_polynomial(equation.drift, 1, times, probes)
+    return affine.tolist(), bool(_is_polynomial(equation.diffusion, 2, times, probes).all())
+
+
+def mild_dates(pde: PDE, probes: Array) -> list[float]:
+    """The dates that leave the value and the data as they are, and change the coefficients only a little."""
+    equation, problem = pde.equation, pde.equation.problem
+    if pde.timing.continuous or problem.barriers or not reads_time(problem.coefficients):
+        return []
+    sides = [side for state in problem.states for side in (state.at_lower, state.at_upper)]
+    data = [] if pde.steady_obstacles else list(problem.obstacles.values())
+    data += [problem.cash_flow, *(side.value for side in sides if isinstance(side, Value))]
+    return [
+        date
+        for date in events.dates(problem, equation.start)[1:-1]
+        if not any(event.before for event in events.on_date(problem, date))
+        and _changes_little(equation, probes, date)
+        and all(_is_continuous(equation, probes, datum, date) for datum in data if reads_time(datum))
+    ]
+
+
+def _stated_dates(equation: Equation, given: Any, rate: Array | float) -> list[float] | None:
+    """The dates on which the expression changes on the mesh, if its facts show that it grows at the `rate` between."""
+    if given is None or (isinstance(given, float | int) and not given):
+        return []
+    if equation.frame.track:
+        return None
+    if isinstance(given, float | int):
+        return None if np.any(rate) else []
+    if not (isinstance(given, Structured) and given.growth_rate):
+        return None
+    found = np.array(given.growth_rate(equation.frame.growth), dtype=float)
+    if not ((np.abs(found - rate) < 1e-14) | (found == np.inf)).all():
+        return None
+    return [date for date in given.dates if equation.start < date < equation.problem.maturity]
+
+
+def _degree(given: Any) -> Array:
+    """Of each entry, as a polynomial in the states. It is NaN if it is not stated."""
+    known = given.degree if isinstance(given, Structured) else 0 if isinstance(given, float | int | None) else None
+    return np.array(known, dtype=float)
+
+
+def _periods(equation: Equation, dates: Sequence[float]) -> list[tuple[float, float]]:
+    end = equation.start + (equation.duration or YEARS_FOR_A_STEADY_STATE)
+    return list(itertools.pairwise([equation.start, *dates, end]))
+
+
+def _is_constant(equation: Equation, y: Array, early: float, late: float) -> bool:
+    first, *others = (early + part * (late - early) for part in SAMPLED_AT)
+    noise = 1e-13 * np.abs(equation.growth).max() * np.abs(y)  # the mesh's velocity may cancel the drift
+    coefficients = equation.diffusion, equation.drift, equation.discount, equation.intensity
+    for coefficient, slack in zip(coefficients, (0.0, noise, 0.0, 0.0)):
+        reference = coefficient(first, y)
+        if any((np.abs(coefficient(t, y) - reference) > 1e-12 * np.abs(reference) + slack).any() for t in others):
+            return False
+    return True
+
+
+def _is_polynomial(coefficient: Sampler, degree: int, times: Sequence[float], probes: Array) -> Array:
+    """For each entry: whether its differences of the next order vanish, along lines between near and far probes."""
+    starts, ends = np.tile(probes, 2), np.hstack([np.roll(probes, 1, axis=1), probes[:, ::-1]])
+    y = np.hstack(list(np.linspace(starts, ends, degree + 2)))
+    found = np.array(True)
+    for t in times:
+        values = np.array(np.split(coefficient(t, y), degree + 2, axis=-1))
+        # The mesh's velocity may cancel the drift, and leave only rounding.
+        size = np.abs(values).max(axis=0) + 1e-3 * np.abs([starts, ends]).max(axis=0) * (degree == 1)
+        found = found & (np.abs(np.diff(values, degree + 1, axis=0)[0]) <= 1e-10 * size).all(axis=-1)
+    return found
+
+
+def _changes_little(equation: Equation, y: Array, date: float) -> bool:
+    times = events.inside(date, -np.inf), events.inside(date, np.inf)
+    diffusions, drifts, discounts, intensities = (
+        np.array([coefficient(t, y) for t in times])
+        for coefficient in (equation.diffusion, equation.drift, equation.discount, equation.intensity)
+    )
+    sizes = np.abs(y) + np.median(np.abs(y), axis=1, keepdims=True)
+    limits = [
+        (diffusions, MILD_DIFFUSION * np.abs(diffusions).min(axis=0)),
+        (drifts, MILD_RATES * sizes / equation.duration),
+        (discounts + intensities, MILD_RATES / equation.duration),
+    ]
+    return all((np.ptp(pair, axis=0) <= limit).all() for pair, limit in limits)
+
+
+def _is_continuous(equation: Equation, y: Array, datum: Expression, date: float) -> bool:
+    times = events.inside(date, -np.inf), events.inside(date, np.inf), date
+    first, *others = (equation.data(datum, t, y) for t in times)
+    return np.allclose(others, first, rtol=1e-9, atol=1e-9 * equation.problem.scale)
