@@ -81,6 +81,12 @@ def test_petsc_options_replace_the_banded_solver(petsc_options, chosen):
     assert sl.price(contract, market, **settings).values == pytest.approx(default, abs=1e-9)
 
 
+def test_ksp_view_names_the_block_solver(tmp_path):
+    view = tmp_path / "view.txt"
+    sl.price(*PUT, at=[100], cells=8, steps=2, petsc_options={"ksp_view": f":{view}"})
+    assert "banded LU with an active set in each line of 17 nodes" in view.read_text()
+
+
 def test_a_linear_solver_that_fails_gives_no_number(petsc_options):
     petsc_options.insertString("-ksp_type gmres -pc_type none -ksp_max_it 1")
     with pytest.raises(sl.SolveError, match="DIVERGED"):

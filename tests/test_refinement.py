@@ -12,9 +12,8 @@ from scipy.sparse.linalg import spsolve
 
 import stockloan_fem as sl
 from stockloan_fem.io.cases.case import build_case
-from stockloan_fem.obstacle import fronts, linear
-from stockloan_fem.obstacle.lines import STALE
-from stockloan_fem.obstacle.system import LOWER
+from stockloan_fem.obstacle import linear, multifrontal
+from stockloan_fem.obstacle.pivoting import LOWER, STALE
 from stockloan_fem.operators.assembly import assembler
 from stockloan_fem.planning import method, tuning
 from stockloan_fem.runtime.backend import MPI
@@ -104,33 +103,33 @@ def test_a_changed_node_leaves_most_fronts_alone_and_the_answer_right():
     stepper.step()
     system = stepper.equation.system
     (starts, columns, entries), size = system.rows, len(system.active)
-    tree = fronts.dissect(system.blocks, starts, columns)
-    pivots = [tree.members[first:][:count] for first, count in zip(tree.member_starts, tree.pivots)]
+    tree = multifrontal.dissect(system.blocks, starts, columns)
+    pivots = [tree.indices[first:][:count] for first, count in zip(tree.index_starts, tree.pivots)]
     assert sorted(np.concatenate(pivots)) == list(range(65 * 33))
     held, factored, store = np.zeros(size, np.int8), np.full(size, STALE, np.int8), np.empty(tree.front_starts[-1])
-    fronts._factor(tree, entries, held, store, factored)
+    multifrontal._factor(tree, entries, held, store, factored)
     node = pivots[len(pivots) // 3][0]
     held[node] = LOWER
 
     # Given entries that are not numbers, exactly those fronts that are factored again take them up.
     marked = store.copy()
-    fronts._factor(tree, np.full_like(entries, np.nan), held, marked, factored.copy())
+    multifrontal._factor(tree, np.full_like(entries, np.nan), held, marked, factored.copy())
     again = np.add.reduceat(np.isnan(marked), tree.front_starts[:-1]).astype(bool)
     assert again[len(pivots) // 3] and again.sum() <= 12 and len(again) > 500
 
-    fronts._factor(tree, entries, held, store, factored)
+    multifrontal._factor(tree, entries, held, store, factored)
     rhs = np.random.default_rng(0).random(size)
     found = rhs.copy()
-    fronts._substitute(tree, store, factored, rhs.copy(), np.empty(size), found)
+    multifrontal._substitute(tree, store, factored, rhs.copy(), np.empty(size), found)
     matrix = sparse.diags_array(1.0 * (held == 0)) @ sparse.csr_array((entries, columns, starts))
     assert found == pytest.approx(spsolve(matrix + sparse.diags_array(1.0 * (held != 0)), rhs), rel=1e-8)
 
 
 def test_old_factors_precondition_a_shared_matrix(by_fronts, monkeypatch):
     monkeypatch.setattr(method, "LARGEST_BLOCK", 0)
-    factored, plain, corrected, correct = [], linear.Reduced._solve, [], linear.Reduced.correct
-    monkeypatch.setattr(linear.Reduced, "correct", lambda *given: corrected.append(1) or correct(*given))
-    monkeypatch.setattr(linear.Reduced, "_solve", lambda self: factored.append(1) or plain(self))
+    factored, plain, corrected, correct = [], linear.ReducedSolver._solve, [], linear.ReducedSolver.correct
+    monkeypatch.setattr(linear.ReducedSolver, "correct", lambda *given: corrected.append(1) or correct(*given))
+    monkeypatch.setattr(linear.ReducedSolver, "_solve", lambda self: factored.append(1) or plain(self))
     solution = sl.price(PUT, HESTON, at=SPOTS, cells=[44, 20], steps=24)
     assert solution.values == pytest.approx(by_fronts, abs=1e-9)
     assert len(factored) < 0.8 * len(corrected)
@@ -139,8 +138,10 @@ def test_old_factors_precondition_a_shared_matrix(by_fronts, monkeypatch):
 def test_a_large_system_is_iterated_with_counts_that_grow_slowly(by_fronts, monkeypatch):
     monkeypatch.setattr(method, "LARGEST_BLOCK", 0)
     monkeypatch.setattr(method, "LARGEST_FACTORED", (0, 0, 0))
-    counts, plain = [], linear.Reduced._solve
-    monkeypatch.setattr(linear.Reduced, "_solve", lambda s: plain(s) or counts.append(s._solver.getIterationNumber()))
+    counts, plain = [], linear.ReducedSolver._solve
+    monkeypatch.setattr(
+        linear.ReducedSolver, "_solve", lambda s: plain(s) or counts.append(s._solver.getIterationNumber())
+    )
     sl.price(PUT, HESTON, at=SPOTS, cells=[22, 10], steps=12)
     coarse = max(counts)
     assert sl.price(PUT, HESTON, at=SPOTS, cells=[44, 20], steps=24).values == pytest.approx(by_fronts, abs=1e-8)

@@ -1,34 +1,51 @@
 """The augmented-Lagrangian active-set method (Kärkkäinen, Kunisch and Tarvainen 2003)."""
 
+from typing import Protocol
+
 import numpy as np
 
 from stockloan_fem.errors import SolveError
 from stockloan_fem.obstacle import linear
-from stockloan_fem.obstacle.fronts import Fronts
-from stockloan_fem.obstacle.lines import Lines
-from stockloan_fem.obstacle.system import ACCEPTED, FREE, LOWER, TOLERANCE, ObstacleSystem
+from stockloan_fem.obstacle.lines import LineSolver
+from stockloan_fem.obstacle.multifrontal import MultifrontalSolver
+from stockloan_fem.obstacle.pivoting import FREE, LOWER, PATIENCE, guard_cycles
+from stockloan_fem.obstacle.system import ACCEPTED, TOLERANCE, ObstacleSystem
+from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import MPI, PETSc
 
 MAX_ITERATIONS = 1000
 REFINEMENTS = 5  # solves with the same active set, for a linear solver that is not exact
+_BLOCK_SOLVE = PETSc.Log.Event("BlockSolve")  # a line of -log_view
+
+
+class BlockSolver(Protocol):
+    """Solves the obstacle problem of a block-diagonal matrix, by an active-set iteration within each block."""
+
+    description: str  # for -ksp_view
+
+    def solve(self, system: ObstacleSystem, new_matrix: bool, test_all: bool) -> int:
+        """Set `solution` and `active`, leave matrix · u in `arrays.residual`, and return the largest iteration count.
+
+        Without `test_all` it may skip the active nodes that are far from any free node, which rarely change sides.
+        """
 
 
 class ActiveSet:
     """Hold the active nodes on their obstacles, solve for the others, and let the nodes change sides.
 
-    The active set of one step is the first guess of the next.
+    The active set of one step is the first guess of the next. A `BlockSolver` usually leaves no node to change.
     """
 
     def __init__(self, system: ObstacleSystem) -> None:
-        self._blocks: Lines | Fronts | None = None
+        self._blocks: BlockSolver | None = None
         if blocks := system.blocks:
-            self._blocks = Lines(system) if len(blocks.shape) == blocks.values == 1 else Fronts(system)
-            self._solver = linear.create_solver(system.matrix, self._blocks)
+            self._blocks = LineSolver(system) if len(blocks.shape) == blocks.values == 1 else MultifrontalSolver(system)
+            self._views, self._revision = linear.requested_views(system, self._blocks.description), -1
         else:
-            self._reduced = linear.Reduced(system)
+            self._reduced = linear.ReducedSolver(system)
 
     def solve(self, system: ObstacleSystem) -> int:
-        iterations, unchanged, guard = 0, 0, None
+        iterations, unchanged, history = 0, 0, None
         for attempt in range(2 * REFINEMENTS if self._blocks else MAX_ITERATIONS):
             iterations += self._solve_blocks(system, attempt) if self._blocks else self._solve_reduced(system)
             residual, changes = system.check(multiplied=bool(self._blocks))
@@ -40,22 +57,22 @@ class ActiveSet:
                     return iterations
                 break
             if changes:
-                guard = guard or CycleGuard()
-                changing = guard.allowed(system)
+                history = history or _History()
+                changing = history.allowed_changes(system)
                 system.active[changing] = system.proposed[changing]
         raise SolveError(
-            f"the active set did not settle (complementarity residual {residual:.1e}): "
+            f"the active set did not converge (complementarity residual {residual:.1e}): "
             "take smaller time steps or more cells"
         )
 
     def _solve_blocks(self, system: ObstacleSystem, attempt: int) -> int:
         assert self._blocks
-        self._blocks.thorough = attempt > 0
-        try:
-            self._solver.solve(system.rhs, system.solution)
-        except PETSc.Error as error:  # PETSc wraps whatever passes through it, such as Ctrl-C
-            raise error.__cause__ or error from None
-        return self._blocks.iterations
+        with _BLOCK_SOLVE:
+            iterations = self._blocks.solve(system, new_matrix=self._revision != system.revision, test_all=attempt > 0)
+        self._revision = system.revision
+        for option, viewed in self._views.items():
+            viewed.viewFromOptions(option)
+        return iterations
 
     def _solve_reduced(self, system: ObstacleSystem) -> int:
         target = np.where(system.active == LOWER, system.arrays.lower, system.arrays.upper)
@@ -65,25 +82,23 @@ class ActiveSet:
         return 1
 
 
-class CycleGuard:
-    """After a cycle only the first node changes sides, until fewer want to than ever before.
-
-    That ends for any P-matrix (Júdice and Pires 1994).
-    """
+class _History:
+    """The active sets proposed so far in one solve, as hashes over all ranks."""
 
     def __init__(self) -> None:
-        self._seen: set[int] = set()
-        self._fewest, self._cycling = np.inf, False
+        self._hashes: set[int] = set()
+        self._fewest, self._patience = np.iinfo(np.int64).max, PATIENCE
 
-    def allowed(self, system: ObstacleSystem) -> np.ndarray:
-        """The nodes that may change sides now. Collective."""
+    def allowed_changes(self, system: ObstacleSystem) -> Array:
+        """The nodes that `guard_cycles` lets change sides now. Collective."""
         comm, changing = system.comm, np.flatnonzero(system.proposed != system.active)
-        fingerprint = hash((comm.rank, system.proposed.tobytes())) % 2**40
-        count, fingerprint = comm.allreduce(np.array([len(changing), fingerprint]))
-        self._cycling = count >= self._fewest and (self._cycling or fingerprint in self._seen)
-        self._fewest = min(self._fewest, count)
-        self._seen.add(fingerprint)
-        if not self._cycling:
+        local_hash = hash((comm.rank, system.proposed.tobytes())) % 2**40
+        count, set_hash = comm.allreduce(np.array([len(changing), local_hash]))
+        # Here each single change costs a solve of the whole system, so only a repeated set uses up the patience.
+        cost = PATIENCE + 1 if set_hash in self._hashes else 0
+        self._fewest, self._patience = guard_cycles(count, self._fewest, self._patience, cost)
+        self._hashes.add(set_hash)
+        if self._patience >= 0:
             return changing
         first_rank = comm.allreduce(comm.rank if len(changing) else np.inf, MPI.MIN)
         return changing[:1] if comm.rank == first_rank else changing[:0]

@@ -1,60 +1,51 @@
-"""A PETSc preconditioner for matrices that fall into independent banded lines.
+"""The block solver for a matrix that falls into independent lines of nodes, each with a band matrix.
 
-It is a nonlinear one: each line runs the active-set rule on its own until it settles, and is factored anew
-only from the first cell in which a node changed sides. The active-set solver then has nothing left to change.
-It also leaves the matrix's product with the answer, from which that solver takes the residual.
+Each line runs its own active-set iteration, with an LU factorisation that goes cell by cell. A held node's row is that
+of the identity. When nodes change sides, the line is factored again only from the first cell that has such a node.
 """
 
 import numpy as np
 
-from stockloan_fem.obstacle.system import FREE, LOWER, ObstacleSystem, side_wanted
+from stockloan_fem.obstacle.pivoting import FREE, LOWER, STALE, guard_cycles, hold_if_active, next_side
+from stockloan_fem.obstacle.system import ObstacleSystem
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime.backend import PETSc, compiled, inlined
+from stockloan_fem.runtime.backend import compiled, inlined
+from stockloan_fem.spaces.element import Unrolled
 
-STALE = 2  # in the record of which rows were active when the factors were made
-SPARE_ITERATIONS = 3000
-PATIENCE = 8  # iterations without progress that are taken for a cycle, against which the solver's guard is used
-WINDOW = 2  # cells below a change that are solved while a line is still settling
-
-type Cell = tuple[int, ...]  # as long as the degree: a tuple's length is a constant, so that loops are unrolled
+SPARE_ITERATIONS = 3000  # allowed beyond one for each node of the line
+WINDOW = 2  # until the active set stops changing, back substitution ends this many cells below the first change
 
 
-class Lines:
+class LineSolver:
     def __init__(self, system: ObstacleSystem) -> None:
-        self._system, self.iterations = system, 0
-        #: Whether to look for nodes that leave an obstacle far from any free node, which is rare.
-        self.thorough = False
         assert system.blocks is not None
         (length,), degree, _ = system.blocks
-        self._length, self._factored, (starts, _, entries) = length, np.empty(len(system.active), np.int8), system.rows
+        self.description = f"banded LU with an active set in each line of {length} nodes"
+        self._factored, (starts, _, entries) = np.empty(len(system.active), np.int8), system.rows
         factors = np.empty((len(self._factored) // length * ((length - 1) // degree), (degree + 1) ** 2))
-        self._rows = (0,) * degree, starts, entries, factors, self._factored, np.empty(length)
+        self._matrix = (0,) * degree, starts, entries, factors, self._factored, np.empty(length)
 
-    def setUp(self, pc: PETSc.PC) -> None:
-        self._factored[:] = STALE
-
-    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
-        system = self._system
-        data = system.arrays.rhs, system.arrays.lower, system.arrays.upper, system.scale, self.thorough
-        results = system.active, system.proposed, system.arrays.solution, system.arrays.residual
-        self.iterations = _settle(*self._rows, *data, *results)
-
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII(f"  banded LU with an active set in each line of {self._length} nodes\n")
+    def solve(self, system: ObstacleSystem, new_matrix: bool, test_all: bool) -> int:
+        if new_matrix:
+            self._factored[:] = STALE
+        u, rhs, lower, upper, _, product = system.arrays
+        results = system.active, system.proposed, u, product
+        return int(_solve_lines(*self._matrix, rhs, lower, upper, system.scale, test_all, *results))
 
 
 @compiled
-def _settle(
-    cell: Cell, starts: Array, entries: Array, factors: Array, factored: Array, forward: Array, rhs: Array,
-    lower: Array, upper: Array, scale: float, thorough: bool, active: Array, proposed: Array, u: Array, product: Array,
+def _solve_lines(
+    cell: Unrolled, starts: Array, entries: Array, factors: Array, factored: Array, forward: Array, rhs: Array,
+    lower: Array, upper: Array, scale: float, test_all: bool, active: Array, proposed: Array, u: Array, product: Array,
 ) -> int:  # fmt: skip
+    """The length of `cell` is the degree p. `factors` has a row of (p + 1)² numbers for each cell."""
     length, most = len(forward), 0
     cells = (length - 1) // len(cell)
     for line in range(len(u) // length):
         a, b = line * length, (line + 1) * length
-        iterations = _settle_line(
+        iterations = _solve_line(
             cell, starts[a : b + 1], entries, factors[line * cells : (line + 1) * cells], factored[a:b], forward,
-            rhs[a:b], lower[a:b], upper[a:b], scale, thorough, active[a:b], proposed[a:b], u[a:b],
+            rhs[a:b], lower[a:b], upper[a:b], scale, test_all, active[a:b], proposed[a:b], u[a:b],
         )  # fmt: skip
         most = max(most, iterations)
         _multiply(cell, entries[starts[a] : starts[b]], u[a:b], product[a:b])  # while the line is in the cache
@@ -62,12 +53,12 @@ def _settle(
 
 
 @inlined
-def _multiply(cell: Cell, entries: Array, u: Array, product: Array) -> None:
+def _multiply(cell: Unrolled, entries: Array, u: Array, product: Array) -> None:
     p, k, carried = len(cell), np.uint64(0), 0.0
     for first in range(0, len(u) - 1, p):
         base = np.uint64(first)
         for a in range(p + 1):
-            # A vertex's row runs on through the next cell, past the diagonal that this one has covered.
+            # A vertex's row spans two cells. The cell before has summed it up to and including the diagonal.
             total, skip = (carried, int(first > 0)) if a == 0 else (0.0, 0)
             for b in range(p + 1):
                 if b >= skip:
@@ -77,30 +68,23 @@ def _multiply(cell: Cell, entries: Array, u: Array, product: Array) -> None:
 
 
 @inlined
-def _settle_line(
-    cell: Cell, starts: Array, entries: Array, factors: Array, factored: Array, forward: Array, rhs: Array,
-    lower: Array, upper: Array, scale: float, thorough: bool, active: Array, proposed: Array, u: Array,
+def _solve_line(
+    cell: Unrolled, starts: Array, entries: Array, factors: Array, factored: Array, forward: Array, rhs: Array,
+    lower: Array, upper: Array, scale: float, test_all: bool, active: Array, proposed: Array, u: Array,
 ) -> int:  # fmt: skip
     p, length, cells = len(cell), len(u), len(factors)
     first_free, last_free, stale = length, -1, length
     for i in range(length):
-        if active[i] != FREE:
-            u[i] = lower[i] if active[i] == LOWER else upper[i]
-            if not abs(u[i]) < np.inf:  # the obstacle has gone since the last step
-                active[i] = FREE
+        hold_if_active(i, active, lower, upper, u)
         if active[i] == FREE:
             first_free, last_free = min(first_free, i), i
         if factored[i] != (active[i] != FREE):
             stale = min(stale, i)
-    # Only the cells from `low` to `high` hold a free node. `valid` of them have factors that still hold.
-    restart, valid, fewest, patience, whole = (
-        0,
-        max(stale - 1, 0) // p if stale < length else cells,
-        length + 1,
-        0,
-        True,
-    )
+    # The first `valid` cells have factors that still hold, and forward substitution resumes at the cell `restart`.
+    valid, restart = max(stale - 1, 0) // p if stale < length else cells, 0
+    fewest, patience, whole = length + 1, 0, True  # `whole` is whether back substitution covers the whole line
     for iteration in range(1, length + SPARE_ITERATIONS):
+        # Only the cells from `low` to `high` hold a free node.
         low, high = max(first_free - 1, 0) // p, min(last_free // p + 1, cells)
         for c in range(max(valid, low), high):
             _factor(cell, c, c > low, starts, entries, factors, active)
@@ -109,28 +93,29 @@ def _settle_line(
                 factored[i] = active[i] != FREE if i <= high * p else STALE
         valid = cells
         for c in range(max(restart, low), high):
-            _eliminate(cell, c, c == low, factors, rhs, active, u, forward)
-        floor = low if whole else max(restart - WINDOW, low)
+            _forward_substitute(cell, c, c == low, factors, rhs, active, u, forward)
+        bottom = low if whole else max(restart - WINDOW, low)
         if high > low:
             u[high * p] = forward[high * p] * factors[high - 1, (p + 1) ** 2 - 1]
-        for c in range(high - 1, floor - 1, -1):
-            _substitute(cell, c, factors, forward, u)
+        for c in range(high - 1, bottom - 1, -1):
+            _back_substitute(cell, c, factors, forward, u)
 
-        begin, end = (
-            (0, length) if thorough and whole else (max(floor * p - (floor == low), 0), min(high * p + 2, length))
-        )
+        # Test the nodes that were just solved for, and their held neighbours.
+        begin, end = max(bottom * p - (bottom == low), 0), min(high * p + 2, length)
+        if test_all and whole:
+            begin, end = 0, length
         first, changes = length, 0
-        for i in range(begin + (floor > low) * p * (not whole), end):
+        for i in range(begin + (bottom > low) * p * (not whole), end):
             proposed[i] = active[i]
             if active[i] != FREE or not lower[i] <= u[i] <= upper[i]:
-                proposed[i] = _side(cell, i, starts, entries, rhs, lower, upper, scale, active, u)
+                proposed[i] = _proposed_side(cell, i, starts, entries, rhs, lower, upper, scale, active, u)
                 if proposed[i] != active[i]:
                     first, changes = min(first, i), changes + 1
-        if not changes and floor <= low:
-            return iteration - (iteration > 1 and whole)
+        if not changes and bottom <= low:
+            return iteration - (iteration > 1 and whole)  # completing a back substitution is not an iteration
         whole, restart = not changes, cells
         if changes:
-            fewest, patience = min(fewest, changes), PATIENCE if changes < fewest else patience - 1
+            fewest, patience = guard_cycles(changes, fewest, patience, 1)
             for i in range(first, end if patience >= 0 else first + 1):
                 if proposed[i] != active[i]:
                     active[i] = proposed[i]
@@ -141,9 +126,9 @@ def _settle_line(
 
 
 @inlined
-def _factor(cell: Cell, c: int, joined: bool, starts: Array, entries: Array, factors: Array, active: Array) -> None:
-    """LU of one cell's block, with reciprocal pivots. Its last pivot waits for no later cell's terms,
-    because the matrix's own diagonal holds them already."""
+def _factor(cell: Unrolled, c: int, joined: bool, starts: Array, entries: Array, factors: Array, active: Array) -> None:
+    """LU of the block of cell c, with reciprocal pivots. If `joined`, its first pivot is the last of cell c − 1,
+    which is complete because the assembled diagonal holds the terms of both cells."""
     p = len(cell)
     n, block = p + 1, factors[c]
     for a in range(n):
@@ -160,8 +145,8 @@ def _factor(cell: Cell, c: int, joined: bool, starts: Array, entries: Array, fac
 
 
 @inlined
-def _eliminate(
-    cell: Cell, c: int, first: bool, factors: Array, rhs: Array, active: Array, u: Array, out: Array
+def _forward_substitute(
+    cell: Unrolled, c: int, first: bool, factors: Array, rhs: Array, active: Array, u: Array, out: Array
 ) -> None:
     p, row = len(cell), np.uint64(c)
     base = np.uint64(c * p)
@@ -176,7 +161,7 @@ def _eliminate(
 
 
 @inlined
-def _substitute(cell: Cell, c: int, factors: Array, forward: Array, u: Array) -> None:
+def _back_substitute(cell: Unrolled, c: int, factors: Array, forward: Array, u: Array) -> None:
     p, row = len(cell), np.uint64(c)
     base = np.uint64(c * p)
     for a in range(p - 1, -1, -1):
@@ -187,11 +172,11 @@ def _substitute(cell: Cell, c: int, factors: Array, forward: Array, u: Array) ->
 
 
 @inlined
-def _side(
-    cell: Cell, i: int, starts: Array, entries: Array, rhs: Array, lower: Array, upper: Array, scale: float,
+def _proposed_side(
+    cell: Unrolled, i: int, starts: Array, entries: Array, rhs: Array, lower: Array, upper: Array, scale: float,
     active: Array, u: Array,
 ) -> int:  # fmt: skip
     column, r = max(i - 1, 0) // len(cell) * len(cell), -rhs[i]
     for k in range(starts[i + 1] - starts[i]):
         r += entries[np.uint64(starts[i] + k)] * u[np.uint64(column + k)]
-    return int(side_wanted(active[i], u[i], r, abs(entries[starts[i] + i - column]), lower[i], upper[i], scale))
+    return int(next_side(active[i], u[i], r, abs(entries[starts[i] + i - column]), lower[i], upper[i], scale))

@@ -3,19 +3,20 @@
 import numpy as np
 
 from stockloan_fem.errors import SolveError
-from stockloan_fem.obstacle.linear import Reduced
-from stockloan_fem.obstacle.system import ENTER, ObstacleSystem
+from stockloan_fem.obstacle.linear import ReducedSolver
+from stockloan_fem.obstacle.pivoting import ENTER
+from stockloan_fem.obstacle.system import ObstacleSystem
 
-DEFAULT = 1e9  # a year
+DEFAULT_PENALTY = 1e9  # per year
 
 
 class Penalty:
-    """Newton's method on that equation. The value may pass an obstacle by about its multiplier / penalty."""
+    """Newton's method on the penalised equation. The value may pass an obstacle by about its multiplier / penalty."""
 
     approximate = True
 
     def __init__(self, system: ObstacleSystem, penalty: float | None) -> None:
-        self._penalty, self._reduced = penalty or DEFAULT, Reduced(system)
+        self._penalty, self._reduced = penalty or DEFAULT_PENALTY, ReducedSolver(system)
         self._below, self._above = np.zeros((2, len(system.active)), bool)
 
     def solve(self, system: ObstacleSystem) -> int:
@@ -30,4 +31,4 @@ class Penalty:
             self._below, self._above = u < lower - margin * ~below, u > upper + margin * ~above
             if not system.comm.allreduce(bool(((self._below != below) | (self._above != above)).any())):
                 return iteration
-        raise SolveError('the penalty iteration did not settle: try obstacle_solver = "active-set"')
+        raise SolveError('the penalty iteration did not converge: try obstacle_solver = "active-set"')

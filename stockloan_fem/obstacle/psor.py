@@ -3,14 +3,14 @@
 import numpy as np
 
 from stockloan_fem.errors import SolveError
-from stockloan_fem.obstacle.system import ObstacleSystem
+from stockloan_fem.obstacle.system import CSR, ObstacleSystem
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime.backend import MPI, compiled
+from stockloan_fem.runtime.backend import MPI, PETSc, Vector, compiled
 
 DEFAULT_OMEGA = 1.15
-SETTLED = 1e-13  # the largest change in a sweep, relative to the problem's scale plus the value
+CONVERGED = 1e-13  # the largest change in a sweep, relative to the problem's scale plus the value
 MAX_SWEEPS = 200_000
-SWEEPS_A_CALL = 200
+SWEEPS_PER_CALL = 200
 
 
 class ProjectedSOR:
@@ -18,30 +18,24 @@ class ProjectedSOR:
 
     def __init__(self, system: ObstacleSystem, omega: float | None) -> None:
         self._omega, self._revision = omega or DEFAULT_OMEGA, -1
-        self._product = system.vector()
+        self._product, self._local_product = system.vector(), Vector(MPI.COMM_SELF, len(system.active))
+        self._local_solution = PETSc.Vec().createWithArray(system.arrays.solution, comm=MPI.COMM_SELF)
 
     def solve(self, system: ObstacleSystem) -> int:
-        comm, u = system.comm, system.arrays.solution
+        comm, (u, rhs, lower, upper, _, _) = system.comm, system.arrays
         if self._revision != system.revision:
-            self._revision, self._rows = system.revision, system.matrix.getDiagonalBlock().getValuesCSR()
+            self._revision, self._local = system.revision, system.matrix.getDiagonalBlock()
+            self._rows = self._local.getValuesCSR()
             self._coupled = comm.allreduce(len(self._rows[2]) != len(system.matrix.getValuesCSR()[2]))
-        sweeps, rhs = 0, system.arrays.rhs
+        sweeps, limit = 0, 1 if self._coupled else SWEEPS_PER_CALL
         while sweeps < MAX_SWEEPS:
-            if self._coupled:
+            if self._coupled:  # move the other ranks' terms to the right-hand side
+                self._local.mult(self._local_solution, self._local_product.vec)
                 system.matrix.mult(system.solution, self._product.vec)
-                rhs = system.arrays.rhs - self._product.array + _multiply(*self._rows, u)
-            count, change = _sweep(
-                *self._rows,
-                rhs,
-                system.arrays.lower,
-                system.arrays.upper,
-                system.scale,
-                self._omega,
-                1 if self._coupled else SWEEPS_A_CALL,
-                u,
-            )
+                rhs = system.arrays.rhs - self._product.array + self._local_product.array
+            count, change = _sweep(self._rows, rhs, lower, upper, system.scale, self._omega, limit, u)
             sweeps, change = sweeps + comm.allreduce(count, MPI.MAX), comm.allreduce(change, MPI.MAX)
-            if change <= SETTLED:
+            if change <= CONVERGED:
                 return sweeps
             if change == np.inf:
                 break
@@ -52,28 +46,12 @@ class ProjectedSOR:
 
 
 @compiled
-def _multiply(starts: Array, columns: Array, entries: Array, u: Array) -> Array:
-    product = np.zeros(len(u))
-    for i in range(len(u)):
-        for k in range(starts[i], starts[i + 1]):
-            product[i] += entries[k] * u[columns[k]]
-    return product
-
-
-@compiled
 def _sweep(
-    starts: Array,
-    columns: Array,
-    entries: Array,
-    rhs: Array,
-    lower: Array,
-    upper: Array,
-    scale: float,
-    omega: float,
-    most: int,
-    u: Array,
+    rows: CSR, rhs: Array, lower: Array, upper: Array, scale: float, omega: float, limit: int, u: Array
 ) -> tuple[int, float]:
-    for sweep in range(most):
+    """Sweep u_i ← clip(u_i + ω (rhs − A u)_i / A_ii) up to `limit` times. Return the count and the last change."""
+    starts, columns, entries = rows
+    for sweep in range(limit):
         change = 0.0
         for i in range(len(u)):
             defect, diagonal = rhs[i], 0.0
@@ -87,6 +65,6 @@ def _sweep(
             value = min(max(value, lower[i]), upper[i])
             change = max(change, abs(value - u[i]) / (scale + abs(value)))
             u[i] = value
-        if change <= SETTLED:
+        if change <= CONVERGED:
             return sweep + 1, change
-    return most, change
+    return limit, change

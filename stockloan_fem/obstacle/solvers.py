@@ -15,5 +15,5 @@ def chosen(numerics: Numerics, system: ObstacleSystem) -> ObstacleSolver:
             return Penalty(system, numerics.penalty)
         case "psor":
             return ProjectedSOR(system, numerics.omega)
-    own: ObstacleSolver = numerics.obstacle_solver
-    return own
+    users_solver: ObstacleSolver = numerics.obstacle_solver
+    return users_solver

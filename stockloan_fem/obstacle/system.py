@@ -1,19 +1,19 @@
-"""The obstacle problem of one time step, and the one test of whether it is solved."""
+"""The obstacle problem of one time step, and the test of whether it is solved."""
 
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from stockloan_fem.obstacle.pivoting import FREE, LOWER, UPPER, next_side
 from stockloan_fem.problem import Array, Bound
-from stockloan_fem.runtime.backend import MPI, PETSc, Vector, compiled, inlined
+from stockloan_fem.runtime.backend import MPI, PETSc, Vector, compiled
 from stockloan_fem.spaces.space import Blocks
 
-FREE, LOWER, UPPER = 0, 1, -1
-# On the complementarity residual, relative to the problem's scale plus the value: our aim, and the most from anyone.
+# The complementarity residual, relative to the problem's scale plus |u|, that the active-set method aims at, and the
+# largest that is accepted from any solver.
 TOLERANCE, ACCEPTED = 1e-10, 1e-8
-# A node must pass an obstacle by more than rounding before it changes sides. Otherwise it would flicker
-# where holding and exercising are worth the same.
-ENTER, LEAVE = 1e-13, 1e-15
+
+type CSR = tuple[Array, Array, Array]  # a sparse matrix's row starts, columns and entries
 
 
 class ObstacleSolver(Protocol):
@@ -30,8 +30,8 @@ class Arrays(NamedTuple):
     rhs: Array
     lower: Array
     upper: Array
-    diagonal: Array  # the size of the matrix's
-    residual: Array  # r, as of the last `check`
+    diagonal: Array  # |A_ii|
+    residual: Array  # r = A u − rhs, as of the last `check`
 
 
 class Check(NamedTuple):
@@ -49,60 +49,60 @@ class ObstacleSystem:
     """
 
     def __init__(self, matrix: PETSc.Mat, weights: Array, scale: float, blocks: Blocks | None = None) -> None:
-        """It starts from a copy of `matrix`, which falls into the `blocks`, if they are given."""
+        """Start from a copy of `matrix`, which is block diagonal if `blocks` are given."""
         self.comm, self.scale, self.blocks = matrix.getComm().tompi4py(), scale, blocks
-        #: The mass at each node, and the years for which the multiplier acts. r is their product with it.
+        #: The lumped mass at each node, and the years for which the multiplier λ acts: r = weights · years · λ.
         self.weights, self.years = weights, 0.0
-        self.matrix, self.revision = self._share_rows(matrix) if blocks else matrix.copy(), 0
+        self.matrix, self.revision = self._copy_onto_rows(matrix) if blocks else matrix.copy(), 0
         vectors = [self.vector(fill) for fill in (0.0, 0.0, -np.inf, np.inf, 0.0, 0.0)]
         self.arrays = Arrays(*(vector.array for vector in vectors))
         self.solution, self.rhs, self.lower, self.upper, self._diagonal, self._product = (v.vec for v in vectors)
         self.active = np.zeros(len(weights), np.int8)
-        #: The next active set, by the rule of `side_wanted`, as of the last `check`.
+        #: The next active set, by the rule of `next_side`, as of the last `check`.
         self.proposed = self.active.copy()
         #: Whether the matrix is too large to factor.
         self.large = False
         self._checked: Check | None = None
         self._parallel = self.comm.size > 1
 
-    def _share_rows(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """A copy that works on the arrays `rows`, so that the blocks' kernels need no other."""
+    def _copy_onto_rows(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """A copy of `matrix` that is stored in the arrays `rows`, which the block solvers read directly."""
         starts, columns, entries = matrix.getValuesCSR()
         columns -= matrix.getOwnershipRange()[0]
-        #: In CSR form, with this rank's own numbering.
+        #: The matrix in CSR form, with this rank's local numbering.
         self.rows = starts, columns, entries
-        others = np.zeros_like(starts), columns[:0].copy(), entries[:0].copy()
-        csr = (self.rows, others) if self.comm.size > 1 else self.rows
+        off_rank = np.zeros_like(starts), columns[:0].copy(), entries[:0].copy()
+        csr = (self.rows, off_rank) if self.comm.size > 1 else self.rows
         return PETSc.Mat().createAIJWithArrays(matrix.getSizes(), csr, comm=matrix.comm)
 
     def vector(self, fill: float = 0.0) -> Vector:
         return Vector(self.comm, len(self.weights), self.matrix.getSize()[0], fill)
 
     def revise(self) -> None:
-        """Call it when the matrix has changed."""
+        """Record that the matrix has changed."""
         self.revision += 1
         self.matrix.getDiagonal(self._diagonal)
         np.abs(self.arrays.diagonal, out=self.arrays.diagonal)
 
     def check(self, multiplied: bool = False) -> Check:
-        """Judge `solution`, and propose an active set. Collective.
+        """Measure the complementarity residual of `solution`, and set `proposed`. Collective.
 
         With `multiplied`, the caller has left matrix · u in `arrays.residual`.
         """
         if not multiplied:
             self.matrix.mult(self.solution, self._product)
-        verdict = _check(*self.arrays, self.scale, self.active, self.proposed)
+        maxima = _check(*self.arrays, self.scale, self.active, self.proposed)
         if self._parallel:
-            verdict = np.array(verdict)
-            self.comm.Allreduce(MPI.IN_PLACE, verdict, MPI.MAX)
-        self._checked = Check(float(verdict[0]), bool(verdict[1]))
+            maxima = np.array(maxima)
+            self.comm.Allreduce(MPI.IN_PLACE, maxima, MPI.MAX)
+        self._checked = Check(float(maxima[0]), bool(maxima[1]))
         return self._checked
 
     def solved_by(self, solver: ObstacleSolver) -> tuple[int, float]:
-        """Its iterations and the residual. A solver that calls `check` must do so last. Collective."""
+        """Run `solver`, and return its iterations and the residual. If it calls `check`, it must do so last."""
         self._checked = None
         iterations = int(solver.solve(self) or 0)
-        if self._checked is None:  # it keeps no active set
+        if self._checked is None:  # the solver keeps no active set
             self.active[:] = np.select([self.contact(self.arrays.solution, bound) for bound in Bound], [LOWER, UPPER])
         return iterations, (self._checked or self.check()).residual
 
@@ -110,21 +110,8 @@ class ObstacleSystem:
         return bound.touched(values, self.arrays.lower if bound is Bound.LOWER else self.arrays.upper, self.scale)
 
     def multiplier(self) -> Array:
-        """What holding would lose in a year, where an obstacle binds: positive on the lower one."""
+        """λ, the loss a year from holding where an obstacle binds. It is positive on the lower obstacle."""
         return np.where(self.active != FREE, self.arrays.residual / (self.years * self.weights), 0.0)
-
-
-@inlined
-def side_wanted(side: int, u: float, r: float, diagonal: float, lower: float, upper: float, scale: float) -> int:
-    """The augmented-Lagrangian rule: a node is active where λ + c (obstacle − u) has the obstacle's sign.
-
-    On an obstacle the second term is zero, and off it λ, which is r, is. c is the matrix's diagonal.
-    """
-    size = scale + abs(u)
-    entered = LOWER * (u < lower - ENTER * size) + UPPER * (u > upper + ENTER * size)
-    left = -side * (lower >= upper)  # where the obstacles meet, a node can only pass from one to the other
-    stays = side * r >= -LEAVE * size * diagonal
-    return entered * (side == FREE) + side * stays + left * (not stays)
 
 
 @compiled
@@ -132,17 +119,17 @@ def _check(
     u: Array, rhs: Array, lower: Array, upper: Array, diagonal: Array, product: Array,
     scale: float, active: Array, proposed: Array,
 ) -> tuple[float, int]:  # fmt: skip
-    """Free of branches, so that it runs on several nodes at once."""
+    """Turn `product` into r, and return the residual and the number of changes. It has no branches, to vectorise."""
     changes, worst = 0, 0
     for i in range(len(u)):
         r = product[i] - rhs[i]
-        side = side_wanted(active[i], u[i], r, diagonal[i], lower[i], upper[i], scale)
+        side = next_side(active[i], u[i], r, diagonal[i], lower[i], upper[i], scale)
         changes += side != active[i]
-        # The distance from u to the projection of u − r/c onto the obstacles, times c. A NaN must come through.
-        miss = abs(max(min(r, diagonal[i] * (u[i] - lower[i])), diagonal[i] * (u[i] - upper[i]))) + 0 * r
-        miss /= diagonal[i] * (scale + abs(u[i]))
+        # c |u − clip(u − r/c, lower, upper)|, with c the diagonal. Adding 0 · r lets a NaN come through.
+        error = abs(max(min(r, diagonal[i] * (u[i] - lower[i])), diagonal[i] * (u[i] - upper[i]))) + 0 * r
+        error /= diagonal[i] * (scale + abs(u[i]))
         product[i], proposed[i] = r, side
-        # Positive doubles are in the order of their bits, whose maximum the processor can take several at a time.
-        bits = np.float64(miss if lower[i] <= upper[i] and miss == miss else np.inf).view(np.int64)
+        # Positive doubles are ordered as their bits are, and a maximum of integers can be vectorised.
+        bits = np.float64(error if lower[i] <= upper[i] and error == error else np.inf).view(np.int64)
         worst = max(worst, bits)  # type: ignore[assignment]
     return np.int64(worst).view(np.float64), changes
