@@ -1,1 +1,1 @@
-"""MPI, PETSc, compiled code, signals and safe files. Only `backend` starts anything."""
+"""MPI, PETSc, compiled code, signals and safe files. Importing `backend` starts MPI and PETSc."""

@@ -1,9 +1,7 @@
 """Start MPI, PETSc and the compiler of hot loops. Every numerical module imports them from here."""
 
-import contextlib
 import functools
 import sys
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,23 +18,23 @@ from petsc4py import PETSc  # noqa: E402
 
 __all__ = ["MPI", "PETSc", "Vector", "compiled", "inlined", "lasting", "stage", "user_chose_solver", "vectorised"]
 
-_lasting: list[MPI.Intracomm] = []
+_duplicates: list[MPI.Intracomm] = []
 
 
 def lasting(comm: MPI.Intracomm | None) -> MPI.Intracomm:
-    """The package's own communicator for these ranks in this order, by default the world's. Collective.
+    """The package's permanent duplicate of `comm`, by default of the world. Collective.
 
-    PETSc keeps discarded parallel objects on their communicator until `garbage_cleanup` is called on that very
-    one. So all solves on the same ranks share one, which also outlives the caller's.
+    PETSc frees a discarded parallel object only when `garbage_cleanup` is called on the object's communicator.
+    So all solves on the same ranks share one duplicate, which also outlives the caller's communicator.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise InputError("comm is not a communicator that holds this rank: give one of mpi4py's, such as MPI.COMM_SELF")
-    for kept in _lasting:
-        if comm.Compare(kept) in (MPI.IDENT, MPI.CONGRUENT):
-            return kept
-    _lasting.append(comm.Dup())
-    return _lasting[-1]
+    for duplicate in _duplicates:
+        if comm.Compare(duplicate) in (MPI.IDENT, MPI.CONGRUENT):
+            return duplicate
+    _duplicates.append(comm.Dup())
+    return _duplicates[-1]
 
 
 def user_chose_solver() -> bool:
@@ -45,21 +43,14 @@ def user_chose_solver() -> bool:
     return any(options.hasName(name) for name in ("ksp_type", "pc_type", "pc_factor_mat_solver_type"))
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile a hot loop. It keeps IEEE's NaN and infinity, on which the checks and the open bounds rely."""
-    return kernels.kernel(function, error_model="numpy", fastmath={"contract"})
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """As `compiled`, for a part of a hot loop that allocates nothing. Counting references would cost more than it."""
-    hints = kernels.known_options(forceinline=True, _nrt=False)
-    return kernels.kernel(function, error_model="numpy", fastmath={"contract"}, **hints)
-
-
-def vectorised(function: Callable[..., Any]) -> Any:
-    """As `inlined`, where sums may also be taken in any order, and so several terms at a time."""
-    hints = kernels.known_options(forceinline=True, _nrt=False)
-    return kernels.kernel(function, error_model="numpy", fastmath={"contract", "reassoc"}, **hints)
+#: Compiles a hot loop. It keeps IEEE's NaN and infinity, on which the checks and the open bounds rely.
+compiled = functools.partial(kernels.kernel, error_model="numpy", fastmath={"contract"})
+#: As `compiled`, for a part of a hot loop that allocates nothing. Counting references would cost more than its work.
+inlined = functools.partial(compiled, **kernels.known_options(forceinline=True, _nrt=False))
+#: As `inlined`, where sums may also be taken in any order, and so several terms at a time.
+vectorised = functools.partial(inlined, fastmath={"contract", "reassoc"})
+#: `with stage(name)` marks a stage in PETSc's `-log_view`.
+stage = PETSc.Log.Stage
 
 
 class Vector:
@@ -68,21 +59,6 @@ class Vector:
     def __init__(self, comm: MPI.Intracomm, size: int, total: int | None = None, fill: float = 0.0) -> None:
         self.array: Array = np.full(size, fill)
         self.vec = PETSc.Vec().createWithArray(self.array, size=(size, total), comm=comm)
-
-
-@functools.cache
-def _stage(name: str) -> PETSc.LogStage:
-    return PETSc.Log.Stage(name)
-
-
-@contextlib.contextmanager
-def stage(name: str) -> Iterator[None]:
-    """A named stage in PETSc's `-log_view`."""
-    _stage(name).push()
-    try:
-        yield
-    finally:
-        _stage(name).pop()
 
 
 def _end_all_ranks(kind: type[BaseException], error: BaseException, trace: Any) -> None:

@@ -1,4 +1,4 @@
-"""PETSc's options for one call. Its database is global, so they are put in for a while and then taken out."""
+"""The `petsc_options` of one call. PETSc's database is global, so they are added to it and removed afterwards."""
 
 import contextlib
 from collections.abc import Iterator, Mapping
@@ -12,11 +12,11 @@ type Options = Mapping[str, str]
 
 NONE: Options = {}
 _in_force: Options = NONE
-_hidden: dict[str, str] = {}  # what the command line or the script had set under the same names
+_overridden: dict[str, str] = {}  # what the command line or the script had set under the same names
 
 
 def checked(given: Any) -> Options:
-    """A copy, in PETSc's own words. None stands for a flag without a value."""
+    """Check the user's `petsc_options`, and return them as PETSc's strings. None is a flag without a value."""
     if given is None:
         return NONE
     if not isinstance(given, Mapping):
@@ -37,7 +37,7 @@ def in_force() -> Options:
 
 @contextlib.contextmanager
 def applied(options: Options) -> Iterator[None]:
-    """In place of those of any call further out, so that a solve within a callback has only its own."""
+    """Apply `options` instead of an enclosing call's, so that a solve within a callback does not inherit any."""
     outer = _in_force
     try:
         _switch_to(options)
@@ -47,14 +47,15 @@ def applied(options: Options) -> Iterator[None]:
 
 
 def _switch_to(options: Options) -> None:
-    global _in_force, _hidden
+    global _in_force, _overridden
     if options is _in_force:
         return
     database = PETSc.Options()
     for name in _in_force:
         database.delValue(name)
-    for name, value in _hidden.items():
+    for name, value in _overridden.items():
         database.setValue(name, value or None)
-    _in_force, _hidden = options, {name: database.getString(name, "") for name in options if database.hasName(name)}
+    _in_force = options
+    _overridden = {name: database.getString(name, "") for name in options if database.hasName(name)}
     for name, value in options.items():
         database.setValue(name, value or None)

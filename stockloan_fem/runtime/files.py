@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all, and file work that fails on every rank together."""
+"""Atomic writes, and file operations that fail on every rank together."""
 
 import contextlib
 import hashlib
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def write(path: Path, *chunks: Any) -> None:
-    """Write bytes through to the disk, so that a full one shows now and not after a rename."""
+    """Write bytes through to the disk, so that a full disk is noticed now and not after a rename."""
     with path.open("wb") as file:
         for chunk in chunks:
             file.write(chunk)
@@ -24,11 +24,11 @@ def write(path: Path, *chunks: Any) -> None:
 
 
 def replace(path: Path, content: bytes) -> None:
-    """A reader finds the old content or the new, whenever the writer is killed. For one writer at a time."""
+    """Replace a file atomically, even if the writer is killed. There must be only one writer at a time."""
     draft = draft_of(path)
     try:
         write(draft, content)
-        settle(path.parent)  # whatever the new content names must be there first
+        settle(path.parent)  # any files that the new content refers to must reach the disk first
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
@@ -55,7 +55,7 @@ def checksum(path: str | Path) -> str:
 
 
 def refuse_unwritable(folder: Path, cure: str) -> None:
-    """Without making the folder, so that a run that fails leaves nothing behind."""
+    """Test a folder without creating it, so that a run that fails leaves nothing behind."""
     try:
         nearest = next(place for place in (folder, *folder.absolute().parents) if os.path.lexists(place))
         tempfile.TemporaryFile(dir=nearest).close()

@@ -1,4 +1,4 @@
-"""Checks that may break off long work which no observer sees, such as the inner solves of `ValueOf`."""
+"""Let time limits and signals interrupt long work that has no observer, such as the inner solves of `ValueOf`."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -18,6 +18,6 @@ def checked_by(check: Callable[[], object]) -> Iterator[None]:
 
 
 def poll() -> None:
-    """Collective: every rank of the solve must call it equally often."""
+    """Run the checks of all enclosing `checked_by` blocks. Every rank of the solve must call it equally often."""
     for check in _CHECKS.get():
         check()

@@ -23,60 +23,56 @@ class _KernelCache:
     pointing at the other's machine code.
     """
 
-    def __init__(self, function: Any, options: dict[str, Any], idle: Any) -> None:
-        """`idle` is the cache that numba gives a function by default, which keeps nothing."""
-        self._function, self._idle = function, idle
+    def __init__(self, function: Any, options: dict[str, Any], null_cache: Any) -> None:
+        """`null_cache` is the cache that numba gives a function by default, which keeps nothing."""
+        self._function, self._null_cache = function, null_cache
         # Read now: the file may have been upgraded by the time of the first call.
         source = hashlib.sha256(Path(function.__code__.co_filename).read_bytes()).hexdigest()
         flags = {key: sorted(value) if isinstance(value, set) else value for key, value in options.items()}
-        self._own = (function.__module__, function.__qualname__, source, flags)
+        self._identity = (function.__module__, function.__qualname__, source, flags)
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._idle, name)
+        return getattr(self._null_cache, name)
 
-    def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
+    def load_overload(self, *arguments: Any, **_: Any) -> Any:
         with contextlib.suppress(Exception):
-            return self._load(*arguments, **keywords)
+            from numba.core.compiler import CompileResult
+            from numba.core.runtime import rtsys
+
+            signature, context = arguments
+            # Machine code needs only numba's allocator. `context.refresh()` would import its whole compiler, and SciPy.
+            rtsys.initialize(context)
+            if content := caches.read(self._file_name(signature, context.codegen())):
+                return CompileResult._rebuild(context, *pickle.loads(content))
         return None
 
-    def save_overload(self, *arguments: Any, **keywords: Any) -> None:
+    def save_overload(self, *arguments: Any, **_: Any) -> None:
         with contextlib.suppress(Exception):
-            self._save(*arguments, **keywords)
+            from numba.core import serialize
 
-    def _load(self, signature: Any, context: Any) -> Any:
-        from numba.core.compiler import CompileResult
-        from numba.core.runtime import rtsys
+            signature, result = arguments
+            if not result.library.has_dynamic_globals:  # addresses mean nothing to another process
+                caches.publish(self._file_name(signature, result.codegen), serialize.dumps(result._reduce()))
 
-        # Machine code needs only numba's allocator. `context.refresh()` would import its whole compiler, and SciPy.
-        rtsys.initialize(context)
-        content = caches.read(self._name(signature, context.codegen()))
-        return None if content is None else CompileResult._rebuild(context, *pickle.loads(content))
-
-    def _save(self, signature: Any, result: Any) -> None:
-        from numba.core import serialize
-
-        if not result.library.has_dynamic_globals:  # addresses mean nothing to another process
-            caches.publish(self._name(signature, result.codegen), serialize.dumps(result._reduce()))
-
-    def _recipe(self) -> Iterator[Any]:
-        """The machine code also holds the kernels and constants that the function takes from other files."""
-        yield self._own
+    def _dependencies(self) -> Iterator[Any]:
+        """All that the machine code depends on, including the kernels and constants taken from other files."""
+        yield self._identity
         for name in self._function.__code__.co_names:
             used = self._function.__globals__.get(name)
             cache = getattr(used, "_cache", None)
             if isinstance(used, int | float | tuple):
                 yield name, used
             elif isinstance(cache, _KernelCache) and cache is not self:
-                yield from cache._recipe()
+                yield from cache._dependencies()
 
-    def _name(self, signature: Any, codegen: Any) -> str:
+    def _file_name(self, signature: Any, codegen: Any) -> str:
         versions = (sys.implementation.cache_tag, numba.__version__, codegen.magic_tuple())
-        key = hashlib.sha256(repr((versions, signature, *self._recipe())).encode()).hexdigest()
+        key = hashlib.sha256(repr((versions, signature, *self._dependencies())).encode()).hexdigest()
         return f"kernels/{self._function.__name__}-{key[:32]}"
 
 
 def known_options(**options: Any) -> dict[str, Any]:
-    """Those of some options, none of which changes a result, that this version of numba has."""
+    """The given options that this version of numba has. Use it only for options that change no result."""
     try:
         from numba.core.cpu import CPUTargetOptions
     except ImportError:

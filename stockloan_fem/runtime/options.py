@@ -1,4 +1,4 @@
-"""Tell PETSc's options from the rest of a command line, without starting PETSc."""
+"""Separate PETSc's options from the rest of a command line, without starting PETSc."""
 
 import re
 from collections.abc import Sequence

@@ -11,21 +11,21 @@ from pathlib import Path
 def is_safe(folder: Path, within: str = "") -> bool:
     """Whether `folder`, all folders above it and the path `within` it are safe, as far as they exist.
 
-    Whoever can write to a folder can replace all below it, unless it is sticky, as /tmp is. That protects only
-    what is already there, so it is enough above `folder` and not inside it.
+    Whoever can write to a folder can replace all below it, unless it is sticky, as /tmp is. The sticky bit protects
+    only existing entries, so it is enough above `folder` and not inside it.
     """
     inner = Path(within)
     try:
-        return all(_is_closed(folder / part) for part in (inner, *inner.parents)) and _is_anchored(folder)
+        return all(_is_protected(folder / part) for part in (inner, *inner.parents)) and _parents_are_protected(folder)
     except OSError:
         return False
 
 
-def _is_anchored(path: Path) -> bool:
-    return all(_is_closed(parent, sticky_will_do=True) for parent in path.parents)
+def _parents_are_protected(path: Path) -> bool:
+    return all(_is_protected(parent, allow_sticky=True) for parent in path.parents)
 
 
-def _is_closed(path: Path, sticky_will_do: bool = False) -> bool:
+def _is_protected(path: Path, allow_sticky: bool = False) -> bool:
     try:
         status = path.lstat()
     except FileNotFoundError:
@@ -34,10 +34,10 @@ def _is_closed(path: Path, sticky_will_do: bool = False) -> bool:
     if status.st_uid not in (0, os.geteuid(), os.stat("/").st_uid):
         return False
     if stat.S_ISLNK(status.st_mode):
-        path.stat()  # raises if the link is loose or goes round in a circle
+        path.stat()  # raises if the link is dangling or circular
         target = path.parent / path.readlink()
-        return _is_closed(target, sticky_will_do) and _is_anchored(target)
-    if sticky_will_do and status.st_mode & stat.S_ISVTX:
+        return _is_protected(target, allow_sticky) and _parents_are_protected(target)
+    if allow_sticky and status.st_mode & stat.S_ISVTX:
         return True
     if status.st_mode & stat.S_IWGRP and (not _is_own_group(status.st_gid) or _has_access_list(path)):
         return False
@@ -55,7 +55,7 @@ def _is_own_group(number: int) -> bool:
 
 
 def _has_access_list(path: Path) -> bool:
-    """With one, the group's bits stand for all the users that it names."""
+    """With an access control list, the group's permission bits cover all the users on the list."""
     try:
         return hasattr(os, "listxattr") and "system.posix_acl_access" in os.listxattr(path)
     except OSError:  # the file system has none
