@@ -13,7 +13,7 @@ from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import compiled
 from stockloan_fem.spaces.space import Blocks
 
-NEARLY_SQUARE = 0.7  # a box is cut cols every side whose length is at least this fraction of the longest
+NEARLY_SQUARE = 0.7  # a box is cut across every side whose length is at least this fraction of the longest
 
 
 class EliminationTree(NamedTuple):

@@ -26,48 +26,52 @@ SHAPES = {1: ("interval",), 2: ("triangle", "quadrilateral")}
 
 
 class GatheredMesh:
-    """Making one is collective, and refuses a mesh that does not fit the problem."""
+    """The constructor is collective, and refuses a mesh that does not fit the problem."""
 
     def __init__(self, comm: MPI.Intracomm, mesh: dolfinx.mesh.Mesh, problem: Problem) -> None:
         self._comm, self._mesh, dim = comm, mesh, len(problem.states)
-        if fault := next(filter(None, comm.allgather(_fault(comm, mesh, dim))), None):
+        if fault := next(filter(None, comm.allgather(_why_unusable(comm, mesh, dim))), None):
             raise InputError(f"mesh {fault}")
         geometry, index = mesh.geometry, mesh.geometry.index_map()
         self._owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
         numbers = np.concatenate([np.arange(*index.local_range), index.ghosts])
-        vertices = self._joined(geometry.x[: index.size_local, :dim])
+        vertices = self._gather(geometry.x[: index.size_local, :dim])
         if not np.isfinite(vertices).all():
             raise InputError("mesh has a vertex that is not finite: check its geometry")
-        ranked = np.lexsort(vertices.T[::-1])
-        cells = np.argsort(ranked)[self._joined(numbers[geometry.dofmaps[0][self._owned]])]
+        by_position = np.lexsort(vertices.T[::-1])
+        cells = np.argsort(by_position)[self._gather(numbers[geometry.dofmaps[0][self._owned]])]
         self._order = np.lexsort(np.sort(cells, axis=1).T[::-1])
         #: A row of vertices for each cell of the tiling, in the order that DOLFINx has them.
         self._cells = cells[self._order]
         try:
-            self.tiling = fit(Drawing(vertices[ranked].T.copy(), self._cells[:, RINGS[cells.shape[1]]], {}), problem)
+            self.tiling = fit(
+                Drawing(vertices[by_position].T.copy(), self._cells[:, RINGS[cells.shape[1]]], {}), problem
+            )
         except InputError as error:
             raise InputError(f"mesh {error}") from None
 
-    def _joined(self, rows: Array) -> Array:
+    def _gather(self, rows: Array) -> Array:
         return np.concatenate(self._comm.allgather(rows))
 
     def function(self, expression: ufl.core.expr.Expr, degree: int) -> Callable[[Array], Array]:
-        """A scalar that is a polynomial of that degree in each cell, as it is now. Collective, unlike the result.
+        """A plain function of points that copies `expression`, a scalar polynomial of that degree in each cell.
 
-        Beyond the mesh it goes on in a straight line.
+        It is extrapolated linearly beyond the mesh. Making it is collective, and calling it is not.
         """
         element = self._lagrange(degree)
         with caches.forms_folder("expressions") as folder:
             compiled = dolfinx.fem.Expression(
                 expression, element.points, MPI.COMM_SELF, jit_options={"cache_dir": folder}
             )
-        values = self._joined(compiled.eval(self._mesh, self._owned).reshape(-1, element.dim))[self._order]
-        box = self.tiling.box
+        values = self._gather(compiled.eval(self._mesh, self._owned).reshape(-1, element.dim))[self._order]
+        box, locator, linear = self.tiling.box, self._locator, self._lagrange(1)
+        # The tiling may have reordered a cell's vertices. These are their reference coordinates in DOLFINx's cell.
+        corners = linear.points[(self.tiling.cells[:, :, None] == self._cells[:, None]).argmax(axis=2)]
 
         def within(x: Array) -> Array:
-            cells, reference = self._locate(np.clip(x, box[:, :1], box[:, 1:]))
-            found = (element.tabulate(0, reference)[0, :, :, 0] * values[cells]).sum(axis=1)
-            return np.where(cells < 0, np.nan, found)
+            cells, reference = locator(np.clip(x, box[:, :1], box[:, 1:]))
+            reference = np.einsum("nv,nvk->nk", _basis(linear, reference.T), corners[cells])
+            return np.where(cells < 0, np.nan, (_basis(element, reference) * values[cells]).sum(axis=1))
 
         return lambda x: events.continued(within, box, x, bool)
 
@@ -75,21 +79,16 @@ class GatheredMesh:
         variant = basix.LagrangeVariant.gll_warped
         return basix.create_element(basix.ElementFamily.P, self._mesh.basix_cell(), degree, variant, discontinuous=True)
 
-    def _locate(self, x: Array) -> tuple[Array, Array]:
-        """The cells, and rows of reference coordinates as DOLFINx has them: the tiling may have turned a cell over."""
-        locator, linear, corners = self._maps
-        cells, reference = locator(x)
-        weights = linear.tabulate(0, np.ascontiguousarray(reference.T))[0, :, :, 0]
-        return cells, np.ascontiguousarray(np.einsum("nv,nvk->nk", weights, corners[cells]))
-
     @functools.cached_property
-    def _maps(self) -> tuple[Locator, basix.finite_element.FiniteElement, Array]:
-        linear = self._lagrange(1)
-        places = (self.tiling.cells[:, :, None] == self._cells[:, None]).argmax(axis=2)
-        return Locator(self.tiling), linear, linear.points[places]
+    def _locator(self) -> Locator:
+        return Locator(self.tiling)
 
 
-def _fault(comm: MPI.Intracomm, mesh: dolfinx.mesh.Mesh, dim: int) -> str | None:
+def _basis(element: basix.finite_element.FiniteElement, points: Array) -> Array:
+    return np.asarray(element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0])
+
+
+def _why_unusable(comm: MPI.Intracomm, mesh: dolfinx.mesh.Mesh, dim: int) -> str | None:
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         return f"= {checks.show(mesh)} is neither a dolfinx.mesh.Mesh nor a path: give one of them"
     if comm.Compare(mesh.comm) == MPI.UNEQUAL:

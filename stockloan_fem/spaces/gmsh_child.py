@@ -1,38 +1,40 @@
-"""Run as a script: read MESH.msh with gmsh and write its contents, or the reason why not, to OUT.npz.
+"""Run as a script: read MESH.msh with gmsh, and pickle its contents, or the reason for a failure, to OUT.
 
 It has a process of its own because gmsh crashes on some damaged files, and because gmsh's state is global:
 the user's script may be in the middle of a model. It imports nothing of the package.
 """
 
+import pickle
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 
 def contents(gmsh: Any, path: str) -> dict[str, Any]:
+    """The nodes' tags and coordinates, the cells by (dimension, order, shape) and the groups by (dimension, name)."""
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.open(path)
-    model = gmsh.model
+    model, cells, groups = gmsh.model, {}, dict[tuple[int, str], Any]()
     tags, coordinates, _ = model.mesh.getNodes()
-    found = {"tags": tags, "coordinates": coordinates.reshape(-1, 3)}
     for kind, _, nodes in zip(*model.mesh.getElements()):
         name, dim, order, count, *_ = model.mesh.getElementProperties(kind)
-        found[f"cells {dim} {order} {name.split()[0].lower()} {count}"] = nodes.reshape(-1, count)
+        cells[dim, order, name.split()[0].lower()] = nodes.reshape(-1, count).astype(np.int64)
     for dim, group in model.getPhysicalGroups():
         try:
-            key = f"group {dim} {model.getPhysicalName(dim, group).encode().hex()}"
+            key = dim, model.getPhysicalName(dim, group)
         except UnicodeDecodeError:  # a name in another code page names no side
             continue
-        parts = [found.get(key, np.empty(0, np.uint64))]
+        parts = [groups.get(key, np.empty(0, np.int64))]
         for entity in model.getEntitiesForPhysicalGroup(dim, group):
             parts += model.mesh.getElements(dim, entity)[2]
-        found[key] = np.unique(np.concatenate(parts))
-    return found
+        groups[key] = np.unique(np.concatenate(parts, dtype=np.int64))
+    return {"tags": tags.astype(np.int64), "coordinates": coordinates.reshape(-1, 3), "cells": cells, "groups": groups}
 
 
-def attempt(path: str) -> dict[str, Any]:
+def contents_or_failure(path: str) -> dict[str, Any]:
     try:
         import gmsh
     except ImportError as error:
@@ -46,4 +48,4 @@ def attempt(path: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    np.savez(sys.argv[2], **attempt(sys.argv[1]))
+    Path(sys.argv[2]).write_bytes(pickle.dumps(contents_or_failure(sys.argv[1])))

@@ -1,7 +1,7 @@
 """Find the cell of a point in an unstructured mesh, and the point's reference coordinates.
 
-DOLFINx's own search has absolute tolerances, which lose points on very large or very small cells. This one has
-none, and its answer for a point depends on nothing else: not on the other points, nor on the number of ranks.
+DOLFINx's own search has absolute tolerances, which lose points on very large or very small cells. This search has
+none, and its answer for a point depends neither on the other points nor on the number of ranks.
 """
 
 import numpy as np
@@ -25,22 +25,22 @@ class Locator:
         for level in range(depth):
             starts = (np.arange(2**level) * count) >> level
             part = np.repeat(np.arange(len(starts)), np.diff(starts, append=count))
-            places = centres[:, order]
-            spread = np.maximum.reduceat(places, starts, axis=1) - np.minimum.reduceat(places, starts, axis=1)
-            # Halve the way that is more cells long, so that the states' units do not matter.
+            positions = centres[:, order]
+            spread = np.maximum.reduceat(positions, starts, axis=1) - np.minimum.reduceat(positions, starts, axis=1)
+            # Bisect along the axis that spans more cells, so that the states' units do not matter.
             axis = (spread / np.add.reduceat(widths[:, order], starts, axis=1)).argmax(axis=0)
-            order = order[np.lexsort((places[axis[part], np.arange(count)], part))]
+            order = order[np.lexsort((positions[axis[part], np.arange(count)], part))]
         self._order, self._starts = order, (np.arange(2**depth + 1) * count) >> depth
         self._corners = np.ascontiguousarray(corners[:, order].transpose(1, 0, 2))
         # A row holds the least x and y, and minus the greatest, so that one minimum joins two boxes.
-        own = np.hstack([self._corners.min(axis=2), -self._corners.max(axis=2)])
-        levels = [np.minimum.reduceat(own, self._starts[:-1])]
+        cell_boxes = np.hstack([self._corners.min(axis=2), -self._corners.max(axis=2)])
+        levels = [np.minimum.reduceat(cell_boxes, self._starts[:-1])]
         while len(levels[-1]) > 1:
             levels.append(np.minimum(levels[-1][::2], levels[-1][1::2]))
         self._boxes = np.vstack([levels[-1], *levels[::-1]])
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        """For points within the box. The cell is −1 for any other."""
+        """Each point's cell, which is −1 outside the mesh, and its reference coordinates."""
         if self._ends is None:
             x, y = (np.ascontiguousarray(row, float) for row in points)
             return _search(x, y, self._boxes, self._starts, self._corners, self._order)  # type: ignore[no-any-return]
@@ -53,18 +53,18 @@ class Locator:
 @compiled
 def _search(x: Array, y: Array, boxes: Array, starts: Array, corners: Array, order: Array) -> tuple[Array, Array]:
     cells, reference = np.empty(len(x), np.int64), np.zeros((2, len(x)))
-    leaves, waiting = len(starts) - 1, np.empty(66, np.int64)
+    leaves, stack = len(starts) - 1, np.empty(66, np.int64)
     for n in range(len(x)):
         # Rounding may put a point on an edge just outside both its cells. It then goes to the nearer.
         best, deepest = -1, -np.inf
-        waiting[0], count = 1, 1
+        stack[0], count = 1, 1
         while count and deepest < 0:
             count -= 1
-            k = waiting[count]
+            k = stack[count]
             if not (boxes[k, 0] <= x[n] <= -boxes[k, 2] and boxes[k, 1] <= y[n] <= -boxes[k, 3]):
                 continue
             if k < leaves:
-                waiting[count], waiting[count + 1] = 2 * k + 1, 2 * k
+                stack[count], stack[count + 1] = 2 * k + 1, 2 * k
                 count += 2
                 continue
             for cell in range(starts[k - leaves], starts[k - leaves + 1]):
@@ -92,20 +92,20 @@ def _depth(c: Array, x: float, y: float) -> float:
 
 @compiled
 def _pull_back(c: Array, x: float, y: float) -> tuple[float, float]:
-    """Solve p = a ξ + b η + d ξ η, measured from the first corner. Each coordinate has a quadratic of its own."""
+    """Invert the bilinear map p = a ξ + b η + d ξ η, from the first corner. ξ and η each solve a quadratic."""
     px, py = x - c[0, 0], y - c[1, 0]
     ax, ay, bx, by = c[0, 1] - c[0, 0], c[1, 1] - c[1, 0], c[0, 2] - c[0, 0], c[1, 2] - c[1, 0]
     dx, dy = 0.0, 0.0  # as on a triangle
     if c.shape[1] == 4:
         dx, dy = (c[0, 3] - c[0, 2]) - ax, (c[1, 3] - c[1, 2]) - ay
     ab, pd = ax * by - ay * bx, px * dy - py * dx
-    xi = _rising_root(ax * dy - ay * dx, ab - pd, bx * py - by * px)
-    eta = _rising_root(dx * by - dy * bx, ab + pd, px * ay - py * ax)
+    xi = _root_with_positive_slope(ax * dy - ay * dx, ab - pd, bx * py - by * px)
+    eta = _root_with_positive_slope(dx * by - dy * bx, ab + pd, px * ay - py * ax)
     return xi, eta
 
 
 @compiled
-def _rising_root(a: float, b: float, c: float) -> float:
+def _root_with_positive_slope(a: float, b: float, c: float) -> float:
     """The root of a z² + b z + c at which the slope, which is the cell's Jacobian, is positive."""
     slope = np.sqrt(max(b * b - 4 * a * c, 0.0))
     root = -2 * c / (b + slope) if b > 0 else (slope - b) / (2 * a)

@@ -11,7 +11,7 @@ from stockloan_fem.problem import Array, Problem
 from stockloan_fem.spaces.msh import RINGS, Drawing
 
 SNAP = 1e-6  # of a cell's width: a vertex this near a side is on it
-FLAT = 1e-8  # the least Jacobian at a corner, as a part of the cell's largest
+FLAT = 1e-8  # the least Jacobian at a corner, relative to the cell's largest
 ENDS = ("lower", "upper")
 
 
@@ -20,7 +20,7 @@ class Tiling:
     """Convex cells that meet edge to edge and fill a box. The vertices of a side lie exactly on it."""
 
     vertices: Array  # shaped (states, count)
-    cells: Array  # a row of vertices for each, in Basix's order and with a positive Jacobian
+    cells: Array  # a row of vertices for each cell, in Basix's order and with a positive Jacobian
 
     @property
     def box(self) -> Array:
@@ -37,15 +37,16 @@ class Tiling:
 
 
 def fit(drawing: Drawing, problem: Problem) -> Tiling:
-    tiling = (_lines if len(drawing.vertices) == 1 else _polygons)(drawing.vertices.copy(), drawing.cells)
-    if _swapped(tiling, drawing.groups, problem):
+    """Check the mesh, put the first state along x, and snap the sides to the states' limits."""
+    tiling = (_tile_interval if len(drawing.vertices) == 1 else _tile_rectangle)(drawing.vertices.copy(), drawing.cells)
+    if _axes_are_swapped(tiling, drawing.groups, problem):
         tiling = Tiling(tiling.vertices[::-1].copy(), tiling.cells[:, [0, 2, 1, 3][: tiling.cells.shape[1]]])
     for axis, state in enumerate(problem.states):
         row = tiling.vertices[axis]
-        for end, own in enumerate((state.lower, state.upper)):
-            # A side that misses the state's own end by rounding would count as a cut-off, with another condition.
-            if abs(tiling.box[axis, end] - own) <= SNAP * tiling.side_widths(axis, end).min():
-                row[row == tiling.box[axis, end]] = own
+        for end, limit in enumerate((state.lower, state.upper)):
+            # A side that misses the state's limit by rounding would count as a truncation, with another condition.
+            if abs(tiling.box[axis, end] - limit) <= SNAP * tiling.side_widths(axis, end).min():
+                row[row == tiling.box[axis, end]] = limit
         if row.min() < state.lower or row.max() > state.upper:
             raise InputError(
                 f"reaches from {state.name} = {row.min():g} to {row.max():g}, but {state.name} lies between "
@@ -57,7 +58,7 @@ def fit(drawing: Drawing, problem: Problem) -> Tiling:
 
 
 def areas(corners: Array) -> Array:
-    """Of triangles or quadrilaterals in Basix's order, shaped (2, cells, vertex)."""
+    """The signed areas of triangles or quadrilaterals, from corners in Basix's order, shaped (2, cells, vertex)."""
     return _cross(corners[..., -1] - corners[..., 0], corners[..., 2] - corners[..., 1]) / 2
 
 
@@ -69,7 +70,7 @@ def _near(points: Array) -> str:
     return "near (" + ", ".join(f"{x:.6g}" for x in points.reshape(len(points), -1).mean(axis=1)) + ")"
 
 
-def _lines(vertices: Array, cells: Array) -> Tiling:
+def _tile_interval(vertices: Array, cells: Array) -> Tiling:
     x = vertices[0]
     cells = np.take_along_axis(cells, np.argsort(x[cells], axis=1), axis=1)
     cells = cells[np.argsort(x[cells[:, 0]], kind="stable")]
@@ -84,11 +85,11 @@ def _lines(vertices: Array, cells: Array) -> Tiling:
     return Tiling(vertices, cells)
 
 
-def _polygons(vertices: Array, rings: Array) -> Tiling:
-    """Cells that all turn one way, and whose unshared edges all lie on a box, cover it a whole number of times."""
+def _tile_rectangle(vertices: Array, rings: Array) -> Tiling:
+    """Cells of one orientation, whose unshared edges all lie on a box's sides, cover it a whole number of times."""
     order = RINGS[rings.shape[1]]
     rings = np.where((areas(vertices[:, rings[:, order]]) < 0)[:, None], rings[:, ::-1], rings)
-    _refuse_bent(vertices[:, rings])
+    _refuse_nonconvex(vertices[:, rings])
     tiling = Tiling(vertices, rings[:, order])
     edges = np.column_stack([rings.ravel(), np.roll(rings, -1, axis=1).ravel()])
     forwards, backwards = edges @ [vertices.shape[1], 1], edges @ [1, vertices.shape[1]]
@@ -96,27 +97,27 @@ def _polygons(vertices: Array, rings: Array) -> Tiling:
     if counts.max() > 1:
         where = _near(vertices[:, edges[first[counts.argmax()]]])
         raise InputError(f"has cells that overlap {where}: mesh each part of the rectangle once")
-    free = np.flatnonzero(~np.isin(forwards, backwards))
-    box, ends = tiling.box, vertices[:, edges[free]]
-    slack = SNAP * tiling.widths[:, free // len(order)]
+    unshared = np.flatnonzero(~np.isin(forwards, backwards))
+    box, ends = tiling.box, vertices[:, edges[unshared]]
+    slack = SNAP * tiling.widths[:, unshared // len(order)]
     off = np.abs(ends[:, None] - box[:, :, None, None]).max(axis=3)
     on = off <= slack[:, None] + 1e-15 * np.abs(box)[:, :, None]  # shaped (axis, end, edge)
     covered = areas(vertices[:, tiling.cells]).sum() / np.ptp(box, axis=1).prod()
-    stray = ~on.any(axis=(0, 1))
-    if stray.any():
-        raise InputError(_misfit(vertices, edges[free[stray]], slack[:, stray], covered))
+    interior = ~on.any(axis=(0, 1))
+    if interior.any():
+        raise InputError(_explain_interior_edges(vertices, edges[unshared[interior]], slack[:, interior], covered))
     if covered > 1.5:
         raise InputError(f"has cells that overlap, {covered:.0f} layers deep: mesh the rectangle once")
     for axis, end in np.ndindex(2, 2):
-        side = np.unique(edges[free[on[axis, end]]])
+        side = np.unique(edges[unshared[on[axis, end]]])
         vertices[axis, side] = np.sort(vertices[axis, side])[len(side) // 2]
-    _refuse_bent(vertices[:, rings])
+    _refuse_nonconvex(vertices[:, rings])
     return tiling
 
 
-def _refuse_bent(corners: Array) -> None:
-    ahead = np.roll(corners, -1, axis=2) - corners
-    turns = _cross(np.roll(ahead, 1, axis=2), ahead)
+def _refuse_nonconvex(corners: Array) -> None:
+    edges = np.roll(corners, -1, axis=2) - corners
+    turns = _cross(np.roll(edges, 1, axis=2), edges)
     least, size = turns.min(axis=1), np.abs(turns).max(axis=1)
     noise = 1e-14 * (np.abs(corners).max(axis=2) * np.ptp(corners, axis=2)[::-1]).sum(axis=0)
     if (bad := np.flatnonzero(least <= FLAT * size + noise)).size:
@@ -130,7 +131,7 @@ def _refuse_bent(corners: Array) -> None:
         )
 
 
-def _misfit(vertices: Array, edges: Array, slack: Array, covered: float) -> str:
+def _explain_interior_edges(vertices: Array, edges: Array, slack: Array, covered: float) -> str:
     """Why these edges have a cell on one side only, although they are not on the box."""
     where = _near(vertices[:, edges[0]])
     if covered < 1 - 1e-9:
@@ -150,15 +151,15 @@ def _misfit(vertices: Array, edges: Array, slack: Array, covered: float) -> str:
     return f"has a hanging node or a slit {where}: neighbouring cells must share whole edges"
 
 
-def _swapped(tiling: Tiling, groups: dict[str, Array], problem: Problem) -> bool:
+def _axes_are_swapped(tiling: Tiling, groups: dict[str, Array], problem: Problem) -> bool:
     """Whether the groups that are named after sides put the first state along y."""
-    names, box, votes = [state.name for state in problem.states], tiling.box, {}
+    names, box, group_by_swap = [state.name for state in problem.states], tiling.box, {}
     for group, members in groups.items():
         match = re.fullmatch(r"(.+?)[\s_-]+(lower|upper)", group.strip(), re.IGNORECASE)
-        meant = [i for i, name in enumerate(names) if match and name.lower() == match[1].lower()]
-        if not match or not meant:
+        candidates = [i for i, name in enumerate(names) if match and name.lower() == match[1].lower()]
+        if not match or not candidates:
             continue
-        state, end = names.index(match[1]) if match[1] in names else meant[0], ENDS.index(match[2].lower())
+        state, end = names.index(match[1]) if match[1] in names else candidates[0], ENDS.index(match[2].lower())
         sides = [np.flatnonzero(row == place) for row, place in zip(tiling.vertices, box[:, end])]
         axes = [axis for axis, side in enumerate(sides) if np.array_equal(side, np.sort(members))]
         if not axes:
@@ -166,10 +167,10 @@ def _swapped(tiling: Tiling, groups: dict[str, Array], problem: Problem) -> bool
                 f"has a physical group {group!r} that is not the whole side {'xy'[state]} = {box[state, end]:g}: "
                 "put exactly that side in it, or give it another name"
             )
-        votes[axes[0] != state] = group
-    if len(votes) > 1:
+        group_by_swap[axes[0] != state] = group
+    if len(group_by_swap) > 1:
         raise InputError(
-            f"has physical groups that contradict each other: {votes[False]!r} puts {names[0]} along x, and "
-            f"{votes[True]!r} puts it along y: rename one"
+            f"has physical groups that contradict each other: {group_by_swap[False]!r} puts {names[0]} along x, and "
+            f"{group_by_swap[True]!r} puts it along y: rename one"
         )
-    return True in votes
+    return True in group_by_swap

@@ -18,38 +18,35 @@ from stockloan_fem.problem import Array
 from stockloan_fem.spaces.element import Element
 
 CELL = basix.CellType.triangle
-_ROOT = math.sqrt(7)
-_THIRD = (1 - math.sqrt(441 - 84 * (7 - _ROOT)) / 21) / 2
-_FOURTH = (1 - 1 / math.sqrt(3)) / 2
+_ROOT_7 = math.sqrt(7)
+_EDGE_CUBIC = (1 - math.sqrt(441 - 84 * (7 - _ROOT_7)) / 21) / 2
+_EDGE_QUARTIC = (1 - 1 / math.sqrt(3)) / 2
 #: By degree: the nodes within an edge, and each β for which there are nodes at the barycentric (β, β, 1 − 2β).
-ON_EDGES = {1: [], 2: [0.5], 3: [_THIRD, 1 - _THIRD], 4: [_FOURTH, 0.5, 1 - _FOURTH]}
-INSIDE = {2: [1 / 3], 3: [(7 - _ROOT) / 21], 4: [(5 - _ROOT) / 18, (5 + _ROOT) / 18]}
+ON_EDGES = {1: [], 2: [0.5], 3: [_EDGE_CUBIC, 1 - _EDGE_CUBIC], 4: [_EDGE_QUARTIC, 0.5, 1 - _EDGE_QUARTIC]}
+INSIDE = {2: [1 / 3], 3: [(7 - _ROOT_7) / 21], 4: [(5 - _ROOT_7) / 18, (5 + _ROOT_7) / 18]}
 
 
 class Triangle(Element):
     def __init__(self, degree: int) -> None:
-        whole = _enriched(degree) if degree > 1 else basix.ufl.element("Lagrange", CELL, 1)
-        super().__init__(whole, degree, np.array([0.0, *ON_EDGES[degree], 1.0]))
+        ufl_element = _enriched(degree) if degree > 1 else basix.ufl.element("Lagrange", CELL, 1)
+        super().__init__(ufl_element, degree, np.array([0.0, *ON_EDGES[degree], 1.0]))
         self.order = np.arange(self.points.shape[1])
         self.lobatto_edges = degree < 3
+        self.linear = triangle(1) if degree > 1 else self
         self._barycentric = _barycentric(self.points)
-
-    @property
-    def linear(self) -> Element:
-        return triangle(1)
 
     def tabulate(self, reference: Array, along: Sequence[int] = ()) -> Array:
         tables = self.ufl.basix_element.tabulate(len(along), np.ascontiguousarray(reference.T))
         return np.asarray(tables[basix.index(along.count(0), along.count(1)), :, :, 0])
 
     def next_to(self, reference: Array) -> Array:
-        """The three nearest to each point, or two of the edge that it is on, or the one that it is at."""
-        own, nodes = _barycentric(reference)[:, :, None], self._barycentric[:, None]
-        off_its_edge = ((own == 0) & (nodes > 0)).any(axis=0)
-        distances = np.where(off_its_edge, np.inf, np.linalg.norm(own - nodes, axis=0))
-        ranked = np.sort(distances, axis=1)
-        count = np.where(ranked[:, 0] < 1e-9, 1, (own > 0).sum(axis=(0, 2)))
-        return np.asarray(distances <= ranked[np.arange(len(count)), count - 1, None] + 1e-9)
+        """The three nodes nearest to each point. For a point on an edge, two of that edge, and at a node, that node."""
+        points, nodes = _barycentric(reference)[:, :, None], self._barycentric[:, None]
+        off_its_edge = ((points == 0) & (nodes > 0)).any(axis=0)
+        distances = np.where(off_its_edge, np.inf, np.linalg.norm(points - nodes, axis=0))
+        ascending = np.sort(distances, axis=1)
+        count = np.where(ascending[:, 0] < 1e-9, 1, (points > 0).sum(axis=(0, 2)))
+        return np.asarray(distances <= ascending[np.arange(len(count)), count - 1, None] + 1e-9)
 
     def rule(self, points: int, parts: int = 1) -> tuple[Array, Array]:
         x, weights = basix.make_quadrature(CELL, 2 * points)  # a degree more than on a line, for the bubbles
@@ -66,15 +63,13 @@ class Triangle(Element):
         degree = self.ufl.embedded_superdegree
         plain = basix.create_element(basix.ElementFamily.P, CELL, degree, basix.LagrangeVariant.equispaced)
         weights = _barycentric(plain.points.T).T
-        # A point is the mean of `degree` vertices, some of them the same. Those name it in every cell that has it.
+        # A point is the mean of `degree` vertices, with repeats, and these identify it in every cell that has it.
         means = [np.repeat(np.arange(3), counts) for counts in np.rint(degree * weights).astype(int)]
-        names = np.sort(connectivity[:, means], axis=2).reshape(-1, degree)
-        return weights, np.unique(names, axis=0, return_inverse=True)[1].reshape(-1, len(weights))
+        vertex_sets = np.sort(connectivity[:, means], axis=2).reshape(-1, degree)
+        return weights, np.unique(vertex_sets, axis=0, return_inverse=True)[1].reshape(-1, len(weights))
 
 
-@functools.cache
-def triangle(degree: int) -> Triangle:
-    return Triangle(degree)
+triangle = functools.cache(Triangle)
 
 
 def nodal_rule(element: AbstractFiniteElement) -> tuple[Array, Array]:
@@ -84,7 +79,7 @@ def nodal_rule(element: AbstractFiniteElement) -> tuple[Array, Array]:
 
 
 def _barycentric(reference: Array) -> Array:
-    """Exactly zero on an edge."""
+    """Barycentric coordinates, rounded to exactly zero on an edge."""
     weights = np.vstack([1 - reference.sum(axis=0), reference])
     return np.where(weights < 1e-9, 0.0, weights)
 
@@ -106,14 +101,14 @@ def _enriched(degree: int) -> AbstractFiniteElement:
     orthonormal = basix.tabulate_polynomials(basix.PolynomialType.legendre, CELL, degree + 1, x)
     return basix.ufl.custom_element(
         CELL,
-        [],
-        (np.array(span) * weights) @ orthonormal.T,
-        points,
-        values,
-        0,
-        basix.MapType.identity,
-        basix.SobolevSpace.H1,
-        False,
-        degree,
-        degree + 1,
+        reference_value_shape=[],
+        wcoeffs=(np.array(span) * weights) @ orthonormal.T,
+        x=points,
+        M=values,
+        interpolation_nderivs=0,
+        map_type=basix.MapType.identity,
+        sobolev_space=basix.SobolevSpace.H1,
+        discontinuous=False,
+        embedded_subdegree=degree,
+        embedded_superdegree=degree + 1,
     )
