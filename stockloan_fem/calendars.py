@@ -5,7 +5,7 @@ import dataclasses
 import datetime
 import functools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self
 
 from stockloan_fem import checks
@@ -15,12 +15,12 @@ from stockloan_fem.errors import InputError
 type Time = Any
 
 CALENDAR_KEYS = "start", "day_count"
-#: In years, between two days that 30/360 counts as one. It is far above rounding, and too short to move a price.
+#: The years put between two days to which 30/360 gives the same time: far above rounding, too few to move a price.
 GAP = 1e-10
 
 
 class DatedTime(float):
-    """A time in years that was given as a date. `moved` says that it is a `GAP` from its day count."""
+    """A time in years that was given as a date. `moved` says that it was shifted by `GAP` from its day count."""
 
     day: datetime.date
     moved: bool
@@ -37,16 +37,16 @@ class DatedTime(float):
 
 
 def _actual_actual(start: datetime.date, end: datetime.date) -> float:
-    """ISDA's: each day counts as a part of its own year."""
+    """Actual/actual (ISDA): a day is 1/366 of a year in a leap year, and 1/365 otherwise."""
 
-    def passed(day: datetime.date) -> float:
+    def year_fraction(day: datetime.date) -> float:
         return (day.timetuple().tm_yday - 1) / day.replace(month=12, day=31).timetuple().tm_yday
 
-    return end.year - start.year + (passed(end) - passed(start))
+    return end.year - start.year + (year_fraction(end) - year_fraction(start))
 
 
 def _thirty_360(start: datetime.date, end: datetime.date) -> float:
-    """The bond basis."""
+    """30/360 (bond basis): every month has 30 days."""
     first = min(start.day, 30)
     last = min(end.day, 30) if first == 30 else end.day
     return (360 * (end.year - start.year) + 30 * (end.month - start.month) + last - first) / 360
@@ -62,11 +62,11 @@ DAY_COUNTS: dict[str, Callable[[datetime.date, datetime.date], float]] = {
 
 @dataclasses.dataclass(frozen=True)
 class Calendar:
-    """`start` is time 0. `dates` are those of the contract and the market, and `valuation` is the valuation date.
+    """Converts between dates and years from `start`. `dates` are those of the contract and the market.
 
-    30/360 counts a 31st as the day before or the day after. If the earlier of two such days is among the `dates`,
-    their times differ by `GAP`, so that comparing times is comparing dates. The day that keeps its exact count is
-    the first of: the start, the valuation date and the `dates`.
+    30/360 gives a 31st the same time as the day before or after. If the earlier of two such days is among `dates`,
+    their times are set `GAP` apart, so that times are ordered as dates are. The day that keeps its exact time is
+    the first to appear among `start`, the `valuation` date and `dates`.
     """
 
     start: datetime.date
@@ -84,7 +84,7 @@ class Calendar:
         return DatedTime.of(years + days * GAP, day, moved=bool(days))
 
     def day(self, time: float) -> datetime.date:
-        """The day within which a time falls. Of two days that count as one it is the one in use, or else no 31st."""
+        """The day in which a time falls. Of two days with the same time, prefer one in use, and else avoid a 31st."""
         if isinstance(time, DatedTime):
             return time.day
         days = range(self.start.toordinal(), datetime.date.max.toordinal())
@@ -109,7 +109,7 @@ class Calendar:
 
 
 def as_date(key: str, value: Any) -> datetime.date | None:
-    """None if the value is not meant as a date."""
+    """The value as a date, or None if it is not meant as a date."""
     if type(value).__name__ == "datetime64":  # NumPy's
         value = str(value.astype("datetime64[s]"))
     if isinstance(value, str) and re.match(r"\s*\d+[-/.]\w+[-/.]\d", value):
@@ -124,17 +124,21 @@ def as_date(key: str, value: Any) -> datetime.date | None:
     return value if isinstance(value, datetime.date) else None
 
 
+def _flattened(value: Any) -> list[Any]:
+    return [leaf for entry in value for leaf in _flattened(entry)] if isinstance(value, tuple) else [value]
+
+
 def has_dates(value: Any) -> bool:
-    return any(map(has_dates, value)) if isinstance(value, tuple) else isinstance(value, datetime.date)
+    return any(isinstance(leaf, datetime.date) for leaf in _flattened(value))
 
 
 def day_of(key: str, time: Any) -> datetime.date | None:
-    """The date, also of a time that was given as one."""
+    """As `as_date`, but a `DatedTime` gives the date that it came from."""
     return time.day if isinstance(time, DatedTime) else as_date(key, time)
 
 
 def in_years(key: str, value: Any, calendar: Calendar | None, origin: float = 0.0) -> Any:
-    """A time, or a nest of lists, with each date replaced by the years from the time `origin`."""
+    """A time, or nested lists of times, with each date replaced by the years from the time `origin`."""
     if isinstance(value, list | tuple):
         return tuple(in_years(key, entry, calendar, origin) for entry in value)
     if (day := day_of(key, value) if calendar else as_date(key, value)) is None:
@@ -159,20 +163,16 @@ def dated_keys(record: Any) -> list[str]:
 
 
 def dates_in(record: Any) -> list[datetime.date]:
-    """Key by key, and the latest of a list first, so that no date is moved past a maturity that is in years."""
-
-    def days(value: Any) -> Iterator[datetime.date]:
-        if isinstance(value, tuple):
-            for entry in value:
-                yield from days(entry)
-        elif isinstance(value, DatedTime | datetime.date):
-            yield value.day if isinstance(value, DatedTime) else value
-
-    return [day for key in _timed_keys(record) for day in sorted(days(getattr(record, key)), reverse=True)]
+    """A record's dates by key, each list's latest first, so that `GAP` moves no date past a maturity in years."""
+    found = []
+    for key in _timed_keys(record):
+        days = [leaf.day if isinstance(leaf, DatedTime) else leaf for leaf in _flattened(getattr(record, key))]
+        found += sorted((day for day in days if isinstance(day, datetime.date)), reverse=True)
+    return found
 
 
 def resolved[T](record: T, calendar: Calendar | None, **known: Any) -> T:
-    """With its dates in years. The keys in `known` are so already."""
+    """The record with its dates converted to years. `known` has values that are already converted."""
     keys = {key: in_years(key, getattr(record, key), calendar) for key in dated_keys(record) if key not in known}
     if not (keys or known):
         return record

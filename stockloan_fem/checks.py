@@ -1,4 +1,4 @@
-"""Checks of single inputs. Each returns the cleaned value, or refuses with the key and the cure."""
+"""Checks of single inputs. Each returns the cleaned value, or raises an error that names the key and the cure."""
 
 import dataclasses
 import datetime
@@ -14,7 +14,7 @@ from stockloan_fem.errors import InputError
 
 LARGEST = 1e30  # far above any sum of money, and far below where squares overflow
 MAX_YEARS = 500.0
-#: In one list. More than a problem's limit on events, since a market's dates may lie beyond a contract's life.
+#: The most dates in one list. It exceeds a problem's limit on events, since a market's dates may lie past maturity.
 MAX_DATES = 50_000
 MAX_RATE = 1.0
 MAX_VOLATILITY = 5.0
@@ -27,33 +27,33 @@ def show(value: Any) -> str:
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
-    """The cure for a word that is not among the known ones."""
+    """The end of a message about an unknown word: "did you mean ...?", or else a list of the known words."""
     known = list(known)
-    close = meant(word, known)
+    close = intended_name(word, known)
     return f"did you mean {close}?" if close else "use one of " + ", ".join(known)
 
 
-def meant(name: str, known: Iterable[str]) -> str | None:
-    """The one known name that this is a misspelling or a short form of. Another word would mean something else."""
-    slips = {key: _slips(_words(name[:100]), _words(key)) for key in known}
-    fewest = min(slips.values(), default=math.inf)
-    best = [key for key, count in slips.items() if count == fewest < math.inf]
+def intended_name(name: str, known: Iterable[str]) -> str | None:
+    """The known name that `name` misspells or abbreviates, or None if there is none or two are equally close."""
+    errors = {key: _typing_errors(words_in(name[:100]), words_in(key)) for key in known}
+    fewest = min(errors.values(), default=math.inf)
+    best = [key for key, count in errors.items() if count == fewest < math.inf]
     return best[0] if len(best) == 1 else None
 
 
-def _words(name: str) -> list[str]:
+def words_in(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", name.lower())
 
 
-def _slips(typed: list[str], words: list[str]) -> float:
-    """How far the typed words are from these, or infinity if any is another word."""
+def _typing_errors(typed: list[str], words: list[str]) -> float:
+    """The number of edits from `typed` to `words`: 3 for an abbreviation, and infinity for a different word."""
     if len(typed) != len(words):  # a separator is missing, or there is one too many
-        count = _edits("".join(typed), "".join(words))
+        count = _edit_distance("".join(typed), "".join(words))
         return count if count <= (len("".join(words)) > 5) else math.inf
     total = 0.0
     for given, word in zip(typed, words):
-        count = _edits(given, word)
-        # Among short words one letter makes another word, most often the first: date and rate.
+        count = _edit_distance(given, word)
+        # Changing the first letter of a short word often makes a different word: date and rate.
         recognised = len(word) > 5 or given[0] == word[0] or sorted(given) == sorted(word)
         jumbled = len(words) > 1 and len(given) == len(word) and given[:2] == word[:2]
         allowed = 2 if len(word) > 6 or jumbled else 1
@@ -64,8 +64,8 @@ def _slips(typed: list[str], words: list[str]) -> float:
     return total
 
 
-def _edits(first: str, second: str) -> int:
-    """Letters added, dropped, changed, or swapped with a neighbour."""
+def _edit_distance(first: str, second: str) -> int:
+    """The restricted Damerau-Levenshtein distance: letters added, dropped, changed, or swapped with a neighbour."""
     rows = [list(range(len(second) + 1))]
     for i, letter in enumerate(first):
         above, row = rows[-1], [i + 1]
@@ -82,7 +82,7 @@ def normal_key(key: str) -> str:
 
 
 def number(key: str, value: Any, least: float = -LARGEST, most: float = LARGEST) -> float:
-    # NumPy's duration passes for a whole number.
+    # NumPy's timedelta64 counts as an integer, so it would pass the next test.
     if isinstance(value, datetime.timedelta) or type(value).__name__ == "timedelta64":
         raise InputError(f"{key} = {show(value)} is a duration: give a plain number, and a time in years")
     if isinstance(value, bool) or not issubclass(type(value), numbers.Real):
@@ -110,7 +110,7 @@ def whole(key: str, value: Any, least: int, most: int) -> int:
 
 
 def rate(key: str, value: Any, least: float = -MAX_RATE, most: float = MAX_RATE) -> float:
-    """A rate a year. Its size is limited in order to catch percentages."""
+    """An annual rate. Its size is limited in order to catch 5 written for 5%."""
     size = abs(number(key, value))
     if size >= most:
         raise InputError(
@@ -153,10 +153,10 @@ def sequence(key: str, value: Any, example: str) -> list[Any]:
 
 @dataclasses.dataclass(frozen=True)
 class Kind:
-    """What a key holds. `name` is for the manual, and `check` takes the key and its value.
+    """The kind of value that a key holds. `name` is for the manual, and `check(key, value)` returns the cleaned value.
 
-    A book reads a cell by the `shape`, and refuses 5% for a kind without `percent`: nobody means 0.05 dollars by it.
-    A kind with `times` may hold calendar dates, and a `curve` holds means up to such times.
+    `shape` says whether a book's cell holds one value or a list. `percent` allows text such as 5%, which makes no
+    sense for money. `times` allows calendar dates, and `curve` marks a term structure of [time, mean up to that time].
     """
 
     name: str
@@ -181,7 +181,7 @@ def cleaned(field: dataclasses.Field[Any], value: Any) -> Any:
 
 
 def register(known: dict[str, Any], name: str | None, kind: type) -> None:
-    """Running a class's definition again replaces it, as in a notebook."""
+    """Add a class to `known` under `name`. Defining the same class again, as in a notebook, replaces the entry."""
     if name is None:
         return
     taken = known.get(name, kind)
@@ -194,7 +194,7 @@ def register(known: dict[str, Any], name: str | None, kind: type) -> None:
 
 @dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(key,))
 def record[T](kind: type[T]) -> type[T]:
-    """A frozen dataclass of keywords, which checks each by its kind and answers a wrong one with the cure."""
+    """Make a class a frozen, keyword-only dataclass whose constructor checks each argument by its `Kind`."""
     kind = dataclasses.dataclass(frozen=True, kw_only=True)(kind)
     fields, plain = dataclasses.fields(kind), kind.__init__  # type: ignore[arg-type]
 
@@ -219,7 +219,7 @@ def record[T](kind: type[T]) -> type[T]:
 
 
 def is_record(kind: type[Any]) -> bool:
-    """Whether its `__init__` is the one that checks the keys."""
+    """Whether the class's `__init__` is the checking constructor that `record` makes."""
     return hasattr(kind.__init__, "__wrapped__")
 
 

@@ -1,5 +1,7 @@
 """The failures that users are meant to catch. Under MPI every rank raises them together."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 
@@ -19,5 +21,14 @@ class ToleranceError(SolveError):
         self.solution = solution
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A solution holds meshes and a communicator, which cannot leave the process. The message can."""
+        """Pickle only the message: a solution holds meshes and a communicator, which cannot leave the process."""
         return type(self), (str(self), None)
+
+
+@contextlib.contextmanager
+def prefixed(prefix: str) -> Iterator[None]:
+    """Put `prefix`, such as the name of a file or a table, before the message of an input or solve error."""
+    try:
+        yield
+    except (InputError, SolveError) as error:
+        raise (InputError if isinstance(error, InputError) else SolveError)(f"{prefix} {error}") from error

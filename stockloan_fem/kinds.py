@@ -33,7 +33,7 @@ def rising(key: str, values: Sequence[float]) -> Sequence[float]:
 
 
 def schedule(key: str, value: Any, example: str) -> list[Any]:
-    """A list with an entry for each date. One that is too long is refused before any entry is read."""
+    """The value as a list of at most `MAX_DATES` entries. The length is checked before any entry is."""
     first = itertools.islice(value, checks.MAX_DATES + 1) if is_list(value) else value
     if len(entries := checks.sequence(key, first, example)) > checks.MAX_DATES:
         raise InputError(f"{key} has too many dates: the limit is {checks.MAX_DATES} in a list")
@@ -41,7 +41,7 @@ def schedule(key: str, value: Any, example: str) -> list[Any]:
 
 
 def pairs(key: str, entries: Any, second: str) -> list[tuple[Time, Any]]:
-    """A list of [time, something], with the times checked."""
+    """A list of [time, x] with the times checked. `second` is the name of x in messages."""
     example = f"[[time, {second}], [time, {second}]]"
     found = [checks.sequence(key, entry, example) for entry in schedule(key, entries, example)]
     if any(len(pair) != 2 for pair in found):
@@ -51,14 +51,15 @@ def pairs(key: str, entries: Any, second: str) -> list[tuple[Time, Any]]:
 
 def signed_years(key: str, value: Any) -> float:
     """A time that may be before the start."""
-    return _with_day(value, checks.number(key, value, -checks.MAX_YEARS, checks.MAX_YEARS))
+    return _keeping_date(value, checks.number(key, value, -checks.MAX_YEARS, checks.MAX_YEARS))
 
 
 def _time(key: str, value: Any) -> Time:
-    return calendars.as_date(key, value) or _with_day(value, checks.years(key, value))
+    return calendars.as_date(key, value) or _keeping_date(value, checks.years(key, value))
 
 
-def _with_day(given: Any, years: float) -> float:
+def _keeping_date(given: Any, years: float) -> float:
+    """The checked `years`, or `given` if it is a `DatedTime`, whose date a plain float would lose."""
     return given if isinstance(given, calendars.DatedTime) else years
 
 

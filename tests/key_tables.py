@@ -6,7 +6,7 @@ import re
 
 from stockloan_fem import checks
 from stockloan_fem.contracts.contract import Contract
-from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, Report, keys_of
+from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, ReportTable, kinds_of
 from stockloan_fem.markets.stock import Stock
 from tests.launch import ROOT
 
@@ -16,7 +16,7 @@ MARKED = re.compile(r"<!-- keys: (\S+) -->\n(?:\|.*\n)*")
 
 def described():
     """The classes by the names that mark their tables."""
-    known = {**CONTRACTS, **MARKETS, "contract": Contract, "stock": Stock, "report": Report}
+    known = {**CONTRACTS, **MARKETS, "contract": Contract, "stock": Stock, "report": ReportTable}
     return {name: kind for name, kind in known.items() if kind.__module__.startswith("stockloan_fem.")}
 
 
@@ -28,7 +28,7 @@ def default_of(field):
 
 def table(name):
     kind = described()[name]
-    shared = [key for base in (Contract, Stock) if base in kind.__mro__[1:] for key in keys_of(base)]
+    shared = [key for base in (Contract, Stock) if base in kind.__mro__[1:] for key in kinds_of(base)]
     rows = [
         f"| `{field.name}` | {checks.kind_of(field).name} | {default_of(field)} | {field.metadata['meaning']} |\n"
         for field in dataclasses.fields(kind)

@@ -41,7 +41,7 @@ class Sheets:
         """The first contract's. Its notes are then in `notes`."""
         self.write(*rows, title=title)
         book, notes = Book(self.path, **options), []
-        case = book.columns.case(next(book.rows())[1], notes)
+        case = book.row_format.case(next(book.rows())[1], notes)
         self.notes = ". ".join(notes)
         return case
 

@@ -15,12 +15,12 @@ import pytest
 
 from stockloan_fem import cli
 from stockloan_fem.cli import book as book_command
-from stockloan_fem.cli.dealer import Part
+from stockloan_fem.cli.scheduling import BookPart
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.io.books import spreadsheet
 from stockloan_fem.io.books.book import Book
 from stockloan_fem.io.books.journal import Journal
-from stockloan_fem.io.cases.numerals import Numerals
+from stockloan_fem.io.cases.numerals import NumberFormat
 from tests.launch import EXAMPLES, command, python
 
 HEADER = "id,type,right,strike,maturity,exercise,model,rate,dividend_yield,volatility,cells,steps,S"
@@ -73,7 +73,7 @@ class Desk:
 
     def case(self, **options):
         book = Book(self.book, **options)
-        return book.columns.case(next(book.rows())[1])
+        return book.row_format.case(next(book.rows())[1])
 
 
 @pytest.fixture
@@ -164,13 +164,13 @@ def test_a_dialect_is_read_and_written_back(desk, text, encoding, separator, mar
     ],
 )  # fmt: skip
 def test_numbers(cell, beside, number):
-    assert Numerals.shown_by([cell, beside]).single(cell) == number
+    assert NumberFormat.inferred_from([cell, beside]).number(cell) == number
 
 
 @pytest.mark.parametrize("cells", [["1.234"], ["1,234", "0.05"], ["1.234", "0,05"], ["1.234", "0,05", "0.05"]])
 def test_an_ambiguous_number_is_not_guessed(cells):
     with pytest.raises(InputError, match="could be 1.234 or 1234: pass --decimal"):
-        Numerals.shown_by(cells).single(cells[0])
+        NumberFormat.inferred_from(cells).number(cells[0])
 
 
 def test_the_decimal_option_settles_it(desk):
@@ -194,9 +194,9 @@ def test_the_decimal_option_settles_it(desk):
 def test_lists(mark, cell, entries):
     if entries is None:
         with pytest.raises(InputError):
-            Numerals(mark).listed(cell)
+            NumberFormat(mark).entries(cell)
     else:
-        assert Numerals(mark).listed(cell) == entries
+        assert NumberFormat(mark).entries(cell) == entries
 
 
 @pytest.mark.parametrize(
@@ -342,7 +342,7 @@ def test_a_slurm_array_writes_once_every_part_is_done(desk, monkeypatch):
 
 @pytest.mark.parametrize("count", [2, 3, 4, 8])
 def test_parts_share_a_cycle_of_dear_rows(count):
-    parts = [[row for row in range(240 * count) if row in Part(index, count)] for index in range(count)]
+    parts = [[row for row in range(240 * count) if row in BookPart(index, count)] for index in range(count)]
     assert sorted(sum(parts, [])) == list(range(240 * count)) and {len(part) for part in parts} == {240}
     assert max(sum(row % count == 0 for row in part) for part in parts) < 1.5 * 240 / count
 

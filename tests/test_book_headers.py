@@ -7,7 +7,8 @@ from pytest import approx
 
 import stockloan_fem as sl
 from stockloan_fem import checks, kinds
-from stockloan_fem.io.books import synonyms, vocabulary
+from stockloan_fem.io.books import names as column_names
+from stockloan_fem.io.books.keys import all_keys
 from stockloan_fem.io.cases.case import CONTRACTS, MARKETS
 from tests.sheets import BOND, DATED_LOAN, LOAN, OPTION, Sheets, loan_value, without
 
@@ -64,8 +65,8 @@ def test_a_name_with_one_meaning_is_its_key(sheets, row, key, value, names, cell
 
 
 def test_synonyms_name_only_released_keys():
-    keys = {key for names in synonyms._SYNONYMS.values() for key in names.split()}
-    assert keys <= set(vocabulary.vocabulary().kinds) - vocabulary.vocabulary().needing_table
+    keys = {key for names in column_names._SYNONYMS.values() for key in names.split()}
+    assert keys <= set(all_keys().kinds) - all_keys().needing_table
 
 
 def test_a_column_that_an_earlier_release_left_unread_is_told_of(sheets):

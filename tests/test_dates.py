@@ -110,7 +110,7 @@ def book_of(tmp_path, *rows, **options):
         common = ["option", "put", 100, "european", "black-scholes", 0.25, 100, "2027-01-15", 7.5]
         csv.writer(file).writerows([header, *([*common, *row, *["5%", ""][len(row) - 1 :]] for row in rows)])
     book = Book(tmp_path / "book.csv", **options)
-    return book.columns.case(next(book.rows())[1])
+    return book.row_format.case(next(book.rows())[1])
 
 
 @pytest.mark.parametrize(

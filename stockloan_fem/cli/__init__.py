@@ -1,10 +1,12 @@
 """The `stockloan-fem` command. Nothing heavy is imported until a command needs it."""
 
 import argparse
+import contextlib
 import gc
+import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from stockloan_fem import __version__
@@ -33,14 +35,14 @@ def _parser() -> argparse.ArgumentParser:
     price.add_argument("--json", action="store_true", help="one JSON object a line, one line a case")
     price.add_argument("--out", type=Path, metavar="DIR", help="write results, ParaView files and plots there")
     price.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
-    price.add_argument("--checkpoint-every", type=float, metavar="SECONDS", help="save the solve's state so often")
-    price.add_argument("--resume", action="store_true", help="go on from the last checkpoint, if there is one")
+    price.add_argument("--checkpoint-every", type=float, metavar="SECONDS", help="save a checkpoint at this interval")
+    price.add_argument("--resume", action="store_true", help="continue from the last checkpoint, if there is one")
 
     book = command("book", "price a CSV of contracts, one a row")
     book.add_argument("book", metavar="BOOK.csv", type=Path)
     book.add_argument("--out", type=Path, metavar="PRICES.csv", required=True, help="where to write the prices")
     book.add_argument("--overwrite", action="store_true", help="replace earlier prices, or another book's journal")
-    book.add_argument("--resume", action="store_true", help="go on from the journal, if there is one (the default)")
+    book.add_argument("--resume", action="store_true", help="continue from the journal, if there is one (the default)")
     book.add_argument("--part", metavar="K/N", help="price the K-th of N parts (default: a Slurm array task's share)")
     book.add_argument("--decimal", choices=["point", "comma"], help="the decimal mark, where 1.234 or 1,234 is unclear")
     book.add_argument("--dates", choices=["day-first", "month-first"], help="how to read a date such as 01/02/2027")
@@ -65,24 +67,28 @@ def _example(name: str | None) -> int:
         from stockloan_fem.checks import nearest
 
         return _complain(f"there is no example {name!r}: {nearest(name.lower(), files)}")
-    if _first_rank() and name is not None:
+    if name is not None:
         print(files[name.lower()].read_text(encoding="utf-8"), end="")
-    elif _first_rank():
+    else:
         for stem, path in files.items():
             print(f"{stem:20} {path.read_text(encoding='utf-8').splitlines()[0].lstrip('# ')}")
     return 0
 
 
-def _first_rank() -> bool:
-    """By the launcher's own word, since MPI has not started."""
-    names = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
-    return all(os.environ.get(name, "0") == "0" for name in names)
+@contextlib.contextmanager
+def _only_first_rank_prints() -> Iterator[None]:
+    """Discard what the other ranks print. MPI has not started, so the rank comes from the launcher's variables."""
+    if all(os.environ.get(name, "0") == "0" for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")):
+        yield
+    else:
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            yield
 
 
-def _complain(message: str) -> int:
-    if _first_rank():
+def _complain(message: str, status: int = 2) -> int:
+    with _only_first_rank_prints():
         print(f"stockloan-fem: {message}", file=sys.stderr)
-    return 2
+    return status
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -90,16 +96,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a batch job's locale may be ASCII
     own, petsc_options = split_petsc_options(sys.argv[1:] if arguments is None else arguments)
-    if not _first_rank():  # argparse prints help and errors itself
-        quiet, streams = open(os.devnull, "w"), (sys.stdout, sys.stderr)  # noqa: SIM115
-        sys.stdout = sys.stderr = quiet
-        try:
-            _parser().parse_args(own)
-        finally:
-            sys.stdout, sys.stderr = streams
-    options = _parser().parse_args(own)
-    if options.command == "example":
-        return _example(options.name)
+    with _only_first_rank_prints():
+        options = _parser().parse_args(own)
+        if options.command == "example":
+            return _example(options.name)
     # Each rank is one process on one core. A BLAS thread for every core would only slow the start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.disable()  # the imports make many objects and no garbage
@@ -111,8 +111,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         return _complain(str(error))
     except ImportError as error:
-        _complain(str(error))
-        return 1
+        return _complain(str(error), 1)
     finally:
         gc.freeze()
         gc.enable()

@@ -17,16 +17,15 @@ import numpy as np
 from tqdm import tqdm
 
 from stockloan_fem.api.functions import price
-from stockloan_fem.cli import cautions, console
+from stockloan_fem.cli import console
 from stockloan_fem.cli.console import STOPPED, WORLD, complain, on_first_rank
-from stockloan_fem.cli.dealer import Dealer, Part, Work, serve
 from stockloan_fem.cli.fees import fair_rate
-from stockloan_fem.errors import InputError, SolveError, ToleranceError
-from stockloan_fem.io.books.book import BAD, FAILED, MISSED, OK, Book, Result, Row, with_notes
-from stockloan_fem.io.books.columns import Columns
-from stockloan_fem.io.books.header import assignments
+from stockloan_fem.cli.scheduling import BookPart, JobRunner, Scheduler, serve
+from stockloan_fem.errors import InputError, SolveError, ToleranceError, prefixed
+from stockloan_fem.io.books.book import BAD, FAILED, MISSED, OK, Book, RowResult, SheetRow, with_notes
+from stockloan_fem.io.books.header import parse_assignments
 from stockloan_fem.io.books.journal import Journal, digests_in
-from stockloan_fem.io.cases.case import Case
+from stockloan_fem.io.books.rows import RowFormat
 from stockloan_fem.io.results.result import as_columns
 from stockloan_fem.pricing import implied
 from stockloan_fem.runtime import interrupts
@@ -34,27 +33,28 @@ from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.runtime.signals import Signals
 from stockloan_fem.stepping.marching import watched_by
 
-type Job = tuple[int, Row]  # with its place among the book's rows
+type Job = tuple[int, SheetRow]  # a row, with its index among the book's contracts
 
 REMEMBERED_NOTES = 1000
 
 
 def run(options: argparse.Namespace) -> int:
-    with Signals() as signals, contextlib.closing(_Run(options)) as first:
-        work = functools.partial(_price_row, on_first_rank(first.open))
+    with Signals() as signals, contextlib.ExitStack() as stack:
+        book_run = _BookRun(options)
+        work = functools.partial(_price_row, on_first_rank(lambda: book_run.open(stack)))
         if WORLD.rank:
             serve(work, lambda: signals.caught)
-        return on_first_rank(lambda: first.complete(work, lambda: signals.caught))
+        return on_first_rank(lambda: book_run.complete(work, lambda: signals.caught))
 
 
-def _price_row(columns: Columns, job: Job, attend: Callable[..., None]) -> Result:
+def _price_row(row_format: RowFormat, job: Job, poll: Callable[..., None]) -> RowResult:
     _, (number, cells) = job
     notes: list[str] = []
     try:
-        with cautions.told_to(notes.append), interrupts.checked_by(attend):
-            result = _figures(columns.case(cells, notes), columns, cells, attend)
+        with console.warnings_to(notes.append), interrupts.checked_by(poll):
+            result = _figures(row_format, cells, notes, poll)
     except (InputError, SolveError) as error:
-        result = {"status": BAD if isinstance(error, InputError) else FAILED, "message": str(error)}
+        result = _with_error({}, error)
     except Exception as error:  # no other rank is waiting on this solve, so the book can go on
         if os.environ.get("STOCKLOAN_FEM_DEBUG"):
             traceback.print_exc()
@@ -62,7 +62,9 @@ def _price_row(columns: Columns, job: Job, attend: Callable[..., None]) -> Resul
     return with_notes(result, number, notes)
 
 
-def _figures(case: Case, columns: Columns, cells: list[str], attend: Callable[..., None]) -> Result:
+def _figures(row_format: RowFormat, cells: list[str], notes: list[str], poll: Callable[..., None]) -> RowResult:
+    """The row's price and Greeks, and its fair loan rate and implied volatility if it asks for them."""
+    case = row_format.case(cells, notes)
     report, result = case.report, dict[str, Any](status=OK)
     try:
         solution = price(
@@ -71,7 +73,7 @@ def _figures(case: Case, columns: Columns, cells: list[str], attend: Callable[..
             at=report.at,
             time=report.time,
             greeks=report.greeks,
-            callback=attend,
+            callback=poll,
             comm=MPI.COMM_SELF,
             **case.numerics,
         )
@@ -79,92 +81,86 @@ def _figures(case: Case, columns: Columns, cells: list[str], attend: Callable[..
         solution, result = error.solution, {"status": MISSED, "message": str(error)}
     try:
         if report.fee is not None:
-            result["fair_loan_rate"] = fair_rate(case, solution.points[0], attend, MPI.COMM_SELF)
+            result["fair_loan_rate"] = fair_rate(case, solution.points[0], poll, MPI.COMM_SELF)
     except (InputError, SolveError) as error:  # the price stands without it
-        result = _with_fault(result, error)
+        result = _with_error(result, error)
     try:
-        if prices := report.price or columns.tentative_prices(cells, case):
-            (found,) = implied.volatilities(solution, prices, watched_by(attend))
+        if prices := report.price or row_format.optional_prices(cells, case):
+            (found,) = implied.volatilities(solution, prices, watched_by(poll))
             if found.fault:
                 raise found.fault
             result |= {"implied_volatility": found.volatility, "implied_volatility_error": found.error}
     except (InputError, SolveError) as error:
-        result = _with_fault(result, error) | ({} if report.price else {"status": result["status"]})
+        result = _with_error(result, error) | ({} if report.price else {"status": result["status"]})
     figures = as_columns(dataclasses.asdict(solution.points[0]))
     figures["exercise_now"] = figures.pop("exercise")
     return result | {name: figure for name, figure in figures.items() if figure is not None}
 
 
-def _with_fault(result: Result, error: InputError | SolveError) -> Result:
+def _with_error(result: RowResult, error: InputError | SolveError) -> RowResult:
     message = ". ".join(filter(None, [result.get("message"), str(error)]))
     return result | {"status": BAD if isinstance(error, InputError) else FAILED, "message": message}
 
 
-class _Run:
-    """What rank 0 does: it alone touches the book, the journal and the output."""
+class _BookRun:
+    """The work of rank 0, which alone touches the book, the journal and the output."""
 
     def __init__(self, options: argparse.Namespace) -> None:
-        self._options, self._stack = options, contextlib.ExitStack()
+        self._options = options
         self._tally: collections.Counter[str] = collections.Counter()
-        self._told: set[str] = set()  # a note that many good rows share goes to standard error once
+        self._printed: set[str] = set()  # a note that many good rows share goes to standard error once
 
-    def open(self) -> Columns:
+    def open(self, stack: contextlib.ExitStack) -> RowFormat:
+        """Read the book and open its journal, which the `stack` closes."""
         options = self._options
-        self._part = Part.chosen(options.part)
-        try:
-            mark = {"point": ".", "comma": ","}.get(options.decimal)
-            book = Book(options.book, mark, options.encoding, options.keep, options.dates, assignments(options.column))
-        except InputError as error:
-            raise InputError(f"{options.book}: {error}") from error
-        out = _output(options.out, options.book)
-        self._book = book = book if options.overwrite else _as_begun(book, digests_in(out))
+        self._part = BookPart.from_option(options.part)
+        with prefixed(f"{options.book}:"):
+            mark, assigned = {"point": ".", "comma": ","}.get(options.decimal), parse_assignments(options.column)
+            book = Book(options.book, mark, options.encoding, options.keep, options.dates, assigned)
+        out = _output_path(options.out, options.book)
+        self._book = book = book if options.overwrite else _reading_in_journal(book, digests_in(out))
         self._journal = Journal(out, book.digest(), book.size, options.overwrite)
-        self._stack.callback(self._journal.close)
-        if book.own:
-            complain(f"{options.book}: copied as your own columns: {', '.join(book.own)}")
-        for warning in book.warnings:
+        stack.callback(self._journal.close)
+        for warning in book.warnings():
             complain(f"{options.book}: {warning}")
-        return book.columns
+        return book.row_format
 
-    def close(self) -> None:
-        self._stack.close()
-
-    def complete(self, work: Work, stopping: Callable[[], bool]) -> int:
+    def complete(self, work: JobRunner, stopping: Callable[[], bool]) -> int:
         try:
             return self._finish() if self._price_part(work, stopping) else STOPPED
-        except SolveError as error:  # the disk's fault, of which the other ranks learn by the status
+        except SolveError as error:  # a failed write, which reaches the other ranks as the exit status
             complain(str(error))
             return console.FAILED
 
-    def _price_part(self, work: Work, stopping: Callable[[], bool]) -> bool:
-        """Whether the part is now done."""
+    def _price_part(self, work: JobRunner, stopping: Callable[[], bool]) -> bool:
+        """Price the part's remaining rows. Returns False if a signal stopped the run first."""
         book, journal, done = self._book, self._journal, self._journal.done
         mine = np.fromiter((index in self._part for index in range(book.size)), bool)
         total, earlier = int(mine.sum()), np.flatnonzero(mine & done)
         if earlier.size:
             complain(f"resuming: {earlier.size} of {total} rows were done already")
         for index in earlier:
-            self._note(journal.result(int(index)))
+            self._report(journal.result(int(index)))
 
-        def record(job: Job, result: Result) -> None:
+        def record(job: Job, result: RowResult) -> None:
             journal.add(job[0], result)
-            self._note(result)
+            self._report(result)
             bar.update()
 
         jobs = (job for job in enumerate(book.rows()) if mine[job[0]] and not done[job[0]])
         with tqdm(total=total, initial=earlier.size, unit="row", leave=False, disable=not sys.stderr.isatty()) as bar:
-            Dealer(jobs, record, stopping).run(work)
+            Scheduler(jobs, record, stopping).run(work)
         journal.sync()
         if self._tally.total() < total:
             complain(f"stopped with {self._tally.total()} of {total} rows done: run the same command again to go on")
         return self._tally.total() == total
 
-    def _note(self, result: Result) -> None:
+    def _report(self, result: RowResult) -> None:
         self._tally[result["status"]] += 1
         note = result.get("message", "").partition(": ")[2]
-        if note and not (result["status"] == OK and note in self._told):
-            if len(self._told) < REMEMBERED_NOTES:
-                self._told.add(note)
+        if note and not (result["status"] == OK and note in self._printed):
+            if len(self._printed) < REMEMBERED_NOTES:
+                self._printed.add(note)
             with tqdm.external_write_mode(sys.stderr, nolock=True):
                 complain(f"{self._options.book}: {result['message']}")
 
@@ -175,7 +171,7 @@ class _Run:
             journal.publish(lambda draft: book.write(draft, journal.result))
             tally = collections.Counter(journal.result(index)["status"] for index in range(book.size))
             complain(f"wrote {out}: {', '.join(f'{tally[s]} {s}' for s in (OK, MISSED, FAILED, BAD) if tally[s])}")
-            if part.count == 1:  # an array's other tasks may yet need it
+            if part.count == 1:  # otherwise the array's other tasks may still need the journal
                 journal.remove()
         elif part.count == 1:
             raise SolveError(f"another run or a clean-up has changed {journal.folder}: run again, alone")
@@ -185,14 +181,14 @@ class _Run:
         return console.BAD_INPUT if tally[BAD] else console.FAILED if tally[FAILED] or tally[MISSED] else 0
 
 
-def _as_begun(book: Book, digests: set[str]) -> Book:
-    """A journal goes on with its book read as it was then, so that all its rows are priced alike."""
-    readings = itertools.chain([book], book.as_read_earlier()) if digests else []
+def _reading_in_journal(book: Book, digests: set[str]) -> Book:
+    """The book as it was read when its journal was begun, so that all its rows are priced alike."""
+    readings = itertools.chain([book], book.legacy_readings()) if digests else []
     return next((reading for reading in readings if reading.digest() in digests), book)
 
 
-def _output(out: Path, book: Path) -> Path:
-    """Through any link, so that the link stays."""
+def _output_path(out: Path, book: Path) -> Path:
+    """Check --out, and follow it if it is a symbolic link, so that writing does not replace the link."""
     if os.path.exists(out) and not out.is_file():
         raise InputError(f"--out {out} is not a plain file: give a name such as prices.csv")
     if os.path.exists(out) and out.samefile(book):

@@ -1,4 +1,4 @@
-"""What each command does, once MPI may be started. Each module has `run(options)`, which returns the status."""
+"""Run a command once MPI has started. Each command's module has `run(options)`, which returns the exit status."""
 
 import argparse
 import ctypes
@@ -8,7 +8,7 @@ import signal
 import sys
 import traceback
 
-from stockloan_fem.cli.console import BAD_INPUT, FAILED, WORLD, complain
+from stockloan_fem.cli.console import FAILED, WORLD, complain, exit_status
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.runtime.launcher import abort, refuse_serial_copies
 
@@ -21,29 +21,29 @@ def run(options: argparse.Namespace) -> int:
         return int(importlib.import_module(f"{__package__}.{options.command}").run(options))
     except (InputError, SolveError) as error:  # raised on every rank together
         complain(str(error))
-        return BAD_INPUT if isinstance(error, InputError) else FAILED
+        return exit_status(error)
     except KeyboardInterrupt:
-        return _abandon("interrupted", 130)
+        return _abort_all_ranks("interrupted", 130)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _abandon("", FAILED)
+        return _abort_all_ranks("", FAILED)
     except Exception as error:
         if os.environ.get("STOCKLOAN_FEM_DEBUG"):
             traceback.print_exc()
-        reason = f"{type(error).__name__}: {error}"
-        return _abandon(f"failed on rank {WORLD.rank} with {reason} (set STOCKLOAN_FEM_DEBUG=1 for details)", FAILED)
+        reason = f"{type(error).__name__}: {error} (set STOCKLOAN_FEM_DEBUG=1 for details)"
+        return _abort_all_ranks(f"failed on rank {WORLD.rank} with {reason}", FAILED)
 
 
 def _keep_freed_memory() -> None:
-    """glibc hands a freed array back to the system, and faults its pages in again at the next step."""
+    """Stop glibc from returning freed arrays to the system, only to fault their pages in again at the next step."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         trim_threshold, mmap_threshold = -1, -3
         mallopt(trim_threshold, 128 * 2**20)
         mallopt(mmap_threshold, 16 * 2**20)
 
 
-def _abandon(message: str, status: int) -> int:
-    """The other ranks may know nothing of this, and would wait for ever."""
+def _abort_all_ranks(message: str, status: int) -> int:
+    """End the run after a failure on this rank alone, for which the other ranks would wait for ever."""
     if message:
         print(f"stockloan-fem: {message}", file=sys.stderr, flush=True)
     if WORLD.size > 1:

@@ -1,4 +1,4 @@
-"""`stockloan-fem converge`."""
+"""`stockloan-fem converge`: a convergence study of one case."""
 
 import argparse
 import contextlib
@@ -6,32 +6,29 @@ import json
 
 from stockloan_fem.api.convergence import Convergence
 from stockloan_fem.api.functions import converge
-from stockloan_fem.cli import cautions
-from stockloan_fem.cli.console import Progress, complain, on_first_rank, say
-from stockloan_fem.errors import InputError, SolveError
+from stockloan_fem.cli.console import Progress, complain, on_first_rank, say, warnings_to
+from stockloan_fem.errors import InputError, prefixed
 from stockloan_fem.io.cases.case import read_case
 
 
 def run(options: argparse.Namespace) -> int:
     if options.plot and options.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot {options.plot}: end the name with .png, .pdf or .svg")
-    try:
+    with (
+        prefixed(f"{options.case}:"),
+        warnings_to(lambda message: complain(f"{options.case}: {message}")),
+        contextlib.closing(Progress(options.case.name)) as progress,
+    ):
         case = on_first_rank(lambda: read_case(options.case))
-        with (
-            cautions.told_to(lambda message: complain(f"{options.case}: {message}")),
-            contextlib.closing(Progress(options.case.name)) as progress,
-        ):
-            study = converge(
-                case.contract,
-                case.market,
-                at=case.report.at,
-                time=case.report.time,
-                levels=options.levels,
-                callback=progress,
-                **case.numerics,
-            )
-    except (InputError, SolveError) as error:
-        raise type(error)(f"{options.case}: {error}") from error
+        study = converge(
+            case.contract,
+            case.market,
+            at=case.report.at,
+            time=case.report.time,
+            levels=options.levels,
+            callback=progress,
+            **case.numerics,
+        )
     say(json.dumps(study.as_dict()) if options.json else str(study))
     if options.plot:
         on_first_rank(lambda: _draw(study, options))

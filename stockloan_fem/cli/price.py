@@ -1,4 +1,4 @@
-"""`stockloan-fem price`: one bad case does not lose the others' results."""
+"""`stockloan-fem price`: price case files in turn. A bad case does not stop the others."""
 
 import argparse
 import contextlib
@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from stockloan_fem import checks
-from stockloan_fem.cli import cautions
-from stockloan_fem.cli.console import BAD_INPUT, FAILED, STOPPED, WORLD, Progress, complain, on_first_rank, say
+from stockloan_fem.cli import console
+from stockloan_fem.cli.console import FAILED, STOPPED, WORLD, Progress, complain, exit_status, on_first_rank, say
 from stockloan_fem.cli.fees import fair_rate
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.io.cases.case import Case, read_case
@@ -42,35 +42,35 @@ def run(options: argparse.Namespace) -> int:
 def _price_all(options: argparse.Namespace, signals: Signals | None) -> int:
     status = 0
     finished: dict[Path, Store] = {}
-    for number, (path, out) in enumerate(zip(options.cases, _folders(options.cases, options.out))):
+    for number, (path, out) in enumerate(zip(options.cases, _output_folders(options.cases, options.out))):
         if number and signals and WORLD.allreduce(signals.caught):
             raise Stopped(f"stopped by a signal before {path}: --resume goes on from there")
         try:
-            with cautions.told_to(functools.partial(_caution, path)):
+            with console.warnings_to(functools.partial(_complain_about, path)):
                 case = on_first_rank(functools.partial(read_case, path))
                 if signals:
                     result = _price_restartably(path, case, out, options, signals, finished)
                 else:
                     result = _price(path, case, out, None, options)
             for message, fault in result.get("faults", []):
-                complain(f"{path}: {message}")
+                _complain_about(path, message)
                 status = max(status, fault)
             if result["missed"]:
                 raise SolveError(result["missed"])
         except (InputError, SolveError) as error:
-            complain(f"{path}: {error}")
-            status = max(status, BAD_INPUT if isinstance(error, InputError) else FAILED)
+            _complain_about(path, error)
+            status = max(status, exit_status(error))
     for store in finished.values():
         store.remove()
     return status
 
 
-def _caution(path: Path, message: str) -> None:
+def _complain_about(path: Path, message: object) -> None:
     complain(f"{path}: {message}")
 
 
-def _folders(cases: list[Path], out: Path | None) -> list[Path | None]:
-    """Where each case's results go. Names differ in more than capitals, which some file systems ignore."""
+def _output_folders(cases: list[Path], out: Path | None) -> list[Path | None]:
+    """The folder for each case's results. Names differ in more than letter case, which some file systems ignore."""
     if out is None or len(cases) == 1:
         return [out] * len(cases)
     names: dict[str, str] = {}
@@ -82,7 +82,7 @@ def _folders(cases: list[Path], out: Path | None) -> list[Path | None]:
     return [out / name for name in names.values()]
 
 
-def _beside(path: Path) -> Path:
+def _checkpoint_beside(path: Path) -> Path:
     if not path.is_file() or (path.is_symlink() and path.absolute().parts[1] in ("dev", "proc")):
         raise InputError("a case from a pipe or a device has no folder for its checkpoint: name one with --out")
     return path.with_name(f"{path.name.removesuffix('.toml')}.checkpoint")
@@ -91,8 +91,8 @@ def _beside(path: Path) -> Path:
 def _price_restartably(
     path: Path, case: Case, out: Path | None, options: argparse.Namespace, signals: Signals, finished: dict[Path, Store]
 ) -> dict[str, Any]:
-    """As `_price`, from the case's checkpoint. That is added to `finished`, to be removed when all cases are."""
-    place = out / "checkpoint" if out else on_first_rank(lambda: _beside(path))
+    """As `_price`, with a checkpoint. Its store is added to `finished`, to be removed once every case is done."""
+    place = out / "checkpoint" if out else on_first_rank(lambda: _checkpoint_beside(path))
     checkpoints = Checkpoints(place, case, options.checkpoint_every, signals, WORLD, complain)
     with contextlib.closing(checkpoints.store):
         checkpoints.open(options.resume or place in finished, options.overwrite)
@@ -116,7 +116,7 @@ def _price(
         overwrite = overwrite or bool(run_id and saving.written_by(WORLD, out, run_id))
         saving.later_dates(report.dates, report.time, case.contract.problem(case.market))
         saving.refuse_taken(WORLD, out, overwrite, case.numerics.get("mesh"))
-    # A fixed discretisation's first solve is the answer, so its boundary can be noted on the way.
+    # With a fixed discretisation the first solve is the final one, so it can record the exercise boundary as it goes.
     history = window.history()
     first: list[Observer] = [history] if out and "steps" in case.numerics else []
     with contextlib.closing(Progress(path.name)) as progress:
@@ -129,12 +129,12 @@ def _price(
         order = order_for(case.contract, case.market, report.at, report.time, None, case.numerics)
         solution = solve(order, report.greeks, step)
         if checkpoints and (out or report.fee is not None):
-            checkpoints.write()  # what follows is not all counted in steps
-        rates, faults = _fair_rates(case, solution, checkpoints)
+            checkpoints.write()  # some of the work that follows takes no checkpoints
+        rates, errors = _fair_rates(case, solution, checkpoints)
         if report.price is not None:
             found = implied.volatilities(solution, report.price, step)
             solution.points, solution.prices = implied.with_volatilities(solution.points, found), report.price
-            faults += [_fault(entry.fault) for entry in found if entry.fault]
+            errors += [entry.fault for entry in found if entry.fault]
         notes = [
             f"A fee of {report.fee:g} at {point.at} is fair at a loan rate of {rate:.5f}"
             for point, rate in zip(solution.points, rates)
@@ -144,7 +144,7 @@ def _price(
             "json": saving.as_dict(solution, rates),
             "table": "\n".join([str(solution), *notes]),
             "missed": solution.missed,
-            "faults": faults,
+            "faults": [(str(error), exit_status(error)) for error in errors],
         }
         try:
             if out:
@@ -163,25 +163,19 @@ def _show(path: Path, result: dict[str, Any], options: argparse.Namespace) -> No
         say(f"{path}\n{result['table']}\n" if len(options.cases) > 1 else result["table"])
 
 
-def _fair_rates(
-    case: Case, solution: Answer, checkpoints: Checkpoints | None
-) -> tuple[list[float | None], list[tuple[str, int]]]:
-    """Each point's rate, and a message and an exit status for each point that has none."""
+def _fair_rates(case: Case, solution: Answer, checkpoints: Checkpoints | None) -> tuple[list[Any], list[Exception]]:
+    """Each point's fair loan rate or None, and the error for each point that has none."""
 
-    def attend(_: Stepper) -> None:
+    def stop_if_asked(_: Stepper) -> None:
         if checkpoints:
             checkpoints.stop_if_asked("in the search for a fair loan rate")
 
     rates: list[float | None] = []
-    faults = []
+    errors: list[Exception] = []
     for point in solution.points if case.report.fee is not None else []:
         try:
-            rates.append(fair_rate(case, point, attend, WORLD))
+            rates.append(fair_rate(case, point, stop_if_asked, WORLD))
         except (InputError, SolveError) as error:
             rates.append(None)
-            faults.append(_fault(error))
-    return rates, faults
-
-
-def _fault(error: InputError | SolveError) -> tuple[str, int]:
-    return str(error), BAD_INPUT if isinstance(error, InputError) else FAILED
+            errors.append(error)
+    return rates, errors

@@ -69,7 +69,7 @@ def describe(thing):
 def interface():
     """The public names, the flags of each command and the keys of each table."""
     commands = next(action.choices for action in cli._parser()._actions if action.dest == "command")
-    tables = case.CONTRACTS | case.MARKETS | {"numerics": case.Numerics, "report": case.Report}
+    tables = case.CONTRACTS | case.MARKETS | {"numerics": case.Numerics, "report": case.ReportTable}
     return {
         "names": {name: describe(getattr(sl, name)) for name in sl.__all__},
         "flags": {

@@ -19,8 +19,8 @@ import numpy as np
 from stockloan_fem.errors import InputError, SolveError
 
 FORMAT = 1
-SYNC_SECONDS = 5.0  # a killed process loses nothing; a machine that loses power loses this much
-OPEN_FILES = 200  # well below the usual limit of 1024, which a large array's files could pass
+SYNC_SECONDS = 5.0  # a killed process loses nothing; a power cut loses the rows of this many seconds
+OPEN_FILES = 200  # well below the usual limit of 1024, which the files of a large Slurm array could exceed
 
 
 def folder_of(out: Path) -> Path:
@@ -28,7 +28,7 @@ def folder_of(out: Path) -> Path:
 
 
 def digests_in(out: Path) -> set[str]:
-    """Of the books whose rows the output's journal holds. A `Journal` has the words for a file that is damaged."""
+    """The digests of the books in the output's journal. Damaged files are skipped here, and `Journal` reports them."""
     found = set()
     with contextlib.suppress(OSError):
         for path in folder_of(out).glob("*.rows"):
@@ -38,7 +38,7 @@ def digests_in(out: Path) -> set[str]:
 
 
 class Journal:
-    """For `size` rows of the book with this `digest`. Only places in files are held in memory."""
+    """The journal of the book with this `digest` and `size` rows. Memory holds only each result's file and offset."""
 
     def __init__(self, out: Path, digest: str, size: int, overwrite: bool) -> None:
         self.folder = folder_of(out)
@@ -48,22 +48,22 @@ class Journal:
         self._readers: dict[int, BinaryIO] = {}
         self._file: BinaryIO | None = None
         self._name, self._synced = uuid.uuid4().hex, time.monotonic()
-        taken = out.exists() and not overwrite  # before the scan, since another task may finish at any moment
+        exists = out.exists() and not overwrite  # before the scan, since another task may finish at any moment
         try:
             self.scan(discard=overwrite)
-            if taken and not self.done.all():
-                raise self._taken()
+            if exists and not self.done.all():
+                raise self._exists_error()
             self.folder.mkdir(exist_ok=True)
-            self._file = self._own(".rows").open("xb", buffering=0)
+            self._file = self._own_path(".rows").open("xb", buffering=0)
             self._append(json.dumps(self._header).encode())
         except OSError as error:
             self.close()
             raise InputError(f"--out {out} cannot be written ({error.strerror}): check the path") from error
 
-    def _own(self, suffix: str) -> Path:
+    def _own_path(self, suffix: str) -> Path:
         return self.folder / f"{self._name}{suffix}"
 
-    def _taken(self) -> InputError:
+    def _exists_error(self) -> InputError:
         return InputError(f"--out {self._out} exists: pass --overwrite to replace it, or give another name")
 
     @property
@@ -80,15 +80,16 @@ class Journal:
                 first = file.readline()
                 if not first.endswith(b"\n"):  # its run is just starting, or was killed then
                     continue
-                if (fault := self._fault(first)) and discard:
+                if (reason := self._mismatch(first)) and discard:
                     path.unlink()
-                elif fault:
-                    raise InputError(f"{self.folder} {fault}: pass --overwrite to start again, or give another --out")
+                elif reason:
+                    raise InputError(f"{self.folder} {reason}: pass --overwrite to start again, or give another --out")
                 else:
                     for index, offset in _entries(file):
                         self._places[index] = number, offset
 
-    def _fault(self, first: bytes) -> str | None:
+    def _mismatch(self, first: bytes) -> str | None:
+        """Why a file with this first line does not belong to the book, or None if it does."""
         try:
             header = json.loads(first)
             if header["format"] != FORMAT:
@@ -112,7 +113,7 @@ class Journal:
             line = line[self._file.write(line) :]
 
     def sync(self) -> None:
-        """Of two tasks that each do this and then scan, at least one sees the other's last row."""
+        """Flush to disk. Of two tasks that each sync and then scan, at least one sees the other's last row."""
         assert self._file
         with self._saving():
             os.fsync(self._file.fileno())
@@ -128,25 +129,25 @@ class Journal:
         return dict(json.loads(self._readers[number].readline().partition(b" ")[2])[1])
 
     def publish(self, write: Callable[[Path], None]) -> None:
-        """Make the output appear whole. Tasks that do so together write the same bytes, and all succeed."""
-        draft = self._own(".draft")
+        """Write the output atomically. Tasks that do so at the same time write the same bytes, and all succeed."""
+        draft = self._own_path(".draft")
         try:
             with self._saving():
                 write(draft)
                 with draft.open("r+b") as file:
                     os.fsync(file.fileno())
                 if not self._overwrite:
-                    with contextlib.suppress(OSError):  # unlike a rename, a link never replaces; not all disks have it
+                    with contextlib.suppress(OSError):  # a link never replaces a file, but some file systems lack links
                         os.link(draft, self._out)
                 if self._overwrite or not self._out.exists():
                     draft.replace(self._out)
                 elif not filecmp.cmp(draft, self._out, shallow=False):
-                    raise self._taken()
+                    raise self._exists_error()
         finally:
             draft.unlink(missing_ok=True)
 
     def remove(self) -> None:
-        """Only our own kinds of file, in case the user has put others there."""
+        """Delete the journal's files, and its folder unless the user has put other files there."""
         self.close()
         with contextlib.suppress(OSError):
             for path in [*self.folder.glob("*.draft"), *self._paths]:
@@ -168,12 +169,12 @@ class Journal:
             yield
         except OSError as error:
             raise SolveError(
-                f"--out {self._out} cannot be written ({error.strerror}): mend that, and run again to go on"
+                f"--out {self._out} cannot be written ({error.strerror}): correct that, and run again to resume"
             ) from error
 
 
 def _entries(file: BinaryIO) -> Iterator[tuple[int, int]]:
-    """Each whole line's row and offset."""
+    """The row index and the file offset of each line whose checksum is right."""
     offset = file.tell()
     for line in file:
         check, _, text = line.removesuffix(b"\n").partition(b" ")

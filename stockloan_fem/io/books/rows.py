@@ -1,11 +1,12 @@
-"""The case that one row describes, with a note wherever it may differ from what the row's author expects.
+"""Turn one row of a book into a case, with a note wherever the case may differ from what the user expects.
 
-A column such as `cap` or `Start Date` was the user's own to an earlier release. A row that this release priced is
-still priced: with the column and a note if its cell can be the key, and else without the column and with a note.
+Earlier releases took a column such as `cap` or `Start Date` for the user's own. A row that they priced is still
+priced, with a note: with the column if its cell is a valid value of the key, and otherwise without it.
 """
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,45 +15,73 @@ from typing import Any
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
 from stockloan_fem.io.books import doubts
-from stockloan_fem.io.books.cells import CellReader
+from stockloan_fem.io.books.cells import read_cell
 from stockloan_fem.io.books.header import Column, Role
-from stockloan_fem.io.books.vocabulary import FIRST_CHOICES, MODEL, START, TIME, TYPE, Keys, bare, keys_for, vocabulary
-from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, TABLES, Case, build_case, build_pair, chosen_name
+from stockloan_fem.io.books.keys import CLASSES_1_0, MODEL, PRICE, START, TIME, TYPE, KeySet, all_keys, bare, keys_for
+from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, TABLES, Case, build_case, selected_name
 from stockloan_fem.io.cases.numerals import AmbiguousError, tidy
+from stockloan_fem.pricing.quotes import market_prices
+
+
+@dataclasses.dataclass(frozen=True)
+class RowFormat:
+    """Everything that a rank needs to turn a row's cells into a case."""
+
+    header: Sequence[Column]
+    max_cells: int
+    folder: Path  # of the book, for the paths of meshes
+    dated_title: str | None  # a title above the header that seems to give the valuation date
+
+    def case(self, cells: Sequence[str], notes: list[str] | None = None) -> Case:
+        """The row's case. Notes for the user are appended to `notes`, even if the row then proves bad."""
+        if len(cells) > self.max_cells or any(map(tidy, cells[len(self.header) :])):
+            raise InputError(
+                f"has {len(cells)} cells under a header of {len(self.header)}: "
+                "put quotes around a cell that holds the separator"
+            )
+        return _RowReader(self, cells, [] if notes is None else notes).case()
+
+    def optional_prices(self, cells: Sequence[str], case: Case) -> list[float] | None:
+        """The market prices in a column named just `price`, which never makes a row bad."""
+        for column, cell in zip(self.header, cells):
+            if column.role is Role.PRICE and tidy(cell):
+                return market_prices(read_cell(column, PRICE, all_keys().kinds[PRICE], cell)[0], 1, case.market)
+        return None
 
 
 @dataclasses.dataclass(eq=False)
-class Entry:
-    """A cell as the value of a key, or the `fault` for which it cannot be."""
+class _Entry:
+    """A cell read as the value of a key, or the `error` that reading it raised."""
 
     column: Column
     key: str
     value: Any = None
     notes: Sequence[str] = ()
-    fault: InputError | None = None
+    error: InputError | None = None
 
 
-class RowReader:
-    """`keys` are those of the row's contract and market, and `given` those for which it has a cell."""
-
-    def __init__(self, reader: CellReader, cells: Sequence[str], folder: Path, notes: list[str]) -> None:
-        self._reader, self._cells, self._folder, self._notes = reader, cells, folder, notes
-        read = [place for place, column in enumerate(reader.header) if column.is_read]
-        self._places = sorted(read, key=lambda place: (reader.header[place].role, reader.header[place].rank))
-        self._choices = self._chosen(TYPE), self._chosen(MODEL)
-        self.keys = keys_for((CONTRACTS[self._choices[0]],), (MARKETS[self._choices[1]],))
-        self._entries = self._best_entries()
-        self.given = {entry.key for entry in self._entries}
+class _RowReader:
+    def __init__(self, row_format: RowFormat, cells: Sequence[str], notes: list[str]) -> None:
+        self._format, self._notes = row_format, notes
+        self._texts = list(zip(row_format.header, map(tidy, cells)))
+        # The read columns in order of precedence, without empty cells. A cell past the end of a short row is None.
+        padded = zip(row_format.header, itertools.chain(cells, itertools.repeat(None)))
+        read = [(column, cell) for column, cell in padded if column.is_read and (cell is None or tidy(cell))]
+        self._cells = sorted(read, key=lambda pair: (pair[0].role, pair[0].rank))
+        self._classes = self._class_name(TYPE), self._class_name(MODEL)
+        self._keys = keys_for((CONTRACTS[self._classes[0]],), (MARKETS[self._classes[1]],))
 
     def case(self) -> Case:
-        entries = self._entries
+        entries = self._best_entries()
+        given = {entry.key for entry in entries}
+        self._notes += doubts.about_names(self._texts, self._keys, given)
         optional = self._optional(entries)
         for entry in entries:
-            if entry.fault and entry not in optional:
-                raise entry.fault
-            if entry.fault:
-                self._leave_out(entry.column, entry.fault)
-        case, used = self._fullest([entry for entry in entries if not entry.fault], optional)
+            if entry.error and entry not in optional:
+                raise entry.error
+            if entry.error:
+                self._note_left_out(entry.column, entry.error)
+        case, used = self._fullest_case([entry for entry in entries if not entry.error], optional)
         for entry in used:
             self._notes += entry.notes
             if entry in optional:
@@ -62,119 +91,109 @@ class RowReader:
                 )
             if entry.key == START and entry.column.role is Role.SYNONYM and TIME not in {other.key for other in used}:
                 self._notes.append(f"no column gives the valuation date, so it is the start, {entry.value}")
+        self._notes += doubts.about_dates(self._texts, case, given, self._format.dated_title)
         return case
 
-    def _chosen(self, key: str) -> str:
+    def _class_name(self, key: str) -> str:
         """The row's type or model, on which the meaning of its other cells depends."""
-        places = [place for place in self._places if key in self._reader.header[place].keys and self._filled(place)]
-        entries = [self._entry(place, key, vocabulary()) for place in places]
-        if entries and entries[0].column.is_exact and entries[0].fault:
-            raise entries[0].fault
-        best = min(entries, key=lambda entry: entry.fault is not None, default=None)
-        return chosen_name(key.partition(".")[0], {bare(key): best.value} if best else {})
+        entries = [_entry(column, cell, key, all_keys()) for column, cell in self._cells if cell and key in column.keys]
+        if entries and entries[0].column.is_exact and entries[0].error:
+            raise entries[0].error
+        return selected_name(key.partition(".")[0], {bare(key): entry.value for entry in _first_valid(entries)})
 
-    def _filled(self, place: int) -> bool:
-        return place < len(self._cells) and bool(tidy(self._cells[place]))
-
-    def _entry(self, place: int, key: str, keys: Keys) -> Entry:
-        entry = Entry(self._reader.header[place], key)
-        kind = keys.kinds.get(key) or vocabulary().kinds[key]
-        try:
-            if place >= len(self._cells):
-                raise InputError(
-                    f"ends before the column {entry.column.name}: complete it, with empty cells if need be"
-                )
-            entry.value, entry.notes = self._reader.value(place, key, kind, self._cells[place])
-            if entry.column.role is not Role.KEY:  # a key's own check comes with the case, and names the table
-                kind.check(bare(key), entry.value)
-        except InputError as error:
-            entry.fault = error
-        return entry
-
-    def _best_entries(self) -> list[Entry]:
-        """At most one for each key."""
+    def _best_entries(self) -> list[_Entry]:
+        """At most one entry for each key."""
         found = []
-        for place in self._places:
-            column = self._reader.header[place]
-            keys = [key for key in column.keys if key in self.keys.kinds]
-            if place >= len(self._cells):
+        for column, cell in self._cells:
+            keys = [key for key in column.keys if key in self._keys.kinds]
+            if cell is None:
                 keys = [key for key in keys if key == TIME or key.startswith(("contract.", "market."))]
-            elif not self._filled(place):
-                continue
-            elif column.keys[0] in self.keys.needing_table and not column.has_table:
-                self._notes.append(doubts.needs_table(column))  # a class of the user's own has a key of that name
+            elif column.keys[0] in self._keys.needing_table and not column.has_table:
+                self._notes.append(doubts.needs_table(column))  # the bare name is a key only of a user's own class
                 continue
             elif not keys and column.role is Role.KEY:
                 keys = list(column.keys)  # for `build_case` to refuse
             elif not keys and not column.keys[0].startswith("point."):
-                self._leave_out(column, f"{' under '.join(self._choices)} has no {bare(column.keys[0])}")
-            tried = [self._entry(place, key, self.keys) for key in keys]
-            found += sorted(tried, key=lambda entry: entry.fault is not None)[:1]
-        entries: dict[str, Entry] = {}
-        # A sound cell prevails over a faulty one, unless that is under the key itself.
-        for entry in sorted(found, key=lambda entry: bool(entry.fault) and entry.column.role is not Role.KEY):
+                self._note_left_out(column, f"{' under '.join(self._classes)} has no {bare(column.keys[0])}")
+            found += _first_valid([_entry(column, cell, key, self._keys) for key in keys])
+        entries: dict[str, _Entry] = {}
+        # A valid cell prevails over an invalid one, unless the invalid one is under the key's own name.
+        for entry in sorted(found, key=lambda entry: bool(entry.error) and entry.column.role is not Role.KEY):
             first = entries.setdefault(entry.key, entry)
-            if (entry.fault or entry.value != first.value) and first is not entry and entry.key not in (TYPE, MODEL):
-                self._leave_out(entry.column, f"{checks.show(first.column.name)} gives {bare(entry.key)}")
+            if (entry.error or entry.value != first.value) and first is not entry and entry.key not in (TYPE, MODEL):
+                self._note_left_out(entry.column, f"{checks.show(first.column.name)} gives {bare(entry.key)}")
         return list(entries.values())
 
-    def _leave_out(self, column: Column, reason: object) -> None:
+    def _note_left_out(self, column: Column, reason: object) -> None:
         self._notes.append(
             f"column {checks.show(column.name)} is not a key in this row, which is priced without it ({reason}): "
             f"pass {column.keep} if it is your own"
         )
 
-    def _optional(self, entries: Sequence[Entry]) -> list[Entry]:
-        """Those without which an earlier release priced the row."""
-        unsure = [entry for entry in entries if entry.column.may_be_own]
-        if unsure and set(self._choices) <= set(FIRST_CHOICES):
-            case = self._built([entry for entry in entries if entry not in unsure])
+    def _optional(self, entries: Sequence[_Entry]) -> list[_Entry]:
+        """The entries that an earlier release ignored, if it could price the row without them."""
+        since_1_0 = [entry for entry in entries if entry.column.may_be_own]
+        if since_1_0 and set(self._classes) <= set(CLASSES_1_0):
+            case = self._case_without(entries, since_1_0)
             if case and case.contract.start is None:  # release 1.0.0 had no dates
-                return unsure
-        synonyms = [entry for entry in unsure if entry.column.role is Role.SYNONYM]
-        if synonyms and self._built([entry for entry in entries if entry not in synonyms]):
-            # A date that only needs --dates is surely meant, so the row waits for that.
-            return [
-                entry for entry in synonyms if not (entry.fault and isinstance(entry.fault.__cause__, AmbiguousError))
-            ]
+                return since_1_0
+        since_1_1 = [entry for entry in since_1_0 if entry.column.role is Role.SYNONYM]
+        if since_1_1 and self._case_without(entries, since_1_1):
+            # An ambiguous date is surely meant as the key, so the row stays bad until --dates is given.
+            return [e for e in since_1_1 if not (e.error and isinstance(e.error.__cause__, AmbiguousError))]
         return []
 
-    def _fullest(self, entries: Sequence[Entry], optional: Sequence[Entry]) -> tuple[Case, Sequence[Entry]]:
-        """The case with as many of the optional entries as fit together, and the entries that it has."""
+    def _fullest_case(self, entries: Sequence[_Entry], optional: Sequence[_Entry]) -> tuple[Case, Sequence[_Entry]]:
+        """The case with as many of the optional entries as are consistent, and the entries that it uses."""
         try:
-            return self._case(entries), entries
+            return self._build(entries), entries
         except InputError as error:
             spare = sorted((entry for entry in entries if entry in optional), key=lambda entry: entry.key == TIME)
             for left_out in (*itertools.combinations(spare, 1), *itertools.combinations(spare, 2), spare):
-                used = [entry for entry in entries if entry not in left_out]
-                if left_out and (case := self._built(used)):
+                if left_out and (case := self._case_without(entries, left_out)):
                     for entry in left_out:
-                        self._leave_out(entry.column, error)
-                    return case, used
+                        self._note_left_out(entry.column, error)
+                    return case, [entry for entry in entries if entry not in left_out]
             raise
 
-    def _built(self, entries: Sequence[Entry]) -> Case | None:
+    def _case_without(self, entries: Sequence[_Entry], left_out: Sequence[_Entry]) -> Case | None:
+        """None if the remaining entries make no valid case."""
+        used = [entry for entry in entries if entry not in left_out]
         with contextlib.suppress(InputError):
-            return None if any(entry.fault for entry in entries) else self._case(entries)
+            return None if any(entry.error for entry in used) else self._build(used)
         return None
 
-    def _case(self, entries: Sequence[Entry]) -> Case:
+    def _build(self, entries: Sequence[_Entry]) -> Case:
         tables: dict[str, Any] = {table: {} for table in (*TABLES, "point")}
         for entry in entries:
             tables[entry.key.partition(".")[0]][bare(entry.key)] = entry.value
-        # A sheet of mixed contracts may give every row its "Accrued Dividends", of which only some have a use.
-        spare = [bare(entry.key) for entry in entries if entry.column.role is Role.SYNONYM]
-        states = tables.pop("point")
-        with contextlib.suppress(OverflowError):  # `build_case` has the words for that
-            tables["report"]["at"] = [_point(tables, states, spare, tables["report"].setdefault("at", []))]
-        return build_case(tables, self._folder)
+        # A sheet of mixed contracts may fill "Accrued Dividends" in every row, though only some have that state.
+        ignorable = [bare(entry.key) for entry in entries if entry.column.role is Role.SYNONYM]
+        point_for = functools.partial(_point, tables.pop("point"), ignorable, tables["report"].get("at"))
+        return build_case(tables, self._format.folder, point_for)
 
 
-def _point(tables: dict[str, Any], states: dict[str, Any], spare: Sequence[str], at: list[Any]) -> list[Any]:
-    contract, market, _ = build_pair(tables)
-    problem = contract.problem(market)
-    names = [state.name for state in problem.states]
-    states = {name: value for name, value in states.items() if name in names or name not in spare}
+def _entry(column: Column, cell: str | None, key: str, keys: KeySet) -> _Entry:
+    entry, kind = _Entry(column, key), keys.kinds.get(key) or all_keys().kinds[key]
+    try:
+        if cell is None:
+            raise InputError(f"ends before the column {column.name}: complete it, with empty cells if need be")
+        entry.value, entry.notes = read_cell(column, key, kind, cell)
+        if column.role is not Role.KEY:  # `build_case` checks the others, and names the table in its message
+            kind.check(bare(key), entry.value)
+    except InputError as error:
+        entry.error = error
+    return entry
+
+
+def _first_valid(entries: Sequence[_Entry]) -> list[_Entry]:
+    """A list of the first entry without an error, or else of the first entry, if there is any."""
+    return sorted(entries, key=lambda entry: entry.error is not None)[:1]
+
+
+def _point(states: dict[str, Any], ignorable: Sequence[str], at: Any, names: list[str]) -> list[Any]:
+    """The row's point, from its `at` or from the columns of the `states`. The contract's states have these `names`."""
+    states = {name: value for name, value in states.items() if name in names or name not in ignorable}
     cure = f"give {' and '.join(names)}, or at as {'one number' if len(names) == 1 else f'[{", ".join(names)}]'}"
     if at and states:
         raise InputError(f"at and {next(iter(states))} both give the point: leave one empty")

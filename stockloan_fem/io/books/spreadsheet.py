@@ -10,12 +10,12 @@ from pathlib import Path
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.io.cases.numerals import is_number
-from stockloan_fem.io.cases.text import encoding_of
+from stockloan_fem.io.cases.text import encoding_of, read_bytes
 
 MAX_BYTES = 256 * 2**20
 MAX_ROWS = 2**20
-HEADER_WITHIN = 100
-LEAST_NAMES = 3  # known names in a row, for it to be the header rather than a title
+HEADER_WITHIN = 100  # rows
+MIN_KNOWN_NAMES = 3  # in a row, for it to be the header rather than a title
 SEPARATORS = ",;\t|"
 _NOT_CSV = {
     b"PK\x03\x04": "is a workbook (.xlsx or .ods) or a zip file: save the sheet as CSV",
@@ -25,23 +25,26 @@ _NOT_CSV = {
 
 
 class Sheet:
-    """The file's bytes are kept, so that every pass sees the same rows even if the file is edited meanwhile.
+    """A CSV file. Its bytes are kept, so that every pass sees the same rows even if the file is edited meanwhile.
 
-    Each of the `tests` says whether a cell is a name that a header would hold, and the first to find a header is
-    followed. Messages do not name the file.
+    Each of the `tests` says whether a cell is a known column name. They are tried in turn until one finds a header.
+    The caller adds the file's name to an error's message.
     """
 
     def __init__(self, path: Path, tests: Sequence[Callable[[str], bool]], encoding: str | None = None) -> None:
-        self.data = _read(path)
+        self.data = read_bytes(path, MAX_BYTES, "split it")
+        for signature, message in _NOT_CSV.items():
+            if self.data.startswith(signature):
+                raise InputError(message)
         self.encoding = _encoding(self.data, encoding)
         # Bytes that the guessed code page lacks pass through to the output unchanged.
         self._errors = "strict" if self.encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
         first = next(self._lines(), "")
         self._newline = first[len(first.rstrip("\r\n")) :] or "\n"
         declared = re.fullmatch(r'"?sep=([^\w"\r\n])"?[,;\t ]*', first.rstrip("\r\n"), re.IGNORECASE)
-        self._declared = bool(declared)
+        self._has_sep_line = bool(declared)
         separators = declared[1] if declared else SEPARATORS
-        found = next(filter(None, (self._headers(separators, known) for known in tests)), None)
+        found = next(filter(None, (self._header_candidates(separators, known) for known in tests)), None)
         if not found:
             raise InputError(
                 f"has no header among its first {HEADER_WITHIN} rows: name the columns with case keys such as type, "
@@ -60,17 +63,17 @@ class Sheet:
             raise InputError(f"is not valid {self.encoding}: save it again as UTF-8, or pass --encoding") from error
 
     def _body(self) -> Iterator[str]:
-        """A spreadsheet does not show the `sep=` line, so it has no row number."""
-        return itertools.islice(self._lines(), self._declared, None)
+        """The lines after any `sep=` line, which a spreadsheet neither shows nor counts as a row."""
+        return itertools.islice(self._lines(), self._has_sep_line, None)
 
-    def _headers(self, separators: str, known: Callable[[str], bool]) -> list[tuple[int, int, str, bool]]:
-        """Each candidate's row, its rank among them, the separator, and whether a space follows each."""
+    def _header_candidates(self, separators: str, known: Callable[[str], bool]) -> list[tuple[int, int, str, bool]]:
+        """For each dialect: (row number, -count of known names, separator, whether a space follows the separator)."""
         found = []
         for separator, padded in itertools.product(separators, (False, True)):
             rows = csv.reader(self._body(), delimiter=separator, skipinitialspace=padded)
             try:
                 for number, cells in enumerate(itertools.islice(rows, HEADER_WITHIN), 1):
-                    if (count := sum(map(known, cells))) >= LEAST_NAMES:
+                    if (count := sum(map(known, cells))) >= MIN_KNOWN_NAMES:
                         spaced = all(cell.startswith(" ") for cell in cells[1:] if cell)
                         found.append((number, -count, separator, padded or spaced))
                         break
@@ -81,7 +84,7 @@ class Sheet:
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Every row, with its number as a spreadsheet shows it."""
         number = 0
-        # Strict, because a stray quote would otherwise swallow the rows that follow it.
+        # Strict, because an unclosed quote would otherwise swallow the rows that follow it.
         reader = csv.reader(self._body(), delimiter=self.separator, skipinitialspace=self._padded, strict=True)
         try:
             for number, cells in enumerate(reader, 1):
@@ -99,40 +102,26 @@ class Sheet:
 
     def write(self, path: Path, rows: Iterable[list[str]]) -> None:
         with path.open("w", encoding=self.encoding, errors=self._errors, newline="") as file:
-            if self._declared:
+            if self._has_sep_line:
                 file.write(f"sep={self.separator}{self._newline}")
             for cells in rows:
-                # The writer quotes the characters of its own line end, so it is given both kinds.
+                # The writer quotes only cells that hold a character of its line terminator, so it gets both CR and LF.
                 line = io.StringIO()
                 csv.writer(line, delimiter=self.separator, lineterminator="\r\n").writerow(cells)
                 file.write(line.getvalue()[:-2] + self._newline)
 
     def writable(self, text: str) -> str:
-        """Our own text, within what the file's encoding can hold."""
+        """The text, with ? for each character that the file's encoding lacks."""
         return text.encode(self.encoding, "replace").decode(self.encoding)
 
 
-def as_text(cell: str, numeric: bool = False) -> str:
+def escape_formula(cell: str, numeric: bool = False) -> str:
     """Keep a spreadsheet from running a cell as a formula. Outside a `numeric` column +4412 is a telephone number."""
     start = cell.lstrip()[:1]
     if cell.startswith(("\t", "\r")) or (start and start in "=+-@＝＋－＠"):
         signed = cell.lstrip(" ").startswith(("-", "+") if numeric else "-")
         return cell if signed and is_number(cell) else f"'{cell}"
     return cell
-
-
-def _read(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot be read ({error.strerror}): check the path") from error
-    if len(data) > MAX_BYTES:
-        raise InputError(f"is over the limit of {MAX_BYTES // 2**20} MiB: split it")
-    for start, message in _NOT_CSV.items():
-        if data.startswith(start):
-            raise InputError(message)
-    return data
 
 
 def _encoding(data: bytes, given: str | None) -> str:

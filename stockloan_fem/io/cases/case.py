@@ -6,14 +6,15 @@ import datetime
 import os
 import re
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from stockloan_fem import calendars, checks, kinds
 from stockloan_fem.checks import Kind, normal_key
 from stockloan_fem.contracts.contract import CONTRACTS, resolve
-from stockloan_fem.errors import InputError
-from stockloan_fem.io.cases.quoted import unquoted
+from stockloan_fem.errors import InputError, prefixed
+from stockloan_fem.io.cases.notation import parse_quoted
 from stockloan_fem.io.cases.text import read_text
 from stockloan_fem.markets.market import MARKETS, Market
 from stockloan_fem.pricing.quotes import market_prices
@@ -22,14 +23,14 @@ from stockloan_fem.problem.points import as_points
 
 MAX_BYTES = 4 * 2**20
 TABLES = ("contract", "market", "numerics", "report")
-#: The key that chooses a table's class, and the classes by their names.
+#: For each table that has one, the key that selects its class, and the registered classes by name.
 SELECTORS: dict[str, tuple[str, dict[str, Any]]] = {"contract": ("type", CONTRACTS), "market": ("model", MARKETS)}
 _LIST = Kind("List", shape="list")
 _NUMERICS = {"cells": _LIST, "domain": _LIST, "tolerance": kinds.PRICE}
 
 
 @checks.record
-class Report:
+class ReportTable:
     at: Any = checks.key(Kind("List of points"), "`[90.0, 100.0]`, or `[[0.7, 0.0]]` for two states")
     time: calendars.Time = checks.key(kinds.TIME, "The valuation date", default=0.0)
     greeks: Any = checks.key(Kind('List of `"vega"`, `"rho"`', shape="list"), "Each costs further solves", default=())
@@ -42,12 +43,11 @@ class Report:
     dates: Any = checks.key(kinds.TIMES, "Later dates for the ParaView files of `--out`", default=())
 
 
-def keys_of(kind: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind)]
+Report = ReportTable  # the name that io/results/provenance.py imports
 
 
 def kinds_of(owner: Any) -> dict[str, Kind]:
-    """By key, for a contract's class, a market's, `Numerics` or `Report`."""
+    """The kind of each key of a contract's class, a market's class, `Numerics` or `ReportTable`."""
     found = {field.name: checks.kind_of(field) for field in dataclasses.fields(owner)}
     return found | _NUMERICS if owner is Numerics else found
 
@@ -57,55 +57,54 @@ def selector_kind(table: str) -> Kind:
 
 
 def table_keys() -> dict[str, list[str]]:
-    """Every key that each table may hold, for one registered contract or market or another."""
-    return {
-        "contract": list(dict.fromkeys(["type", *(key for kind in CONTRACTS.values() for key in keys_of(kind))])),
-        "market": list(dict.fromkeys(["model", *(key for kind in MARKETS.values() for key in keys_of(kind))])),
-        "numerics": keys_of(Numerics),
-        "report": keys_of(Report),
+    """Every key that each table may hold, for any registered contract or market."""
+    selected = {
+        table: list(dict.fromkeys([selector, *(key for owner in known.values() for key in kinds_of(owner))]))
+        for table, (selector, known) in SELECTORS.items()
     }
+    return selected | {"numerics": list(kinds_of(Numerics)), "report": list(kinds_of(ReportTable))}
 
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """Its times are in years. If dates came in, the contract has its `start`."""
+    """A checked case, with all times in years. If it was given with dates, the contract has a `start`."""
 
     contract: Any
     market: Any
     numerics: dict[str, Any]  # only the keys that were given
-    report: Report
+    report: ReportTable
 
 
 def read_case(path: str | os.PathLike[str]) -> Case:
-    """Messages do not name the file: the caller does."""
+    """Read and check a case file. The caller adds the file's name to an error's message."""
     text = read_text(path, MAX_BYTES)
     try:
         tables = tomllib.loads(_without_pasted_marks(text))
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
         raise InputError(_syntax_message(str(error), text)) from error
-    tables = _checked(tables)
-    return build_case(unquoted(tables, _kinds_in(tables)), Path(path).parent)
+    tables = _checked_tables(tables)
+    return build_case(parse_quoted(tables, _kinds_in(tables)), Path(path).parent)
 
 
 def _without_pasted_marks(text: str) -> str:
-    """Without a code fence, or the no-break spaces of a web page outside quotes. Lines keep their numbers."""
+    """Remove code fences, and a web page's no-break spaces outside quotes. Lines keep their numbers."""
     text = re.sub(r"(?m)^```\w* *$", "", text)
     return re.sub(r"""("[^"\n]*"|'[^'\n]*')|[\u00a0\u202f\u3000]""", lambda found: found[1] or " ", text)
 
 
 def _kinds_in(tables: dict[str, Any]) -> dict[str, dict[str, Kind]]:
-    """Of the keys that each table may hold, given the case's type and model."""
-    found = {"numerics": kinds_of(Numerics), "report": kinds_of(Report)}
+    """The kind of each key that each table may hold, given the case's type and model."""
+    found = {"numerics": kinds_of(Numerics), "report": kinds_of(ReportTable)}
     for table, (selector, known) in SELECTORS.items():
         found[table] = {selector: selector_kind(table)}
-        word = unquoted({table: tables[table]}, found)[table].get(selector)
+        word = parse_quoted({table: tables[table]}, found)[table].get(selector)
         with contextlib.suppress(InputError):  # `build_case` will say what is wrong
             found[table] |= kinds_of(known[checks.choice(selector, word, known)])
     return found
 
 
-def _checked(tables: dict[str, Any]) -> dict[str, Any]:
-    """A copy with every name in its normal form, which has the tables that a case needs and no others."""
+def _checked_tables(tables: dict[str, Any]) -> dict[str, Any]:
+    """A copy with every name normalised. Refuses a missing or unknown table."""
     tables = _normalised(tables, "the file")
     for name, table in tables.items():
         if name not in TABLES:
@@ -121,20 +120,27 @@ def _checked(tables: dict[str, Any]) -> dict[str, Any]:
     return tables
 
 
-def build_case(tables: dict[str, Any], folder: Path = Path()) -> Case:
-    """A mesh's path is taken from `folder`."""
-    tables = _checked(tables)
-    contract, market, time = build_pair(tables)
-    numerics = tables.get("numerics", {})
-    if isinstance(numerics.get("mesh"), str):
-        numerics["mesh"] = os.fspath(folder / numerics["mesh"])
-    _build("numerics", Numerics, numerics)
-    report = _build("report", Report, tables["report"])
+def build_case(
+    tables: dict[str, Any], folder: Path = Path(), point_for: Callable[[list[str]], Any] | None = None
+) -> Case:
+    """A mesh's path is relative to `folder`. `point_for(names of the states)` gives one point, in place of `at`."""
+    tables = _checked_tables(tables)
+    contract, market = _build_selected("contract", tables["contract"]), _build_selected("market", tables["market"])
+    with prefixed("[report]"):
+        time = kinds.TIME.check("time", tables["report"].get("time", 0.0))
+    contract, market, time = resolve(contract, market, time)
     try:
         problem = contract.problem(market)
     except OverflowError as error:
         raise InputError("[contract] its sums grow too large: check the rates and the maturity") from error
-    try:
+    if point_for:
+        tables["report"]["at"] = [point_for([state.name for state in problem.states])]
+    numerics = tables.get("numerics", {})
+    if isinstance(numerics.get("mesh"), str):
+        numerics["mesh"] = os.fspath(folder / numerics["mesh"])
+    _build("numerics", Numerics, numerics)
+    report = _build("report", ReportTable, tables["report"])
+    with prefixed("[report]"):
         report = calendars.resolved(dataclasses.replace(report, time=time), contract.calendar)
         points = as_points(problem, report.at)
         if report.price is not None:
@@ -145,20 +151,7 @@ def build_case(tables: dict[str, Any], folder: Path = Path()) -> Case:
                 raise InputError(f"dates has {date}, before the valuation date: give times from {report.time}")
         if report.fee is not None and not ("fair_fee" in contract.reports and report.time == 0):
             raise InputError("fee is for a stock loan at time = 0: leave it out")
-    except InputError as error:
-        raise InputError(f"[report] {error}") from error
     return Case(contract, market, numerics, report)
-
-
-def build_pair(tables: dict[str, Any]) -> tuple[Any, Any, float]:
-    """The contract, the market and the valuation time, with their dates in years."""
-    contract = _build_chosen("contract", tables["contract"])
-    market = _build_chosen("market", tables["market"])
-    try:
-        time = kinds.TIME.check("time", tables["report"].get("time", 0.0))
-    except InputError as error:
-        raise InputError(f"[report] {error}") from error
-    return resolve(contract, market, time)
 
 
 def _normalised(table: dict[str, Any], where: str) -> dict[str, Any]:
@@ -170,35 +163,32 @@ def _normalised(table: dict[str, Any], where: str) -> dict[str, Any]:
     return found
 
 
-def chosen_name(table: str, keys: dict[str, Any]) -> str:
+def selected_name(table: str, keys: dict[str, Any]) -> str:
     """The registered name that the contract's `type` or the market's `model` gives."""
     selector, known = SELECTORS[table]
-    if selector not in keys:
-        strays = [key for key in keys if key not in table_keys()[table]]
-        hint = f" (and {strays[0]} is not a key)" if strays else ""
-        raise InputError(f"[{table}] {selector} is missing{hint}: give one of {', '.join(known)}")
-    try:
+    with prefixed(f"[{table}]"):
+        if selector not in keys:
+            unknown = [key for key in keys if key not in table_keys()[table]]
+            hint = f" (and {unknown[0]} is not a key)" if unknown else ""
+            raise InputError(f"{selector} is missing{hint}: give one of {', '.join(known)}")
         return checks.choice(selector, keys[selector], known)
-    except InputError as error:
-        raise InputError(f"[{table}] {error}") from error
 
 
-def _build_chosen(table: str, keys: dict[str, Any]) -> Any:
-    (selector, known), name = SELECTORS[table], chosen_name(table, keys)
+def _build_selected(table: str, keys: dict[str, Any]) -> Any:
+    (selector, known), name = SELECTORS[table], selected_name(table, keys)
     others = {key: value for key, value in keys.items() if key != selector}
     return _build(table, known[name], others, f" of {selector} = {name!r}")
 
 
-def _build(table: str, kind: Any, keys: dict[str, Any], whose: str = "") -> Any:
-    for key in keys:
-        if key not in keys_of(kind):
-            homes = [f"[{home}]" for home, known in table_keys().items() if key in known and home != table]
-            cure = f"put it under {homes[0]}" if homes else checks.nearest(key, keys_of(kind))
-            raise InputError(f"[{table}] {key} is not a key{whose}: {cure}")
-    try:
-        return kind(**keys)
-    except InputError as error:
-        raise InputError(f"[{table}] {error}") from error
+def _build(table: str, owner: Any, keys: dict[str, Any], whose: str = "") -> Any:
+    allowed = kinds_of(owner)
+    with prefixed(f"[{table}]"):
+        for key in keys:
+            if key not in allowed:
+                homes = [f"[{home}]" for home, known in table_keys().items() if key in known and home != table]
+                cure = f"put it under {homes[0]}" if homes else checks.nearest(key, allowed)
+                raise InputError(f"{key} is not a key{whose}: {cure}")
+        return owner(**keys)
 
 
 def _syntax_message(reason: str, text: str) -> str:
@@ -209,10 +199,7 @@ def _syntax_message(reason: str, text: str) -> str:
     for pattern, hint in (
         (r"^```", "remove the lines of backticks around the pasted text"),
         (r"[“”‘’„]", 'use straight quotes, "like this"'),
-        (
-            r"[\u00a0\u2000-\u200f\u202f\u3000\ufeff]",
-            "it holds an invisible or non-breaking space: retype it",
-        ),
+        (r"[\u00a0\u2000-\u200f\u202f\u3000\ufeff]", "it holds an invisible or non-breaking space: retype it"),
         (r"[−–]", "use a plain minus sign, -"),
         (r"\d+[-/.]\w+[-/.]\d", "write a date as 2028-03-17, and check that it exists"),
         (r"\d\s*%", 'write 40% as 0.40, or as "40%"'),
@@ -226,37 +213,30 @@ def _syntax_message(reason: str, text: str) -> str:
     return f"line {number} is not valid TOML ({reason.split(' (at ')[0]}): {checks.show(line)}: {cure}"
 
 
-def as_tables(contract: Any, market: Any, numerics: Numerics, report: Report) -> dict[str, Any]:
+def as_tables(contract: Any, market: Any, numerics: Numerics, report: ReportTable) -> dict[str, Any]:
     """The case as resolved, with every default filled in. `build_case` reads it back."""
-    return {
-        "contract": _table(contract, "type", CONTRACTS),
-        "market": _table(market, "model", MARKETS),
-        "numerics": _given(numerics),
-        "report": _given(report),
-    }
+    return dict(zip(TABLES, map(_as_table, (contract, market, numerics, report))))
 
 
 def is_writable(contract: Any, market: Any) -> bool:
-    """Whether a case file can hold them."""
+    """Whether a case file can describe the contract and the market."""
     registered = type(contract) in CONTRACTS.values() and type(market) in MARKETS.values()
-    values = [getattr(market, key) for key in keys_of(market)] if registered else []
+    values = [getattr(market, key) for key in kinds_of(market)] if registered else []
     return registered and not any(
         callable(value) or (isinstance(value, Market) and type(value) not in MARKETS.values()) for value in values
     )
 
 
-def _table(source: Any, selector: str, known: dict[str, Any]) -> dict[str, Any]:
-    return {selector: next(name for name, kind in known.items() if kind is type(source)), **_given(source)}
-
-
-def _given(source: Any) -> dict[str, Any]:
-    keys = {key: getattr(source, key) for key in keys_of(source)}
-    return {key: _plain(value) for key, value in keys.items() if value is not None and not hasattr(value, "solve")}
+def _as_table(record: Any) -> dict[str, Any]:
+    """The record's `type` or `model`, if it has one, and the keys that are set. A user's solver object is left out."""
+    table = {key: name for key, known in SELECTORS.values() for name in known if known[name] is type(record)}
+    keys = {key: getattr(record, key) for key in kinds_of(record)}
+    return table | {key: _plain(value) for key, value in keys.items() if not (value is None or hasattr(value, "solve"))}
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Market):
-        return _table(value, "model", MARKETS)
+        return _as_table(value)
     if isinstance(value, datetime.date):
         return value.isoformat()
     return [_plain(entry) for entry in value] if isinstance(value, list | tuple) else value

@@ -23,27 +23,27 @@ _OTHER = {".": ",", ",": "."}
 
 
 class AmbiguousError(InputError):
-    """A text with two `readings`. In a book, an `option` of the command chooses between them."""
+    """A text with two possible `readings`. For a book, the command-line `option` chooses between them."""
 
     def __init__(self, readings: Iterable[object], option: str) -> None:
-        self.doubt = f"could be {' or '.join(map(str, readings))}"
-        super().__init__(f"{self.doubt}: pass {option}")
+        self.alternatives = f"could be {' or '.join(map(str, readings))}"
+        super().__init__(f"{self.alternatives}: pass {option}")
 
 
 def tidy(cell: str) -> str:
-    """Without odd spaces and signs, or the apostrophe or ="..." that marks a cell as text."""
+    """The cell with plain spaces and ASCII signs, and without the apostrophe or ="..." that marks it as text."""
     text = " ".join(cell.translate(_SIGNS).split())
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text.removeprefix("'")
 
 
 def with_dollar_signs(text: str) -> str:
-    """With $ for every currency's sign, so that one pattern finds them all. A cent is not a whole unit, so ¢ stays."""
+    """Replace every currency sign by $, so that one pattern finds them all. ¢ stays, since it changes the amount."""
     return "".join("$" if unicodedata.category(letter) == "Sc" and letter != "¢" else letter for letter in text)
 
 
 @functools.lru_cache(maxsize=256)
 def _readings(text: str) -> dict[str, float]:
-    """The number for each decimal mark with which the text makes one."""
+    """The text's value under each decimal mark ('.' or ',') that makes it a valid number."""
     if len(text) > MAX_LENGTH:
         return {}
     text = with_dollar_signs(text)
@@ -55,7 +55,7 @@ def _readings(text: str) -> dict[str, float]:
     found = {}
     for mark, other in _OTHER.items():
         whole, _, fraction = parts["digits"].partition(mark)
-        # Groups of three, or India's of two before the last.
+        # Digits are grouped in threes, or as in India: 12,34,567.
         grouped = re.fullmatch(rf"[1-9]\d{{0,2}}([{other}' ])(\d{{3}}\1)*\d{{3}}|[1-9]\d?(,\d\d)+,\d{{3}}", whole)
         if grouped and not parts["power"]:
             whole = re.sub(r"\D", "", whole)
@@ -69,16 +69,16 @@ def is_number(cell: str) -> bool:
     return bool(_readings(tidy(cell)))
 
 
-def least_size(text: str) -> float:
+def least_magnitude(text: str) -> float:
     """The smallest absolute value that the text may stand for, or 0 if it is not a number."""
     return min(map(abs, _readings(text).values()), default=0.0)
 
 
 @dataclass(frozen=True)
-class Numerals:
+class NumberFormat:
     """How one file writes numbers. `mark` is its decimal mark, if that is known.
 
-    With `grouped`, the other mark is known to separate thousands. With `declared`, the user said so.
+    `grouped` says that the other mark is known to separate thousands, and `declared` that --decimal gave the mark.
     """
 
     mark: str | None = None
@@ -86,8 +86,8 @@ class Numerals:
     declared: bool = False
 
     @classmethod
-    def shown_by(cls, cells: Iterable[str]) -> "Numerals":
-        """From the cells that can be read in only one way."""
+    def inferred_from(cls, cells: Iterable[str]) -> "NumberFormat":
+        """The format that the unambiguous numbers among the cells agree on."""
         marks, grouped = set(), False
         for text in map(tidy, cells):
             if len(readings := _readings(text)) == 1:
@@ -96,8 +96,8 @@ class Numerals:
                 grouped |= _OTHER[mark] in text
         return cls(marks.pop(), grouped) if len(marks) == 1 else cls()
 
-    def single(self, text: str) -> float | int | str:
-        """A number, or else the text as it is."""
+    def number(self, text: str) -> float | int | str:
+        """The text's value, or the text unchanged if it is not a number."""
         readings = _readings(text)
         if not readings:
             return text
@@ -109,27 +109,27 @@ class Numerals:
         number = readings[self.mark] if self.mark in readings else next(iter(readings.values()))
         return int(number) if abs(number) < 1e15 and number.is_integer() else number
 
-    def listed(self, text: str) -> list[Any]:
-        """Entries between semicolons, or else between commas as in a case file. Outer brackets are optional."""
+    def entries(self, text: str) -> list[Any]:
+        """Parse a list separated by semicolons, or else by commas as in a case file. Outer brackets are optional."""
         if _readings(text):
             if self.mark != "," and "," in text and "." not in text:
                 raise InputError("could be one number or two: write a list as [1, 2], or pass --decimal comma")
-            return [self.single(text)]
+            return [self.number(text)]
         if ";" in text:
-            pattern, numerals = r"([][;])", self
+            pattern, numbers = r"([][;])", self
         elif self.mark != "." and re.search(r"\d,\d", text) and "." not in text:
             raise InputError("has commas that could be decimal marks: put semicolons between the entries")
         else:
-            pattern, numerals = r"([][,])", Numerals(".")
+            pattern, numbers = r"([][,])", NumberFormat(".")
         pieces = [piece.strip() for piece in re.split(pattern, text)]
-        # With each entry in JSON's form, its parser checks the brackets.
+        # Rewrite each entry as JSON, so that the JSON parser checks the brackets.
         for i, piece in enumerate(pieces):
             if i % 2:
                 pieces[i] = piece.replace(";", ",")
-            elif numerals is not self and re.match(r"0\d", piece):
+            elif numbers is not self and re.match(r"0\d", piece):
                 raise InputError("has a thousands separator within a list: leave it out")
             elif piece:
-                pieces[i] = json.dumps(numerals.single(piece.strip("\"'")))
+                pieces[i] = json.dumps(numbers.number(piece.strip("\"'")))
         try:
             entries: list[Any] = json.loads(f"[{''.join(pieces)}]")
         except (ValueError, RecursionError) as error:

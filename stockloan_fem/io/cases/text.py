@@ -16,7 +16,7 @@ _MARKS = (
 
 
 def encoding_of(start: bytes) -> str:
-    """From a file's first bytes. Keys and numbers are ASCII, so a wrong code page can spoil only comments."""
+    """Guess a file's encoding. Keys and numbers are ASCII, so a wrong code page can spoil only comments."""
     for mark, name in _MARKS:
         if start.startswith(mark):
             return name
@@ -29,15 +29,21 @@ def encoding_of(start: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: str | os.PathLike[str], limit: int) -> str:
-    """With every kind of line end as a newline."""
+def read_bytes(path: str | os.PathLike[str], limit: int, cure: str) -> bytes:
+    """A file's content. `cure` ends the message for a file of more than `limit` bytes."""
     try:
         with Path(path).open("rb") as file:
             data = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror}): check the path") from error
     if len(data) > limit:
-        raise InputError(f"is over the limit of {limit / 2**20:g} MiB: check that it is the right file")
+        raise InputError(f"is over the limit of {limit / 2**20:g} MiB: {cure}")
+    return data
+
+
+def read_text(path: str | os.PathLike[str], limit: int) -> str:
+    """A file's text, with every kind of line end turned into a newline."""
+    data = read_bytes(path, limit, "check that it is the right file")
     text = data.decode(encoding_of(data), errors="replace")
     if "\0" in text:
         raise InputError("is not a text file: save it as plain text")

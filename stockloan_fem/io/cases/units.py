@@ -6,13 +6,13 @@ from fractions import Fraction
 from typing import Literal
 
 from stockloan_fem.checks import Kind
-from stockloan_fem.io.cases.days import DAY_FIRST, MONTH_FIRST
+from stockloan_fem.io.cases.dates import DAY_FIRST, MONTH_FIRST
 from stockloan_fem.io.cases.numerals import CURRENCY, with_dollar_signs
 
 
 @dataclasses.dataclass(frozen=True)
 class Unit:
-    """A number in this unit times `factor` is the key's value. A date's format may give the `order` of its parts."""
+    """A number in this unit times `factor` is the key's value. A date format gives the `order` of day and month."""
 
     measures: Literal["anything", "ratio", "money", "time", "date"] = "anything"
     factor: Fraction = Fraction(1)
@@ -44,13 +44,13 @@ _UNITS = {
     "(date |dt )?dd? ?mm? ?yy(yy)?": Unit("date", order=DAY_FIRST),
     "(date |dt )?mm? ?dd? ?yy(yy)?": Unit("date", order=MONTH_FIRST),
 }
-#: Words that change no number, since rates are a year and amounts are for one share already.
-_IDLE = re.compile(r"\b(in|p ?a|per (annum|year|share)|a year|ann|annual|annuali[sz]ed|cont|continuous)\b")
+#: Words that change no number, since rates are annual and amounts are per share anyway.
+_IGNORED = re.compile(r"\b(in|p ?a|per (annum|year|share)|a year|ann|annual|annuali[sz]ed|cont|continuous)\b")
 
 
-def unit_named(text: str) -> Unit | None:
-    """None if the text is not a unit. Brackets and punctuation are ignored, so a dash stands for no unit."""
+def parse_unit(text: str) -> Unit | None:
+    """The unit that the text names, or None. Brackets and punctuation are ignored, so a dash gives `NO_UNIT`."""
     text = with_dollar_signs(text)
     words = " ".join(re.findall(r"%|¢|[a-z]*\$|[^\W_]+", text.lower()))
-    words = " ".join(_IDLE.sub("", words).split())
+    words = " ".join(_IGNORED.sub("", words).split())
     return next((unit for names, unit in _UNITS.items() if re.fullmatch(names, words, re.IGNORECASE)), None)

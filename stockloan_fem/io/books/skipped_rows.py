@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable, Sequence
 
 from stockloan_fem.io.books.header import Column
-from stockloan_fem.io.books.vocabulary import MODEL, TYPE, squashed
-from stockloan_fem.io.cases import days
+from stockloan_fem.io.books.keys import MODEL, TYPE, normal_name
+from stockloan_fem.io.cases import dates
 from stockloan_fem.io.cases.numerals import is_number, tidy
-from stockloan_fem.io.cases.units import unit_named
+from stockloan_fem.io.cases.units import parse_unit
 
 _TOTAL = re.compile(
     r"\b((grand |sub-?)?totals?|sum|summe|gesamt|totale?|totaal|average|mean|count)\b|[合总總小][计計]", re.I
@@ -18,15 +18,15 @@ _AS_OF = re.compile(r"\b(as[ -]?(of|at)|valuation|valued|pricing date|cob)\b", r
 def holds_units(columns: Sequence[Column], cells: Sequence[str]) -> bool:
     """Whether the row below the header has units, such as % and USD, and no number or date of a contract."""
     texts = _read_texts(columns, cells)
-    units = [text for text in texts if unit_named(text) is not None]
-    return 2 * len(units) > len(texts) and not any(is_number(text) or days.is_date(text) for text in texts)
+    units = [text for text in texts if parse_unit(text) is not None]
+    return 2 * len(units) > len(texts) and not any(is_number(text) or dates.is_date(text) for text in texts)
 
 
-def other_than_contract(columns: Sequence[Column], cells: Sequence[str]) -> str | None:
-    """What the row holds instead. With a type or a model it is a contract, be that a bad one."""
-    chosen = [tidy(cell) for column, cell in zip(columns, cells) if column.is_read and column.keys[0] in (TYPE, MODEL)]
-    if any(text and not _TOTAL.search(text) for text in chosen):
-        repeated = all(squashed(cell) == squashed(column.name) for column, cell in zip(columns, cells))
+def reason_to_skip(columns: Sequence[Column], cells: Sequence[str]) -> str | None:
+    """What the row holds instead of a contract, or None. A row with a type or a model is a contract, even if bad."""
+    classes = [tidy(cell) for column, cell in zip(columns, cells) if column.is_read and column.keys[0] in (TYPE, MODEL)]
+    if any(text and not _TOTAL.search(text) for text in classes):
+        repeated = all(normal_name(cell) == normal_name(column.name) for column, cell in zip(columns, cells))
         if repeated and len(cells) >= len(columns):
             return "the header again"
         if any(map(tidy, cells[1:])):
@@ -34,13 +34,13 @@ def other_than_contract(columns: Sequence[Column], cells: Sequence[str]) -> str 
     texts = [text for text in map(tidy, cells) if text]
     if len(texts) == 1 and tidy(cells[0]).startswith(("```", "# ")):
         return "a comment"
-    # A row that names a contract's right or its dates is no total, though its borrower be Total SA.
+    # A row that names a contract's right or its dates is no total, even if its borrower is Total SA.
     numbers_only = all(is_number(text) or _TOTAL.search(text) for text in _read_texts(columns, cells))
     return "totals" if numbers_only and any(map(_TOTAL.search, texts)) else None
 
 
 def title_with_date(titles: Iterable[Sequence[str]]) -> str | None:
-    """A row above the header that seems to give the valuation date."""
+    """The first row above the header that seems to give the valuation date."""
     lines = (" ".join(filter(None, map(tidy, cells))) for cells in titles)
     return next((line for line in lines if _AS_OF.search(line) and re.search(r"\d\d", line)), None)
 

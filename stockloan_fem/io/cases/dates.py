@@ -1,5 +1,6 @@
 """Dates as people and spreadsheets write them, alone or within a list."""
 
+import collections
 import contextlib
 import datetime
 import re
@@ -38,7 +39,7 @@ _DAY_AND_MONTH = _PATTERNS[_FORMS.index(_EITHER_ORDER)]
 
 
 def _readings(found: re.Match[str]) -> dict[str | None, datetime.date]:
-    """By the order in which it makes a date, or by None if its form leaves no doubt."""
+    """The valid dates that a match may mean, by order of day and month. The key is None if the form fixes it."""
     parts = found.groupdict()
     year = int(parts["year"])
     if len(parts["year"]) == 2:
@@ -57,13 +58,13 @@ def _readings(found: re.Match[str]) -> dict[str | None, datetime.date]:
 
 
 def _minutes(found: re.Match[str]) -> int:
-    """The time of day, from midnight."""
+    """The time of day, in minutes from midnight."""
     hour, half = int(found["hour"] or 0), (found["half"] or "").lower()
     return 60 * (hour % 12 + 12 * (half == "p") if half else hour) + int(found["minute"] or 0)
 
 
 def _day_shift(found: re.Match[str]) -> datetime.timedelta:
-    """Databases keep a date as midnight UTC, which a time zone west of Greenwich shows as the evening before."""
+    """One day if the time is midnight UTC shown in a western zone, since databases store a date that way."""
     behind = 60 * int(found["zone_hours"]) + int(found["zone_minutes"] or 0) if found["sign"] == "-" else 0
     return datetime.timedelta(days=_minutes(found) + behind == 24 * 60)
 
@@ -73,7 +74,7 @@ def is_date(text: str) -> bool:
 
 
 def has_time_of_day(text: str) -> bool:
-    """Other than midnight."""
+    """Whether a date in the text has a time other than midnight."""
     return ":" in text and any(_minutes(found) for pattern in _PATTERNS for found in pattern.finditer(text))
 
 
@@ -86,36 +87,26 @@ def from_number(number: float) -> datetime.date | None:
     return None
 
 
-class Orders:
-    """What the dates of one column or key show of the order of day and month."""
+def infer_orders[Key](texts: Iterable[tuple[Key, str]], across_keys: bool = True) -> dict[Key, str]:
+    """The order of day and month for each column or key whose dates, such as 17/03/2028, agree on one.
 
-    def __init__(self) -> None:
-        self._shown: set[tuple[str, str]] = set()  # a separator and an order
-        self._unsettled: set[str] = set()  # the separators of dates that can be read in both orders
-
-    def add(self, text: str) -> None:
+    With `across_keys`, a key whose dates are all ambiguous follows the other keys' dates that have the same separator.
+    17.03.2028 says nothing about 01/02/2028, which came from another source.
+    """
+    clear, ambiguous = set[tuple[Key, str, str]](), set[tuple[Key, str]]()
+    for key, text in texts:
         for found in _DAY_AND_MONTH.finditer(text):
             readings = _readings(found)
             if len(readings) == 1:
-                self._shown.update((found["mark"], order) for order in readings if order)
-            elif len(set(readings.values())) > 1:
-                self._unsettled.add(found["mark"])
-
-    @property
-    def own(self) -> str | None:
-        """The order, if all the dates that show an order show the same."""
-        return _only({order for _, order in self._shown})
-
-    def among(self, everywhere: Iterable["Orders"]) -> str | None:
-        """Failing that, the order of the file's other dates. 17.03.2028 says nothing of 01/02/2028, which has
-        other separators and so another source."""
-        if self._shown:
-            return self.own
-        return _only({order for other in everywhere for mark, order in other._shown if mark in self._unsettled})
-
-
-def _only(orders: set[str]) -> str | None:
-    return next(iter(orders)) if len(orders) == 1 else None
+                clear.update((key, found["mark"], order) for order in readings if order)
+            elif across_keys and len(set(readings.values())) > 1:
+                ambiguous.add((key, found["mark"]))
+    own, borrowed = collections.defaultdict(set), collections.defaultdict(set)
+    for key, separator, order in clear:
+        own[key].add(order)
+        for other in (other for other, mark in ambiguous if mark == separator):
+            borrowed[other].add(order)
+    return {key: orders.pop() for key, orders in (borrowed | own).items() if len(orders) == 1}
 
 
 def in_iso_form(text: str, order: str | None) -> str:
