@@ -171,7 +171,7 @@ def dates_in(record: Any) -> list[datetime.date]:
     return found
 
 
-def resolved[T](record: T, calendar: Calendar | None, **known: Any) -> T:
+def with_years[T](record: T, calendar: Calendar | None, **known: Any) -> T:
     """The record with its dates converted to years. `known` has values that are already converted."""
     keys = {key: in_years(key, getattr(record, key), calendar) for key in dated_keys(record) if key not in known}
     if not (keys or known):

@@ -26,7 +26,7 @@ def show(value: Any) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def nearest(word: str, known: Iterable[str]) -> str:
+def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown word: "did you mean ...?", or else a list of the known words."""
     known = list(known)
     close = intended_name(word, known)
@@ -141,7 +141,7 @@ def choice(key: str, value: Any, known: Iterable[str]) -> str:
     word = unicodedata.normalize("NFKC", value) if isinstance(value, str) else ""
     word = word.strip().lower().replace("_", "-").replace(" ", "-")
     if word not in known:
-        raise InputError(f"{key} = {show(value)} is not known: {nearest(word, known)}")
+        raise InputError(f"{key} = {show(value)} is not known: {suggestion(word, known)}")
     return word
 
 
@@ -176,7 +176,7 @@ def kind_of(field: dataclasses.Field[Any]) -> Kind:
     return field.metadata.get("kind") or Kind("")
 
 
-def cleaned(field: dataclasses.Field[Any], value: Any) -> Any:
+def checked_field(field: dataclasses.Field[Any], value: Any) -> Any:
     return None if value is None and field.default is None else kind_of(field).check(field.name, value)
 
 
@@ -205,13 +205,13 @@ def record[T](kind: type[T]) -> type[T]:
             raise InputError(f"{kind.__name__} takes its arguments by name: {', '.join(known)}")
         for key in keys:
             if key not in known:
-                raise InputError(f"{key} is not a key of {kind.__name__}: {nearest(key, known)}")
+                raise InputError(f"{key} is not a key of {kind.__name__}: {suggestion(key, known)}")
         missing = [field.name for field in fields if field.default is dataclasses.MISSING and field.name not in keys]
         if missing:
             raise InputError(f"{' and '.join(missing)} {'are' if missing[1:] else 'is'} missing: give a value")
         for field in fields:
             if field.name in keys:
-                keys[field.name] = cleaned(field, keys[field.name])
+                keys[field.name] = checked_field(field, keys[field.name])
         plain(self, **keys)
 
     kind.__init__ = checked  # type: ignore[method-assign, assignment]

@@ -87,7 +87,7 @@ def test_a_fee_uses_the_cases_numerics_and_one_with_no_fair_rate_keeps_the_price
 )  # fmt: skip
 def test_only_a_misspelling_gets_a_suggestion(typed, key):
     known = {key for keys in table_keys().values() for key in keys}
-    assert checks.nearest(typed, known).startswith(f"did you mean {key}?" if key else "use one of")
+    assert checks.suggestion(typed, known).startswith(f"did you mean {key}?" if key else "use one of")
 
 
 def test_converge_prints_and_draws(tmp_path):

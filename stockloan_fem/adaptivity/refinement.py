@@ -130,7 +130,9 @@ class Refinement:
                 if outside.max() > tuning.SURELY_OUTSIDE * self._tolerance:
                     return OUT_OF_BOUNDS
             if reason := self._reason_to_stop(estimates):
-                return reason
+                self._best = self._outcome(estimates + (outside := self._outside_bounds()))
+                dominates = outside.max() > max(estimates.max(), tuning.SURELY_OUTSIDE * self._tolerance)
+                return OUT_OF_BOUNDS if dominates and reason != TOO_NARROW else reason
             if self._has_far_to_go(estimates):
                 self._directions.settle(so_far)
         return TOO_LARGE

@@ -15,7 +15,7 @@ from stockloan_fem.pricing.deadline import Deadline
 from stockloan_fem.pricing.roots import illinois
 from stockloan_fem.problem.numerics import settings
 from stockloan_fem.problem.points import as_points
-from stockloan_fem.runtime.backend import MPI, lasting
+from stockloan_fem.runtime.backend import MPI, shared_comm
 from stockloan_fem.stepping.marching import Observer
 from stockloan_fem.stepping.stepper import Stepper
 
@@ -49,7 +49,7 @@ def fair_loan_rate(
         numerics["tolerance"] = tolerance / 4
     if callback is not None and not callable(callback):
         raise InputError("callback is not a function: give one that takes the Stepper")
-    deadline = Deadline(settings(numerics), lasting(comm))
+    deadline = Deadline(settings(numerics), shared_comm(comm))
     # The fair fee falls as the rate rises, and at zero it stays. Aiming just above finds where it gets there.
     target = max(fee, tolerance / 2)
 

@@ -64,9 +64,9 @@ def _parser() -> argparse.ArgumentParser:
 def _example(name: str | None) -> int:
     files = {path.stem: path for path in sorted(EXAMPLES.iterdir())}
     if name is not None and name.lower() not in files:
-        from stockloan_fem.checks import nearest
+        from stockloan_fem.checks import suggestion
 
-        return _complain(f"there is no example {name!r}: {nearest(name.lower(), files)}")
+        return _complain(f"there is no example {name!r}: {suggestion(name.lower(), files)}")
     if name is not None:
         print(files[name.lower()].read_text(encoding="utf-8"), end="")
     else:

@@ -98,7 +98,7 @@ def resolve[C, M](contract: C, market: M, time: Time | None) -> tuple[C, M, Any]
     if not calendar and (day or calendars.dated_keys(market) or calendars.dated_keys(contract)):
         _refuse_dates(contract)
     years = calendars.in_years("time", time, calendar)
-    return calendars.resolved(contract, calendar), origins.resolved(market, calendar, years), years
+    return calendars.with_years(contract, calendar), origins.resolved(market, calendar, years), years
 
 
 def _refuse_dates(contract: Any) -> None:

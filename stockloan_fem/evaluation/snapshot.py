@@ -171,7 +171,7 @@ class Snapshot:
         share = touching.sum(axis=1) / touching.shape[1]
         enclosed, cut = share == 1, np.flatnonzero((share > 0) & (share < 1))
         if cut.size:
-            enclosed[cut] = (touching[cut] | ~element.next_to(reference[:, cut])).all(axis=1)
+            enclosed[cut] = (touching[cut] | ~element.nearest_nodes(reference[:, cut])).all(axis=1)
         return Contact(enclosed, share)
 
     @functools.cached_property

@@ -27,11 +27,11 @@ def resolved[M](market: M, calendar: Calendar | None, time: Time | None) -> M:
             raise InputError('curves_from = "valuation" needs a valuation date, which a Problem lacks: give that time')
         origin = kinds.TIME.check("time", time)
     elif origin in (None, "start") or not calendars.dated_keys(market):
-        return calendars.resolved(market, calendar)
+        return calendars.with_years(market, calendar)
     origin = calendars.in_years("curves_from", origin, calendar)
     dated = [key for key in calendars.dated_keys(market) if key in _curve_keys(market)]
     quotes = {key: calendars.in_years(key, getattr(market, key), calendar, origin) for key in dated}
-    return calendars.resolved(market, calendar, curves_from=origin, **quotes)
+    return calendars.with_years(market, calendar, curves_from=origin, **quotes)
 
 
 def doubt(market: Any, time: float) -> str | None:

@@ -21,7 +21,7 @@ class Dated:
 
     def __post_init__(self) -> None:
         for field in _unchecked_keys(type(self)):  # type: ignore[arg-type]
-            checks.store(self, **{field.name: checks.cleaned(field, getattr(self, field.name))})
+            checks.store(self, **{field.name: checks.checked_field(field, getattr(self, field.name))})
         if built_in(self) is self and not calendars.dated_keys(self):
             self.check()
 
@@ -43,7 +43,7 @@ def built_in[T](record: T, warn: bool = False) -> T:
     readable = {}
     for field in doubtful:
         with contextlib.suppress(InputError):
-            readable[field.name] = checks.cleaned(field, getattr(record, field.name))
+            readable[field.name] = checks.checked_field(field, getattr(record, field.name))
     try:
         plain = base(**keys, **readable)
     except InputError:

@@ -7,7 +7,7 @@ from stockloan_fem.obstacle.system import ObstacleSolver, ObstacleSystem
 from stockloan_fem.problem.numerics import Numerics
 
 
-def chosen(numerics: Numerics, system: ObstacleSystem) -> ObstacleSolver:
+def select_solver(numerics: Numerics, system: ObstacleSystem) -> ObstacleSolver:
     match numerics.obstacle_solver:
         case "active-set":
             return ActiveSet(system)

@@ -21,7 +21,7 @@ from stockloan_fem.planning.survey import Survey, is_discontinuous_at_a_kink
 from stockloan_fem.problem import Array, Barrier, Problem, Regimes, Value, inspection, validation
 from stockloan_fem.problem.numerics import Numerics
 from stockloan_fem.problem.value_of import InnerValues
-from stockloan_fem.runtime.backend import MPI, lasting
+from stockloan_fem.runtime.backend import MPI, shared_comm
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,4 +172,6 @@ def _inner_plan(outer: Plan, problem: Problem, read_at: list[Array]) -> Plan:
     # An explicit scheme's steps were chosen for the outer mesh, and need not be stable on this one.
     free = dataclasses.replace(request.numerics, cells=None, steps=None, mesh=None, domain=None, theta=0.5)
     numerics = dataclasses.replace(free, degree=request.degree, theta=max(request.numerics.theta, 0.5))
-    return make_plan(Request(problem, within, request.time, numerics, lasting(MPI.COMM_SELF)), tuning.MOST_DEVIATIONS)
+    return make_plan(
+        Request(problem, within, request.time, numerics, shared_comm(MPI.COMM_SELF)), tuning.MOST_DEVIATIONS
+    )

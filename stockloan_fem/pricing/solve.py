@@ -22,7 +22,7 @@ from stockloan_fem.pricing.sensitivities import Sensitivities
 from stockloan_fem.problem import Problem
 from stockloan_fem.problem.numerics import settings
 from stockloan_fem.problem.points import as_points
-from stockloan_fem.runtime.backend import MPI, lasting
+from stockloan_fem.runtime.backend import MPI, shared_comm
 from stockloan_fem.stepping.marching import Budget, Runner, Solved
 from stockloan_fem.stepping.stepper import Stepper
 
@@ -53,7 +53,7 @@ def order_for(
     if at is None:
         raise InputError("at is missing: give the points at which to report the value")
     date = checks.date("time", time, problem.maturity)
-    request = Request(problem, as_points(problem, at), date, settings(keys), lasting(comm))
+    request = Request(problem, as_points(problem, at), date, settings(keys), shared_comm(comm))
     if doubt := origins.doubt(market, date):
         warnings.warn(doubt, stacklevel=3)
     return Order(contract, market, request, calendar_of(contract, market, time))

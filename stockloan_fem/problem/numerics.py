@@ -127,7 +127,7 @@ def settings(keys: dict[str, Any]) -> Numerics:
     known = [field.name for field in fields(Numerics)]
     for key in keys:
         if key not in known:
-            raise InputError(f"{key} is not a setting: {checks.nearest(key, known)}")
+            raise InputError(f"{key} is not a setting: {checks.suggestion(key, known)}")
     return Numerics(**{key: value for key, value in keys.items() if value is not None})
 
 

@@ -16,12 +16,12 @@ startup.start(split_petsc_options(sys.argv[1:])[1], together=False)
 from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
 
-__all__ = ["MPI", "PETSc", "Vector", "compiled", "inlined", "lasting", "stage", "user_chose_solver", "vectorised"]
+__all__ = ["MPI", "PETSc", "Vector", "compiled", "inlined", "shared_comm", "stage", "user_chose_solver", "vectorised"]
 
 _duplicates: list[MPI.Intracomm] = []
 
 
-def lasting(comm: MPI.Intracomm | None) -> MPI.Intracomm:
+def shared_comm(comm: MPI.Intracomm | None) -> MPI.Intracomm:
     """The package's permanent duplicate of `comm`, by default of the world. Collective.
 
     PETSc frees a discarded parallel object only when `garbage_cleanup` is called on the object's communicator.

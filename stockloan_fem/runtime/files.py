@@ -28,18 +28,18 @@ def replace(path: Path, content: bytes) -> None:
     draft = draft_of(path)
     try:
         write(draft, content)
-        settle(path.parent)  # any files that the new content refers to must reach the disk first
+        sync_folder(path.parent)  # any files that the new content refers to must reach the disk first
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-    settle(path.parent)
+    sync_folder(path.parent)
 
 
 def draft_of(path: Path) -> Path:
     return path.with_name(f"{path.name}.draft")
 
 
-def settle(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     """Make a folder's entries outlast a power cut, where its file system can."""
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)

@@ -49,7 +49,7 @@ class Element(abc.ABC):
         """Every basis function at points shaped (axes, count), or its derivative `along` one or two axes."""
 
     @abc.abstractmethod
-    def next_to(self, reference: Array) -> Array:
+    def nearest_nodes(self, reference: Array) -> Array:
         """A mask, shaped (points, nodes), of the nearest nodes around each point."""
 
     @abc.abstractmethod
@@ -94,7 +94,7 @@ class TensorElement(Element):
         orders = tuple(along.count(axis) for axis in range(len(reference)))
         return np.asarray(_tensor_basis(self.unrolled, orders, self._powers, np.ascontiguousarray(reference)))
 
-    def next_to(self, reference: Array) -> Array:
+    def nearest_nodes(self, reference: Array) -> Array:
         """The corners of the smallest box of nodes around each point."""
         below = np.clip(np.searchsorted(self.nodes, reference + 1e-9) - 1, 0, self.degree)
         above = np.clip(np.searchsorted(self.nodes, reference - 1e-9), 0, self.degree)

@@ -58,7 +58,7 @@ def read(path: str, dim: int) -> Drawing:
     return Drawing(np.ascontiguousarray(coordinates[:dim]), _find(used, cells), groups)
 
 
-def written(vertices: Array, cells: Array) -> bytes:
+def to_bytes(vertices: Array, cells: Array) -> bytes:
     """The contents of an MSH 2.2 file in full precision, for `cells` in Basix's order."""
     points = np.pad(vertices, ((0, 3 - len(vertices)), (0, 0))).T.tolist()
     kind, rings = _GMSH_TYPES[cells.shape[1]], (cells[:, RINGS[cells.shape[1]]] + 1).tolist()

@@ -39,7 +39,7 @@ class Triangle(Element):
         tables = self.ufl.basix_element.tabulate(len(along), np.ascontiguousarray(reference.T))
         return np.asarray(tables[basix.index(along.count(0), along.count(1)), :, :, 0])
 
-    def next_to(self, reference: Array) -> Array:
+    def nearest_nodes(self, reference: Array) -> Array:
         """The three nodes nearest to each point. For a point on an edge, two of that edge, and at a node, that node."""
         points, nodes = _barycentric(reference)[:, :, None], self._barycentric[:, None]
         off_its_edge = ((points == 0) & (nodes > 0)).any(axis=0)

@@ -104,7 +104,7 @@ class Unstructured(Space):
         return function_space, nodes[np.arange(len(nodes)), table.argmax(axis=1)]
 
     def as_file(self) -> bytes:
-        return msh.written(self._tiling.vertices, self._tiling.cells)
+        return msh.to_bytes(self._tiling.vertices, self._tiling.cells)
 
     def _cell_nodes(self, cells: Array) -> Array:
         return self.element.nodes_of(self._tiling.vertices[:, self._tiling.cells[cells]])

@@ -1,14 +1,13 @@
 """The equation after discretisation in space, as a time scheme sees it."""
 
 import math
-import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from stockloan_fem.errors import SolveError
-from stockloan_fem.obstacle import solvers
+from stockloan_fem.obstacle.solvers import select_solver
 from stockloan_fem.obstacle.system import ACCEPTED, ObstacleSystem
 from stockloan_fem.operators.discretisation import Discretisation
 from stockloan_fem.operators.mass import Mass
@@ -62,7 +61,7 @@ class SemiDiscrete:
         self.iterations, self.residual = 0, 0.0
         #: The time of that `solve`.
         self.time = math.nan
-        self._solver = solvers.chosen(method.numerics, weakref.proxy(self.system))
+        self._solver = select_solver(method.numerics, self.system)
         #: Whether the obstacle solver leaves a residual on purpose.
         self.approximate: bool = getattr(self._solver, "approximate", False)
         self._constrained = np.zeros(len(self.value), np.int8)

@@ -80,7 +80,7 @@ def classify_columns(
     for option, given in (("--keep", keep), ("--column", assigned)):
         for name in given:
             if normal_name(name) not in normal_names:
-                raise InputError(f"{option} {name} names no column: {checks.nearest(name, filter(None, header))}")
+                raise InputError(f"{option} {name} names no column: {checks.suggestion(name, filter(None, header))}")
     kept, targets = set(map(normal_name, keep)), {normal_name(name): key for name, key in assigned.items()}
     columns = []
     for name, letters in zip(map(str.strip, header), normal_names):
@@ -141,7 +141,7 @@ def _assigned_column(name: str, target: str) -> Column:
             declared = unit != NO_UNIT
             unit = unit if declared else next((own for _, own in _stems_and_units(name) if own != DATE), NO_UNIT)
             return Column(name, Role.KEY, (key,), unit, has_table=True, unit_is_declared=declared)
-    cure = checks.nearest(target, dict.fromkeys(map(bare, known.kinds)))
+    cure = checks.suggestion(target, dict.fromkeys(map(bare, known.kinds)))
     raise InputError(f"--column {name}={target} does not give a key: {cure}")
 
 

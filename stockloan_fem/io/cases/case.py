@@ -43,9 +43,6 @@ class ReportTable:
     dates: Any = checks.key(kinds.TIMES, "Later dates for the ParaView files of `--out`", default=())
 
 
-Report = ReportTable  # the name that io/results/provenance.py imports
-
-
 def kinds_of(owner: Any) -> dict[str, Kind]:
     """The kind of each key of a contract's class, a market's class, `Numerics` or `ReportTable`."""
     found = {field.name: checks.kind_of(field) for field in dataclasses.fields(owner)}
@@ -109,7 +106,7 @@ def _checked_tables(tables: dict[str, Any]) -> dict[str, Any]:
     for name, table in tables.items():
         if name not in TABLES:
             homes = [f"[{home}]" for home, keys in table_keys().items() if name in keys]
-            cure = f"put it under {' or '.join(homes)}" if homes else checks.nearest(name, TABLES)
+            cure = f"put it under {' or '.join(homes)}" if homes else checks.suggestion(name, TABLES)
             raise InputError(f"{name} is not a table of a case file: {cure}")
         if not isinstance(table, dict):
             raise InputError(f"{name} is not a table: write [{name}] once, with its keys on the lines below")
@@ -141,7 +138,7 @@ def build_case(
     _build("numerics", Numerics, numerics)
     report = _build("report", ReportTable, tables["report"])
     with prefixed("[report]"):
-        report = calendars.resolved(dataclasses.replace(report, time=time), contract.calendar)
+        report = calendars.with_years(dataclasses.replace(report, time=time), contract.calendar)
         points = as_points(problem, report.at)
         if report.price is not None:
             report = dataclasses.replace(report, price=market_prices(report.price, points.shape[1], market))
@@ -186,7 +183,7 @@ def _build(table: str, owner: Any, keys: dict[str, Any], whose: str = "") -> Any
         for key in keys:
             if key not in allowed:
                 homes = [f"[{home}]" for home, known in table_keys().items() if key in known and home != table]
-                cure = f"put it under {homes[0]}" if homes else checks.nearest(key, allowed)
+                cure = f"put it under {homes[0]}" if homes else checks.suggestion(key, allowed)
                 raise InputError(f"{key} is not a key{whose}: {cure}")
         return owner(**keys)
 

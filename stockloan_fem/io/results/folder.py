@@ -69,10 +69,10 @@ def publish(draft: Path, names: list[str]) -> None:
     for name in names:
         os.replace(draft / name, folder / name)
     for place in (folder / "paraview", folder):
-        files.settle(place)
+        files.sync_folder(place)
     os.replace(draft / SUMMARY, folder / SUMMARY)
     (folder / LEDGER).unlink()
-    files.settle(folder)
+    files.sync_folder(folder)
 
 
 def _ours(folder: Path) -> set[str]:

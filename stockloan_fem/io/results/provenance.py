@@ -13,7 +13,7 @@ import numpy as np
 
 from stockloan_fem import __version__
 from stockloan_fem.calendars import Calendar, Time
-from stockloan_fem.io.cases.case import Report, as_tables, is_writable
+from stockloan_fem.io.cases.case import ReportTable, as_tables, is_writable
 from stockloan_fem.pricing.answer import Answer
 from stockloan_fem.runtime.backend import MPI, PETSc
 
@@ -31,7 +31,7 @@ def case_file(solution: Answer, dates: Sequence[float], fee: float | None) -> st
     numerics = dataclasses.replace(numerics, **resolved)
     at = [point.at for point in solution.points]
     time, *dates = _times(solution, dates)
-    report = Report(at=at, time=time, greeks=greeks, fee=fee, dates=dates, price=list(solution.prices) or None)
+    report = ReportTable(at=at, time=time, greeks=greeks, fee=fee, dates=dates, price=list(solution.prices) or None)
     if (
         is_writable(contract, market)
         and isinstance(numerics.obstacle_solver, str)
