@@ -1,6 +1,7 @@
 """The rules of docs/architecture.md, held against the source."""
 
 import ast
+import collections
 import graphlib
 from pathlib import Path
 
@@ -24,7 +25,19 @@ LAYERS = [
         "spaces",
         "planning",
     ),
-    *("operators", "obstacle", "evaluation", "stepping", "adaptivity", "pricing", "io", "api", "cli", "__main__"),
+    *(
+        "operators",
+        "obstacle",
+        "evaluation",
+        "stepping",
+        "adaptivity",
+        "pricing",
+        "io",
+        "api",
+        "cli",
+        "extend",
+        "__main__",
+    ),
 ]
 NUMERICS = LAYERS[LAYERS.index("runtime") : LAYERS.index("pricing")]
 MODULES = {
@@ -74,3 +87,41 @@ def test_no_module_uses_another_s_private_members(module):
     private = {name for name in used - own if name.startswith("_") and not name.endswith("__")}
     if module != "runtime.kernels":  # it has a fallback for numba's private parts
         assert private <= {"_replace"}  # a named tuple's, which is public
+
+
+def users_of(name):
+    """The modules that read an attribute, or import a module, of this name."""
+    return {
+        module
+        for module, tree in MODULES.items()
+        for node in ast.walk(tree)
+        if (isinstance(node, ast.Attribute) and node.attr == name)
+        or (isinstance(node, ast.alias) and node.name == name)
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "deciders"),
+    [("perpetual", {"planning.horizons"}), ("switching", set()), ("jumps", set()), ("dis", set()), ("lstsq", set())],
+)
+def test_the_numerics_decide_each_question_once(name, deciders):
+    assert {module for module in users_of(name) if layer(module) in NUMERICS} == deciders
+
+
+def test_only_planning_asks_what_kind_of_mesh_there_is():
+    assert {layer(module) for module in users_of("is_tensor")} == {"planning"}
+
+
+def test_the_plan_as_a_whole_does_not_reach_the_discretisation():
+    below = [module for module in MODULES if layer(module) in ("operators", "obstacle", "evaluation")]
+    assert not [module for module in below if "planning.plan" in imported(module)]
+
+
+def test_each_type_name_has_one_meaning():
+    names = collections.Counter(
+        node.name if isinstance(node, ast.ClassDef) else node.name.id
+        for tree in MODULES.values()
+        for node in tree.body
+        if isinstance(node, ast.ClassDef | ast.TypeAlias)
+    )
+    assert [name for name, count in names.items() if count > 1] == []

@@ -1,5 +1,7 @@
 """The manual's code runs and prints what the manual says, and its references are complete."""
 
+import doctest
+import importlib
 import re
 import tomllib
 from unittest import mock
@@ -7,6 +9,7 @@ from unittest import mock
 import pytest
 
 import stockloan_fem as sl
+from stockloan_fem import extend
 from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, table_keys
 from tests import key_tables, launch
 from tests.launch import ROOT
@@ -28,6 +31,25 @@ def test_a_pages_code_prints_what_the_page_shows(page, capsys):
         assert capsys.readouterr().out == output
         shown += bool(output)
     assert shown
+
+
+EXAMPLES = sorted(path for path in (ROOT / "stockloan_fem").rglob("*.py") if ">>> " in path.read_text())
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+def test_the_examples_in_docstrings_print_what_they_show(path):
+    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    failed, tried = doctest.testmod(module)
+    assert tried and not failed
+
+
+def test_the_main_functions_have_examples():
+    assert all(">>> " in main.__doc__ for main in (sl.price, sl.converge, sl.start, sl.fair_loan_rate, sl.Problem))
+
+
+def test_every_name_for_extensions_is_in_its_page():
+    page = (ROOT / "docs/extending.md").read_text()
+    assert [name for name in extend.__all__ if not re.search(rf"\b{name}\b", page)] == []
 
 
 def test_every_public_name_and_key_is_in_the_reference():

@@ -3,17 +3,21 @@
 import contextlib
 import csv
 import dataclasses
+import importlib
 import json
 import shutil
 import signal
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 import stockloan_fem as sl
-from stockloan_fem.io.cases.case import read_case
+from stockloan_fem import extend
+from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, read_case
 from stockloan_fem.io.results import plots
 from tests.releases.record import interface, run
+from tests.test_docs import BLOCKS
 
 RELEASES = sorted(path.parent for path in Path(__file__).with_name("releases").glob("*/interface.json"))
 BY_NAME = ("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD")
@@ -68,15 +72,53 @@ def assert_has_the_fields(new, old):
         assert type(new) is type(old)
 
 
-def test_names_signatures_flags_and_keys_are_only_added_to(release):
-    old, new = json.loads(Path("interface.json").read_text()), interface()
-    for name, was in old["names"].items():
-        now = new["names"][name]
+def assert_only_added_to(new, old):
+    for name, was in old.items():
+        now = new[name]
         assert_takes_the_same_calls(now["parameters"], was["parameters"], name)
         for part in ("bases", "members"):
             assert set(was.get(part, [])) <= set(now.get(part, [])), name
         for method, parameters in was.get("methods", {}).items():
             assert_takes_the_same_calls(now["methods"][method], parameters, f"{name}.{method}")
+
+
+def test_the_namespace_for_extensions_is_only_added_to():
+    """extend.json is `record.extensions()`. A name is added to it on purpose, and never taken out."""
+    old = json.loads((RELEASES[0].parent / "extend.json").read_text())
+    assert_only_added_to(interface()["extend"], old)
+    assert sorted(old) == sorted(extend.__all__)
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    {
+        "checks": "key record",
+        "cli": "main",
+        "contracts.contract": "Contract",
+        "contracts.terms": "AFTER Carried Rule Terms Trigger",
+        "markets.formulas": "TIME Formula S Symbol grown maximum minimum",
+        "markets.market": "Dynamics RateMarket StockMarket",
+        "markets.stock": "Diffusion Factor Stock",
+    }.items(),
+)
+def test_the_import_paths_of_1_1_0_lead_to_the_same_objects(module, names):
+    for name in names.split():
+        assert getattr(importlib.import_module(f"stockloan_fem.{module}"), name) is getattr(extend, name)
+
+
+@pytest.mark.parametrize("page", sorted(RELEASES[0].parent.glob("*/extending.md")), ids=lambda page: page.parent.name)
+def test_the_extensions_in_a_release_s_manual_print_what_they_did(page, capsys):
+    names, blocks = {"__name__": "page"}, BLOCKS.findall(page.read_text())
+    with mock.patch.dict(CONTRACTS), mock.patch.dict(MARKETS):
+        for code, _ in blocks:
+            exec(code, names)
+    assert capsys.readouterr().out == "".join(output for _, output in blocks) != ""
+
+
+def test_names_signatures_flags_and_keys_are_only_added_to(release):
+    old, new = json.loads(Path("interface.json").read_text()), interface()
+    assert_only_added_to(new["names"], old["names"])
+    assert_only_added_to(new["extend"], old.get("extend", {}))
     for command, flags in old["flags"].items():
         assert set(flags) <= set(new["flags"][command])
     for table, keys in old["keys"].items():

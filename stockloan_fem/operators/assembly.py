@@ -50,7 +50,7 @@ class Assembler:
         """The element matrices of the chosen cells.
 
         They are linear in the coefficients. On a rectangle with the widths h they are those of the unit cell, with
-        Aᵢⱼ/(hᵢ hⱼ), bᵢ/hᵢ and c, times the area: the tensor representation of Kirby and Logg (2006).
+        Aᵢⱼ/(hᵢ hⱼ), bᵢ/hᵢ and c, times the area. This is the form's tensor representation.
         """
         if not cells.rectangular or self._element.dim > 2:  # for a hexahedron that costs more than quadrature
             return self._matrices(self._form("stiffness"), fem.IntegralType.cell, cells, coefficients, chosen)

@@ -16,7 +16,7 @@ type Increment = Callable[[float, float], Array]
 
 
 class Transport:
-    """With Gauss–Lobatto quadrature the feet are those of the nodes; with Gauss, of its points in each cell.
+    """With Gauss–Lobatto quadrature the feet are those of the nodes, and with Gauss's those of the quadrature points.
 
     A foot that leaves the domain takes the value on the side, continued by that side's condition:
     Taylor's formula for a slope, the formula itself for a value, and a straight line otherwise.

@@ -11,7 +11,7 @@ import numpy as np
 
 from stockloan_fem.pde.equation import Equation
 from stockloan_fem.pde.regime import PDE, Timing
-from stockloan_fem.problem import Array, Expression, Robin, Sampler, Value, events
+from stockloan_fem.problem import Array, Expression, Jumps, Problem, Robin, Sampler, Value, events
 from stockloan_fem.problem.structure import Structured, reads_time
 
 SAMPLED_AT = 0.02, 0.37, 0.98  # parts of a period; no regular pattern of the user's will pass through all three
@@ -31,7 +31,7 @@ def timing(equation: Equation, probes: Array, unsteady: bool) -> Timing:
     # On a mesh that grows at the rates g, b and σ stay the same if they grow as g, and C if it grows as gᵢ + gⱼ.
     rates = g[:, None] + g, g, 0.0, g, *[0.0] * (len(problem.coefficients) - 4)
     stated = [_stated_dates(equation, *pair) for pair in zip(problem.coefficients, rates)]
-    if None not in stated and all(term.relative for term in problem.all_terms):
+    if None not in stated and _compensators_are_linear(problem):
         dates = sorted({date for found in stated for date in found or ()})
     elif timed or equation.moving:
         continuous = continuous or not all(_is_constant(equation, probes, *span) for span in _periods(equation, dates))
@@ -69,7 +69,7 @@ def affine_parts(equation: Equation, probes: Array, timing: Timing) -> tuple[lis
     drift, diffusion = _degree(problem.drift), _degree(problem.covariance) + 2 * _degree(problem.volatility)
     further = [problem.risk_price, problem.correlation, *(term.intensity for term in problem.all_terms)]
     stated = not any(_degree(given).any() for given in further) and not np.isnan(drift.sum() + diffusion.sum())
-    if stated and problem.risk_price is None and all(term.relative for term in problem.all_terms):
+    if stated and problem.risk_price is None and _compensators_are_linear(problem):
         return np.broadcast_to(drift <= 1, equation.dim).tolist(), bool((diffusion <= 2).all())
     parts = SAMPLED_AT if timing.continuous else SAMPLED_AT[1:2]
     times = [early + part * (late - early) for early, late in _periods(equation, timing.dates) for part in parts]
@@ -108,6 +108,10 @@ def _stated_dates(equation: Equation, given: Any, rate: Array | float) -> list[f
     if not ((np.abs(found - rate) < 1e-14) | (found == np.inf)).all():
         return None
     return [date for date in given.dates if equation.start < date < equation.problem.maturity]
+
+
+def _compensators_are_linear(problem: Problem) -> bool:
+    return all(isinstance(term, Jumps) and term.relative for term in problem.all_terms)
 
 
 def _degree(given: Any) -> Array:

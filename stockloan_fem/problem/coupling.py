@@ -18,6 +18,12 @@ def regimes(problems: Sequence[Problem], switching_rates: Any, regime: int = 1) 
     """One problem from several that switch into each other, of which today's is `regime`, counted from 1.
 
     `switching_rates[i][j]` is the rate from the i-th to the j-th, and adds that times Vⱼ − Vᵢ to the i-th's equation.
+
+    >>> import stockloan_fem as sl
+    >>> put = sl.Option(right="put", strike=100, maturity=1, exercise="european")
+    >>> calm, wild = (put.problem(sl.BlackScholes(rate=0.05, volatility=v)) for v in (0.2, 0.4))
+    >>> print(f"{sl.price(sl.regimes([calm, wild], [[0, 1], [2, 0]]), at=100).values[0]:.2f}")
+    7.58
     """
     problems = checks.sequence("problems", problems, "[calm, wild]")
     if not problems or not all(isinstance(problem, Problem) and not problem.switching for problem in problems):
@@ -51,6 +57,7 @@ def _with_kinks(state: State, kinks: list[float]) -> State:
 
 
 def _shape(problem: Problem) -> tuple[object, ...]:
+    """What the regimes must share in order to have one mesh."""
     times = np.linspace(0, problem.duration(0.0), 5).tolist()
     levels = [(end, *map(barrier.at, times)) for end, barrier in problem.barriers.items()]
     return problem.maturity, *levels, *((s.name, s.lower, s.upper, s.known and s.known.above) for s in problem.states)

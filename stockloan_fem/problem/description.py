@@ -35,9 +35,9 @@ class State:
     """One state variable: its range, the conditions on its two sides, and hints for the mesh.
 
     An infinite end is cut off where it no longer matters, and its condition applies at the cut.
-    `kinks` are the places where the payoff or an obstacle has a corner at maturity. The first of two
+    `kinks` are the places where the slope of the payoff or an obstacle changes at maturity. The first of two
     states may give one as a straight-line function of the second. `growth` is the rate a year at which
-    those corners move; an automatic mesh moves with them.
+    those kinks move; an automatic mesh moves with them.
     """
 
     name: str
@@ -93,7 +93,7 @@ class Event:
     """Something that happens on one date. The time grid hits the date and restarts its damping there.
 
     `before(after, t, *states)` returns the value just before the date, where `after(*states)` is the value
-    just after it, at any states. Without `before`, the date only marks a jump in the problem's data.
+    just after it, at any states. Without `before`, the date only marks a discontinuity in the problem's data.
     Events on one date happen in the order in which the problem lists them.
     """
 
@@ -153,11 +153,22 @@ class Problem:
     is convex in the first state; both only tidy the reported figures. An infinite maturity asks for the
     steady state, in the frame that moves with the states' `growth`.
 
-    The functions are scanned for jumps and corners. `scan=False` saves that time, and promises that they are smooth
-    between the dates of the `events`, and have no corners but the `kinks` and no jumps in the states.
+    The functions are scanned for discontinuities and kinks. `scan=False` saves that time, and promises that they are
+    smooth between the dates of the `events`, and in the states but for the `kinks`.
 
     `dataclasses.replace` edits every regime, and withdraws `scan=False`, `floor` and `convex` where they were said of
     what it replaces.
+
+    An American put, under Black and Scholes' dynamics:
+
+    >>> import numpy as np, stockloan_fem as sl
+    >>> put = sl.Problem(
+    ...     states=[sl.State("S", at_upper=sl.Slope(0.0))], maturity=0.25, scale=100.0,
+    ...     drift=lambda t, S: 0.1 * S, volatility=lambda t, S: 0.2 * S, discount=0.1,
+    ...     payoff=lambda t, S: np.maximum(100 - S, 0), lower=lambda t, S: 100 - S,
+    ... )
+    >>> print(f"{sl.price(put, at=100).values[0]:.2f}")
+    3.07
     """
 
     states: Sequence[State]

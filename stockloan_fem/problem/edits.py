@@ -13,6 +13,7 @@ from stockloan_fem.problem.conditions import DerivedKnown
 
 type FieldValues = Mapping[str, Any]
 
+#: The fields that describe the other fields.
 STATEMENTS = {"scale", "scan", "floor", "convex"}
 #: The fields that say what is paid. The rest say how the states move, and how money is discounted.
 PAYMENTS = {"payoff", "cash_flow", "lower", "upper", "events", "states"}
@@ -25,7 +26,7 @@ def changed(new: FieldValues, old: FieldValues) -> set[str]:
 
 
 def withdrawn(new: FieldValues, old: FieldValues) -> dict[str, Any]:
-    """New values for the statements that were made about `old`, and that `new` has only inherited."""
+    """The fields to reset: those promises that were made of the `old` problem, and that the `new` only inherited."""
     if not (edited := changed(new, old) - STATEMENTS):
         return {}
     found: dict[str, Any] = {}

@@ -123,7 +123,7 @@ class Numerics:
 
 
 def settings(keys: dict[str, Any]) -> Numerics:
-    """Numerics from keywords, with a suggestion for a misspelt one."""
+    """Numerics from keywords, with a suggestion for a misspelt keyword."""
     known = [field.name for field in fields(Numerics)]
     for key in keys:
         if key not in known:

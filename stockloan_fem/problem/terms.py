@@ -18,12 +18,9 @@ class EquationTerm:
 
     #: λ, a number or a function of the time and the states. It is 0 for a term that is no jump.
     intensity: Expression
-    #: Whether its `compensator` is in proportion to the states. If so, planning need not sample the drift.
-    relative = False
 
     def discretised(self, mesh: Any) -> Any:
         """The `DiscreteTerm` for L on a `Discretisation`."""
-        raise NotImplementedError
 
     def landings(self, x: Array) -> list[tuple[float, Array]]:
         """Where a jump takes the states x, as pairs of a probability and new states. The domain is sized for them."""

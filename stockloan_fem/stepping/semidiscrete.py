@@ -21,7 +21,7 @@ from stockloan_fem.stepping.component import Component
 
 # A term L that is not in the matrix is taken at the last iterate. Each iteration contracts the error by about Δt ‖L‖.
 # What is left must be at most this part of the step's change, which short steps meet with one iteration.
-ITERATION_ERROR, MAX_ITERATIONS = 2.5e-3, 5000
+ITERATION_ERROR, MAX_ITERATIONS, MOST_STALLED = 2.5e-3, 5000, 50
 # It must also be within this times (Δt/T)². Otherwise it would hardly fall from level to level, and the error estimate
 # would miss it.
 SECOND_ORDER = 0.25
@@ -59,7 +59,7 @@ class SemiDiscrete:
         self.value: Array = self.system.arrays.solution
         #: The obstacle solver's count and the complementarity residual, in the last `solve`.
         self.iterations, self.residual = 0, 0.0
-        #: The time of that `solve`.
+        #: The time of the last `solve`.
         self.time = math.nan
         self._solver = select_solver(method.numerics, self.system)
         #: Whether the obstacle solver leaves a residual on purpose.
@@ -121,6 +121,7 @@ class SemiDiscrete:
         start, arrays = self.value.copy(), self.system.arrays
         if life and contraction < 0.5:  # `known` has come about half the way, as a rule
             self.value[:] = np.clip(2 * self.divide_by_mass(known) - start, arrays.lower, arrays.upper)
+        least, stalled = math.inf, 0
         for _ in range(MAX_ITERATIONS):
             guess = self.value.copy()
             self._solve_once(known, weight, t)
@@ -128,6 +129,9 @@ class SemiDiscrete:
             self._space.comm.Allreduce(MPI.IN_PLACE, changes, MPI.MAX)
             if changes[0] < 1e-12 or changes[0] * contraction <= allowed * changes[1]:
                 return
+            least, stalled = min(least, changes[0]), 0 if changes[0] < least else stalled + 1
+            if stalled > MOST_STALLED:
+                break
         cure = "take more steps" if self._method.numerics.fixed else "ask for a smaller tolerance, to get more steps"
         raise SolveError(f"the iteration on the jumps or further terms did not settle in the step to t = {t:g}: {cure}")
 

@@ -183,7 +183,7 @@ class Stepper:
 
     @property
     def function_space(self) -> fem.FunctionSpace:
-        """That of `forms` and `matrices`. A mesh that moves is where it will be on the valuation date."""
+        """The space of `forms` and `matrices`. A moving mesh is shown as it is on the valuation date."""
         return self.space.function(np.zeros(self.space.size), "zero").function_space
 
     @property
@@ -193,7 +193,7 @@ class Stepper:
 
     @property
     def matrices(self) -> dict[str, PETSc.Mat]:
-        """That step's "mass", "stiffness", "correction" and "transport", as new matrices in DOLFINx's numbering."""
+        """The same step's "mass", "stiffness", "correction" and "transport", as new matrices in DOLFINx's numbering."""
         return self._export().matrices()
 
     def _export(self) -> Export:

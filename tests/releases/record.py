@@ -9,15 +9,17 @@ import dataclasses
 import inspect
 import io
 import json
+import re
 import shutil
 import signal
 from pathlib import Path
 from unittest import mock
 
 import stockloan_fem as sl
-from stockloan_fem import cli
+from stockloan_fem import cli, extend
 from stockloan_fem.io.cases import case
 
+MANUAL = Path(__file__).parents[2] / "docs" / "extending.md"
 MARKET = '[market]\nmodel = "black-scholes"\nrate = 0.05\ndividend_yield = 0.03\nvolatility = 0.4\n'
 PUT = '[contract]\ntype = "option"\nright = "put"\nstrike = 100.0\nmaturity = 1.0\nexercise = "american"\n' + MARKET
 LOAN = '[contract]\ntype = "stock-loan"\nprincipal = 0.7\nloan_rate = 0.09\nmaturity = 3.0\n'
@@ -43,7 +45,10 @@ BOOK = "id;type;right;strike;maturity;exercise;model;rate;volatility;S\n" + "".j
 def parameters(function):
     """Each one's name, kind and default."""
     found = inspect.signature(function).parameters.values()
-    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else re.sub(r" at 0x\w+", "", repr(p.default))]
+        for p in found
+    ]
 
 
 def describe(thing):
@@ -66,12 +71,26 @@ def describe(thing):
     }
 
 
+def extensions():
+    """The names of `stockloan_fem.extend`, each with the members that the manual mentions."""
+    code = re.findall(r"```.*?```|`.*?`", MANUAL.read_text(), re.DOTALL)
+    words, found = set(re.findall(r"\w+", " ".join(code))), {}
+    for name in extend.__all__:
+        thing = getattr(extend, name)
+        members = dir(thing) if inspect.ismodule(thing) else []
+        found[name] = described = describe(thing) if callable(thing) else {"parameters": [], "members": members}
+        described["members"] = [member for member in described.get("members", []) if member in words]
+        described["methods"] = {key: value for key, value in described.get("methods", {}).items() if key in words}
+    return found
+
+
 def interface():
     """The public names, the flags of each command and the keys of each table."""
     commands = next(action.choices for action in cli._parser()._actions if action.dest == "command")
     tables = case.CONTRACTS | case.MARKETS | {"numerics": case.Numerics, "report": case.ReportTable}
     return {
         "names": {name: describe(getattr(sl, name)) for name in sl.__all__},
+        "extend": extensions(),
         "flags": {
             name: sorted(flag for action in parser._actions for flag in action.option_strings)
             for name, parser in commands.items()
@@ -99,6 +118,7 @@ def run(*arguments, stop=None):
 def record():
     """Into the current folder."""
     shutil.copytree(cli.EXAMPLES, "examples")
+    shutil.copy(MANUAL, ".")
     figures = {}
     for name, (text, share) in INTERRUPTED.items():
         Path(f"{name}.toml").write_text(text)
