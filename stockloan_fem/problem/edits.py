@@ -10,6 +10,7 @@ from typing import Any
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.problem.conditions import DerivedKnown
+from stockloan_fem.problem.terms import EquationTerm
 
 type FieldValues = Mapping[str, Any]
 
@@ -67,12 +68,14 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def _functions(given: Any) -> Iterator[Any]:
-    """The expressions within a field that are not plain numbers. A law of jumps is never scanned."""
+    """The expressions within a field that are not plain numbers."""
     if callable(given):
         yield given
     elif isinstance(given, list | tuple):
         for entry in given:
             yield from _functions(entry)
+    elif isinstance(given, EquationTerm):  # nothing else of it is scanned
+        yield from _functions(given.intensity)
     elif dataclasses.is_dataclass(given):
         for field in dataclasses.fields(given):
-            yield from _functions(getattr(given, field.name)) if field.name != "law" else ()
+            yield from _functions(getattr(given, field.name))
