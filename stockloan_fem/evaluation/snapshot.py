@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -28,10 +29,8 @@ class Fields(NamedTuple):
 
 
 class Contact(NamedTuple):
-    """Of points with an obstacle."""
-
-    enclosed: Array  # whether all the nodes next to the point touch it
-    share: Array  # the part of its cell's nodes that do
+    enclosed: Array  # whether all the nodes next to a point are in contact with the obstacle
+    share: Array  # the fraction of the nodes of the point's cell that are
 
 
 @dataclasses.dataclass(eq=False)
@@ -43,19 +42,19 @@ class Snapshot:
     time: float
     fields: Fields
     at_maturity: bool
-    last_step: float  # its length, which is zero at maturity and in a steady state
+    last_step: float  # Δt, which is zero at maturity and in a steady state
 
     def __post_init__(self) -> None:
         self.equation, self.problem, time = self.pde.equation, self.pde.equation.problem, self.time
-        #: Whether the value on this date is more than the finite-element function, and may have corners.
+        #: Whether the value on this date is more than the finite-element function, and may have kinks.
         self.eventful = self.at_maturity or any(event.before for event in events.on_date(self.problem, time))
         #: The domain's ends, in the states on this date.
         self.box = self.equation.to_states(time, self.space.box)
-        #: The boundary's places on the rows that have been searched, by obstacle and level.
-        self.crossings: dict[tuple[Bound, tuple[float, ...]], Array] = {}
+        #: The free boundary's positions on the rows that have been searched, by obstacle and level.
+        self.boundary_cache: dict[tuple[Bound, tuple[float, ...]], Array] = {}
 
     def values_only(self) -> "Snapshot":
-        """The same without the fields that Greeks and boundaries need, so that many can be kept."""
+        """A copy without the fields that Greeks and boundaries need, so that many can be kept."""
         return dataclasses.replace(self, fields=Fields(self.fields.value, np.empty(0), np.empty(0), {}))
 
     def values(self, x: Array) -> Array:
@@ -69,12 +68,12 @@ class Snapshot:
         return self.floored(self.unclipped(x))
 
     def unclipped(self, x: Array) -> Array:
-        """With the date's events and within the obstacles, but not held to the problem's floor."""
+        """The value before the date's events and within the obstacles, but not raised to the problem's floor."""
         after = events.payoff(self.problem, self.time) if self.at_maturity else self.after
         return events.before(self.problem, self.time, after, just_before=False)(x)
 
     def floored(self, values: Array) -> Array:
-        """The floor only tidies. A value that is well below it shows an error, of the solve or of the floor."""
+        """Raise values just under the floor to it. Lower ones stay: they show an error in the solve or the floor."""
         if (floor := self.problem.floor) is None:
             return values
         return np.where((floor - self.method.tolerance / 2 < values) & (values < floor), floor, values)
@@ -84,7 +83,7 @@ class Snapshot:
         return events.exercised(self.problem, self.time, self.after, x, bound)
 
     def after(self, x: Array) -> Array:
-        """Just after the date's events, and anywhere."""
+        """The value just after the date's events, extrapolated linearly beyond the mesh."""
         value = events.continued(self.interpolate, self.box, x, bool)
         for where, known in self.known(x):
             value = np.where(where, expressions.evaluate(known, self.time, x), value)
@@ -102,61 +101,44 @@ class Snapshot:
     def _on_mesh(self, x: Array) -> Array:
         return self.space.clamp(self.equation.to_mesh(self.time, x))
 
-    def interpolate(self, x: Array) -> Array:
-        """The finite-element function alone."""
-        return self.space.interpolate(self.fields.value, self._on_mesh(x)) * self.equation.unit(self.time)
+    def interpolate(self, x: Array, field: Array | None = None) -> Array:
+        """The finite-element function of the value, or of another nodal `field`, in units of money."""
+        nodal = self.fields.value if field is None else field
+        return self.space.interpolate(nodal, self._on_mesh(x)) * self.equation.unit(self.time)
+
+    def obstacle(self, x: Array, bound: Bound) -> Array:
+        return expressions.evaluate(self.problem.obstacles[bound], self.time, x)
 
     def gap(self, x: Array, bound: Bound) -> Array:
-        """From the obstacle to that function. It is positive where the contract is held."""
-        return np.asarray(
-            bound.sign * (self.interpolate(x) - expressions.evaluate(self.problem.obstacles[bound], self.time, x))
-        )
+        """±(V − g) for the finite-element function V and the obstacle g. It is positive in the continuation region."""
+        return np.asarray(bound.sign * (self.interpolate(x) - self.obstacle(x, bound)))
 
     def residual(self, x: Array, jet: Jet, problem: Problem | None = None) -> Array:
-        """Of the whole equation, for a function that is the value wherever a jump or a change of regime leads."""
+        """V_t + ℒV + f for a `jet`. The terms of jumps and of regime switching are taken from the solution."""
         local = derivatives.residual(problem or self.problem, self.time, x, jet)
-        if self.fields.nonlocal_rate is None:
-            return local
-        return local + self.space.interpolate(self.fields.nonlocal_rate, self._on_mesh(x)) * self.equation.unit(
-            self.time
-        )
+        return local if self.fields.nonlocal_rate is None else local + self.interpolate(x, self.fields.nonlocal_rate)
 
     def jet_of(self, formula: Expression, x: Array) -> Jet:
         return derivatives.jet_of(self.problem, formula, self.time, x, self.domain.sizes)
 
-    def loss(self, bound: Bound, x: Array, obstacle: Jet) -> Array:
-        """What waiting on an obstacle costs a year. Zero where it is free, or a tie."""
-        return derivatives.loss(self.problem, bound, obstacle, self.residual(x, obstacle))
+    def jet_and_loss(self, x: Array, bound: Bound) -> tuple[Jet, Array]:
+        """The obstacle g with its derivatives, and the yearly cost of waiting on it: max(∓(g_t + ℒg + f), 0)."""
+        jet = self.jet_of(self.problem.obstacles[bound], x)
+        return jet, derivatives.loss(self.problem, bound, jet, self.residual(x, jet))
 
     def jet(self, x: Array) -> Jet:
-        """The finite-element function with its own derivatives."""
+        """The finite-element function and its derivatives in the states. Each state x is a function of one mesh
+        coordinate y, so U_x = U_y / x′ and U_xx = (U_yy − U_y x″/x′) / x′²."""
         space, equation, y = self.space, self.equation, self._on_mesh(x)
-        nodes, reference = space.locate(y)
-        picked = np.concatenate([space.pick(self._value_and_rate, nodes), space.pick(space.nodes, nodes)])
-        offsets, axes = picked - picked[:, :, :1], range(space.dim)  # differences keep rounding out of a small cell
-
-        def derivative(*along: int) -> Array:
-            return np.asarray(np.einsum("fnk,nk->fn", offsets, space.element.tabulate(reference, along)))
-
-        value, rate = derivative()[:2] + picked[:2, :, 0]
-        first = np.array([derivative(i) for i in axes])
-        second = np.array([[derivative(i, j) for j in axes] for i in axes])
-        inverse = np.linalg.inv(first[:, 2:].transpose(2, 0, 1))
-        gradient = np.einsum("nki,in->kn", inverse, first[:, 0])
-        in_cell = second[:, :, 0] - np.einsum("ijkn,kn->ijn", second[:, :, 2:], gradient)
-        hessian = np.einsum("nki,ijn,nlj->kln", inverse, in_cell, inverse)
+        (value, rate), gradient, hessian = space.derivatives([self.fields.value, self.fields.rate], y, space.pick, 2)
         metric, curvature = equation.metric(self.time, y)
         hessian = (hessian - np.eye(space.dim)[:, :, None] * curvature * gradient) / (metric[:, None] * metric[None, :])
         gradient = gradient / metric
         theta = rate + equation.value_growth * value - (equation.mesh_velocity(self.time, x) * gradient).sum(axis=0)
         return Jet(*(equation.unit(self.time) * part for part in (value, gradient, hessian, theta)))
 
-    @functools.cached_property
-    def _value_and_rate(self) -> Array:
-        return np.array([self.fields.value, self.fields.rate])
-
     def widths(self, x: Array) -> Array:
-        """Of the points' cells, along each state."""
+        """The widths of the points' cells, along each state."""
         y = self._on_mesh(x)
         return np.asarray(self.space.widths(y) * self.equation.metric(self.time, y)[0])
 
@@ -164,32 +146,34 @@ class Snapshot:
         """The mean distance between nodes along the first state."""
         return np.asarray(self.widths(x)[0] / self.space.degree)
 
+    def ripple_width(self, x: Array) -> Array:
+        """2.5 diffusion lengths √(C Δt/2). The last step's errors at a kink or the free boundary spread this far."""
+        variance = expressions.covariance(self.problem, self.time, x)[0, 0]
+        return np.asarray(2.5 * np.sqrt(np.maximum(variance, 0.0) * self.last_step / 2))
+
     def contact(self, x: Array, bound: Bound) -> Contact:
-        element = self.space.element
         nodes, reference = self.space.locate(self._on_mesh(x))
         touching = self.space.pick(self.fields.contact[bound], nodes).astype(bool, copy=False)
         share = touching.sum(axis=1) / touching.shape[1]
         enclosed, cut = share == 1, np.flatnonzero((share > 0) & (share < 1))
         if cut.size:
-            enclosed[cut] = (touching[cut] | ~element.nearest_nodes(reference[:, cut])).all(axis=1)
+            enclosed[cut] = (touching[cut] | ~self.space.element.nearest_nodes(reference[:, cut])).all(axis=1)
         return Contact(enclosed, share)
 
     @functools.cached_property
     def functions(self) -> tuple[fem.Function, fem.Function]:
         """The value and the multiplier, on a mesh whose coordinates are the states on this date."""
-        space, equation, value = self.space, self.equation, self.fields.value
-        if equation.moving and self.time != equation.start:
-            space, value = self._moved()
-        unit = equation.unit(self.time)
+        space, equation, t, value = self.space, self.equation, self.time, self.fields.value
+        if equation.moving and t != equation.start:
+            space = space.mapped(lambda y: np.array([*map(straighten, equation.coordinates, equation.to_states(t, y))]))
+            if equation.curved:  # in the bounded coordinate, a cell's inner nodes do not move in step with its vertices
+                value = self.space.sample(value, equation.to_mesh(t, equation.to_states(equation.start, space.nodes)))
+        unit = equation.unit(t)
         return space.function(unit * value, "value"), space.function(unit * self.fields.multiplier, "multiplier")
 
-    def _moved(self) -> tuple[Space, Array]:
-        """The moving mesh where it is on this date, and U at its nodes."""
-        space, equation, t = self.space, self.equation, self.time
-        moved = space.mapped(lambda y: np.array(list(map(straighten, equation.coordinates, equation.to_states(t, y)))))
-        if not equation.curved:
-            return moved, self.fields.value
-        # In the bounded coordinate the nodes within a cell do not move in step with its ends.
-        return moved, space.sample(
-            self.fields.value, equation.to_mesh(t, equation.to_states(equation.start, moved.nodes))
-        )
+
+def with_first_state(x: Array, places: Array) -> Array:
+    """Copies of the points `x` whose first state is replaced by `places`, shaped (..., points)."""
+    points = np.tile(x, math.prod(places.shape[:-1]))
+    points[0] = places.ravel()
+    return points

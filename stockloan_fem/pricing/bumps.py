@@ -1,87 +1,60 @@
-"""The slope of one level's solution in a parameter, by differences that never step across the exercise boundary."""
+"""The derivative of one level's solution in a parameter, by differences that never cross the free boundary."""
 
-from typing import NamedTuple
+import functools
 
 import numpy as np
 
-from stockloan_fem.evaluation import edges, greeks
+from stockloan_fem.evaluation import boundary, greeks, smooth_pasting
 from stockloan_fem.evaluation.snapshot import Snapshot
-from stockloan_fem.pricing.report import Reader
-from stockloan_fem.problem import Array, Bound, expressions
-from stockloan_fem.stepping.marching import Solved
+from stockloan_fem.problem import Array, Bound
 
-NEAR = 10.0  # spans of a bridge from the boundary, within which the gap is still about a square
+NEAR = 10.0  # the gap is about quadratic within this many of `smooth_pasting`'s steps h from the boundary
 
-
-class Bump(NamedTuple):
-    """The changes in the parameter, each with the solution there."""
-
-    below: tuple[float, Snapshot]
-    above: tuple[float, Snapshot]
+#: The parameter's change downwards and upwards, each with the solution after it.
+type Bumps = list[tuple[float, Snapshot]]
 
 
-class Derivative:
-    """At a reader's places. `own` is the level's slope, and `held` carries that of holding past the boundary."""
+class ParameterDerivative:
+    """∂V/∂p at the points `x`, as `slope`. `continuation` and `interpolated` are as in `greeks.PointValues`."""
 
-    def __init__(self, bump: Bump, solved: Solved, reader: Reader) -> None:
-        self._bump, self._snapshot, x = bump, solved.snapshot, reader.x
-        reading = reader.reading(solved)
-        self.own = self._on_one_side(x, reading)
-        self.held, self.bridged = self.own.copy(), np.zeros(x.shape[1], bool)
-        for bound in () if self._snapshot.eventful else self._snapshot.problem.obstacles:
-            self._meet_obstacle(x, reading, bound)
+    def __init__(self, bumps: Bumps, snapshot: Snapshot, x: Array, base: greeks.PointValues) -> None:
+        (down, self._below), (up, self._above) = bumps
+        self._snapshot, self._change = snapshot, up - down
+        # A central difference, but one-sided where only one bumped solution keeps the exercise decision.
+        low, high = (greeks.evaluate(bumped, x, greeks=False) for _, bumped in bumps)
+        low_agrees = (low.exercise == base.exercise) & bool(down)
+        high_agrees = (high.exercise == base.exercise) & bool(up)
+        skip_low, skip_high, value = high_agrees & ~low_agrees, low_agrees & ~high_agrees, base.jet.value
+        rise = np.where(skip_high, value, high.jet.value) - np.where(skip_low, value, low.jet.value)
+        self.slope = rise / (np.where(skip_high, 0.0, up) - np.where(skip_low, 0.0, down))
+        self.continuation, self.interpolated = self.slope.copy(), np.zeros(x.shape[1], bool)
+        for bound in () if snapshot.eventful else snapshot.problem.obstacles:
+            with np.errstate(invalid="ignore"):  # an obstacle is infinite where it does not apply
+                of_obstacle = (self._above.obstacle(x, bound) - self._below.obstacle(x, bound)) / self._change
+            self._correct_near_boundary(x, bound, of_obstacle)
+            exercised_slope = np.where(value == snapshot.obstacle(x, bound), of_obstacle, self.slope)
+            self.slope = np.where(base.exercise, exercised_slope, self.continuation)
 
-    def _on_one_side(self, x: Array, reading: greeks.Reading) -> Array:
-        """A central difference, but one-sided where only one of the two solutions decides as this one does."""
-        ends = []
-        for change, snapshot in self._bump:
-            moved = greeks.read(snapshot, x, greeks=False)
-            ends.append((change, moved.jet.value, (moved.exercise == reading.exercise) & bool(change)))
-        (down, low, low_agrees), (up, high, high_agrees) = ends
-        skip_low, skip_high = high_agrees & ~low_agrees, low_agrees & ~high_agrees
-        rise = np.where(skip_high, reading.jet.value, high) - np.where(skip_low, reading.jet.value, low)
-        return np.asarray(rise / (np.where(skip_high, 0.0, up) - np.where(skip_low, 0.0, down)))
-
-    def _meet_obstacle(self, x: Array, reading: greeks.Reading, bound: Bound) -> None:
-        snapshot = self._snapshot
-        edge = edges.nearest(snapshot, x, bound)
-        edge[edges.at_a_corner(snapshot, x, bound, edge)] = np.inf  # there the gap is no square
-        span = self._span(x, edge, bound)
-        if (near := np.flatnonzero(np.abs(x[0] - edge) < NEAR * span)).size:
-            slope = self._of_obstacle(bound, x[:, near]) + self._of_gap(bound, x[:, near])
-            self.held[near] = np.where(np.isfinite(slope), slope, self.held[near])
-        bridge = edges.bridge(snapshot, x, bound, edge, span)
-        if bridge.chosen.size:
-            slope = self._of_obstacle(bound, x[:, bridge.chosen]) + bridge.across(self._of_gap(bound, bridge.piers))
-            chosen = bridge.chosen[np.isfinite(slope)]
-            self.held[chosen], self.bridged[chosen] = slope[np.isfinite(slope)], True
-        obstacle = expressions.evaluate(snapshot.problem.obstacles[bound], snapshot.time, x)
-        stopped = reading.exercise & (reading.jet.value == obstacle)
-        self.own = np.where(stopped, self._of_obstacle(bound, x), np.where(reading.exercise, self.own, self.held))
-
-    def _span(self, x: Array, edge: Array, bound: Bound) -> Array:
-        """Past where either moved boundary lies, and clear of the nodes beside it."""
-        found, span = np.isfinite(edge), np.zeros(len(edge))
-        if found.any():
-            on_edge = np.vstack([edge, *x[1:]])[:, found]
-            shift = np.max(
-                [np.abs(edges.nearest(moved, on_edge, bound) - on_edge[0]) for _, moved in self._bump], axis=0
-            )
-            span[found] = np.where(np.isfinite(shift), shift + edges.NODES * self._snapshot.spacing(on_edge), 0.0)
-        return span
+    def _correct_near_boundary(self, x: Array, bound: Bound, of_obstacle: Array) -> None:
+        snapshot, of_gap = self._snapshot, functools.partial(self._of_gap, bound)
+        smooth, on_boundary = smooth_pasting.select(snapshot, x, bound, boundary.nearest(snapshot, x, bound))
+        if not smooth.size:
+            return
+        # The step h must reach past both bumped boundaries, and past the oscillating nodes beside them.
+        bumped = [boundary.nearest(other, on_boundary, bound) for other in (self._below, self._above)]
+        shift, distance = np.abs(bumped - on_boundary[0]).max(axis=0), x[0, smooth] - on_boundary[0]
+        step = np.where(np.isfinite(shift), shift + smooth_pasting.LEAST_STEP * snapshot.spacing(on_boundary), 0.0)
+        if (near := smooth[np.abs(distance) < NEAR * step]).size:
+            slope = of_obstacle[near] + of_gap(x[:, near])
+            self.continuation[near] = np.where(np.isfinite(slope), slope, self.continuation[near])
+        k, slope = smooth_pasting.interpolate(snapshot, bound, of_gap, on_boundary, distance, step)
+        slope = of_obstacle[smooth[k]] + slope
+        chosen = smooth[k][np.isfinite(slope)]
+        self.continuation[chosen], self.interpolated[chosen] = slope[np.isfinite(slope)], True
 
     def _of_gap(self, bound: Bound, x: Array) -> Array:
-        """From the gap's root, which unlike the gap moves almost in step with the boundary. NaN where it closes."""
-        (down, below), (up, above) = self._bump
-        roots = []
-        for snapshot in (below, self._snapshot, above):
-            gap = bound.sign * (
-                snapshot.surface(x) - expressions.evaluate(snapshot.problem.obstacles[bound], snapshot.time, x)
-            )
-            roots.append(np.sqrt(np.where((gap > 0) & np.isfinite(gap), gap, np.nan)))
-        return np.asarray(bound.sign * 2 * roots[1] * (roots[2] - roots[0]) / (up - down))
-
-    def _of_obstacle(self, bound: Bound, x: Array) -> Array:
-        low, high = (expressions.evaluate(moved.problem.obstacles[bound], moved.time, x) for _, moved in self._bump)
-        with np.errstate(invalid="ignore"):  # an obstacle is infinite where it does not apply
-            return np.asarray((high - low) / (self._bump.above[0] - self._bump.below[0]))
+        """∂(V − g)/∂p = ±2 √gap ∂√gap/∂p, since √gap is nearly linear in p and the gap is not. NaN at contact."""
+        snapshots = self._below, self._snapshot, self._above
+        gaps = bound.sign * np.array([snapshot.surface(x) - snapshot.obstacle(x, bound) for snapshot in snapshots])
+        below, middle, above = np.sqrt(np.where((gaps > 0) & np.isfinite(gaps), gaps, np.nan))
+        return np.asarray(bound.sign * 2 * middle * (above - below) / self._change)

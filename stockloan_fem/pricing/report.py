@@ -1,102 +1,86 @@
-"""The figures at points, extrapolated from the levels, and estimates of their errors."""
+"""Values and Greeks at points, extrapolated from the levels, with estimates of their errors. Collective."""
 
-import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from stockloan_fem.adaptivity.estimate import Evidence, deviation, with_neighbours
-from stockloan_fem.evaluation import edges, greeks
+from stockloan_fem.evaluation import boundary, greeks, smooth_pasting
+from stockloan_fem.evaluation.snapshot import with_first_state
 from stockloan_fem.planning import tuning
 from stockloan_fem.problem import Array, Bound, events
 from stockloan_fem.problem.points import Point
 from stockloan_fem.stepping.marching import Part, Solved
 
-type Figures = dict[str, Array]
-type Figure = Callable[[Sequence[Part]], Array]  # one of them at a reader's places, from any levels
-
-# A cut-off's error falls like a normal density, so each derivative gains about its distance in deviations.
+# The cut-off's error decays like a normal density. So each derivative multiplies it by about the cut-off's distance in
+# standard deviations, divided by one standard deviation.
 STEEPNESS = 5.0
 DELTAS = "delta", "delta2", "delta3"  # in each state
 
 
-class Reader:
-    """Reads each level once at the places `x`. Collective."""
-
-    def __init__(self, x: Array) -> None:
-        self.x = x
-        self._readings: dict[Solved, greeks.Reading] = {}
-        self._obstacles: list[greeks.Obstacle] = []
-
-    def reading(self, solved: Solved) -> greeks.Reading:
-        if solved not in self._readings:
-            self._obstacles = self._obstacles or greeks.obstacles(solved.snapshot, self.x)
-            self._readings[solved] = greeks.read(solved.snapshot, self.x, self._obstacles)
-        return self._readings[solved]
-
-    def extrapolate(self, parts: Sequence[Part], held: Callable[[Solved], Array], finest: Array) -> Array:
-        """The weighted sum of what `held` gives, but `finest` where a level is exercised and has no such figure."""
-        usable = ~self.reading(parts[-1][1]).exercise
-        for _, solved in parts:
-            usable &= ~self.reading(solved).exercise | self.reading(solved).bridged
-        return np.where(usable, sum(weight * held(solved) for weight, solved in parts), finest)
-
-    def greeks(self, parts: Sequence[Part]) -> Figures:
-        finest, problem = self.reading(parts[-1][1]), parts[-1][1].snapshot.problem
-        rows = self.extrapolate(parts, lambda solved: self.reading(solved).held.greeks(), finest.jet.greeks())
-        found = dict(zip(("gamma", "theta", *DELTAS), rows))
-        return found | {"gamma": np.maximum(found["gamma"], 0.0 if problem.convex else -np.inf)}
-
-    def values(self, parts: Sequence[Part]) -> Array:
-        finest, snapshot = self.reading(parts[-1][1]), parts[-1][1].snapshot
-        value = np.asarray(sum(weight * self.reading(solved).jet.value for weight, solved in parts))
-        value = events.admissible(snapshot.problem, events.reported_at(snapshot.problem, snapshot.time), self.x, value)
-        value = np.where(finest.exercise, finest.jet.value, value)
-        return snapshot.floored(value)
-
-
 class Report:
-    """The figures at the points `x`. With `evidence` those are the plan's points, and errors are estimated."""
+    """The figures at the points `x`. With `evidence`, these must be the plan's points, and errors are estimated."""
 
     def __init__(self, parts: Sequence[Part], x: Array, evidence: Evidence | None = None) -> None:
-        self.parts, self.evidence, self._x = parts, evidence, x
-        self._plan, self._count = parts[-1][1].level.plan, x.shape[1]
-        self._boundary = self._boundary_error = np.full(self._count, np.inf)
-        self.figures: Figures = {}
-        self.errors: Figures = {}
+        self.parts, self.evidence, self.finest, self._count = parts, evidence, parts[-1][1], x.shape[1]
+        self.figures: dict[str, Array] = {}
+        self.errors: dict[str, Array] = {}
+        #: Where the levels are evaluated: at the points, and then at those that the error estimates need.
+        self.x = x
         if evidence is not None:
-            self._locate_boundary(evidence)
-            x = np.hstack([with_neighbours(self._plan.domain), self._across_boundary()])
-        self.reader = Reader(x)
+            domain = self.finest.level.plan.domain
+            self._boundary, self._boundary_error = self._locate_boundary(x, evidence)
+            # A point that may lie on the other side of the boundary is also moved both ways by the boundary's error.
+            self._doubtful = doubtful = np.flatnonzero(np.abs(x[0] - self._boundary) < 2 * self._boundary_error)
+            moved = np.clip(x[0, doubtful] + np.outer([-2, 2], self._boundary_error[doubtful]), *domain.ends[0])
+            self.x = np.hstack([with_neighbours(domain), with_first_state(x[:, doubtful], moved)])
+        snapshot = self.finest.snapshot
+        self._obstacles = {bound: snapshot.jet_and_loss(self.x, bound) for bound in snapshot.problem.obstacles}
+        self._evaluated: dict[Solved, greeks.PointValues] = {}
         self._add_greeks()
 
-    def add(self, name: str, figure: Figure, steepness: Array | float, share: Array | float = 0.0) -> None:
-        """`steepness` turns an error in the value into one in this Greek. A `share` of it is always in doubt."""
-        answer, count = figure(self.parts), self._count
-        self.figures[name] = answer[:count]
+    def on_level(self, solved: Solved) -> greeks.PointValues:
+        if solved not in self._evaluated:
+            self._evaluated[solved] = greeks.evaluate(solved.snapshot, self.x, self._obstacles)
+        return self._evaluated[solved]
+
+    def extrapolate(self, parts: Sequence[Part], continuation: Callable[[Solved], Array], finest: Array) -> Array:
+        """The weighted sum of the levels' `continuation` figures, but `finest` where exercise leaves a level none."""
+        usable = ~self.on_level(parts[-1][1]).exercise
+        for _, solved in parts:
+            usable &= ~self.on_level(solved).exercise | self.on_level(solved).interpolated
+        return np.where(usable, sum(weight * continuation(solved) for weight, solved in parts), finest)
+
+    def add(self, steepness: dict[str, Any], rows_from: Callable[[Sequence[Part]], Array], relative: Array) -> None:
+        """Add Greeks, for which `rows_from` extrapolates one row each from any levels. `steepness` has their names, and
+        the factors that turn an error in the value into theirs. `relative` is an error that the levels do not show."""
+        rows, count = rows_from(self.parts), self._count
+        self.figures.update(zip(steepness, rows[:, :count]))
         if self.evidence is None:
             return
-        exercise = self.reader.reading(self.parts[-1][1]).exercise
-        error = np.where(exercise[:count], 0.0, steepness * self.evidence.unseen)
-        error += ((share + 1e-9) * np.abs(answer))[:count]
+        exercise, unseen = self.on_level(self.finest).exercise, self.evidence.unseen
+        errors = np.array([np.where(exercise[:count], 0.0, factor * unseen) for factor in steepness.values()])
+        errors += ((relative + 1e-9) * np.abs(rows))[:, :count]
         for first, second in self.evidence.comparisons:
-            change = np.abs(figure(first) - figure(second))[: 3 * count].reshape(3, -1)
-            agreed = self.reader.reading(first[-1][1]).exercise == self.reader.reading(second[-1][1]).exercise
-            # A neighbour says nothing of a point on the other side of the boundary.
-            alike = (agreed & ~exercise)[: 3 * count].reshape(3, -1) & ~exercise[:count]
-            alike[0] = agreed[:count] | ~np.isfinite(self._boundary)
-            error += np.where(alike, change, 0.0).max(axis=0)
-        doubtful = self._doubtful()
-        jumps = np.abs(answer[3 * count :].reshape(2, -1) - answer[doubtful]).max(axis=0)
-        error[doubtful] = np.maximum(error[doubtful], jumps)
-        self.errors[name] = error
+            change = np.abs(rows_from(first) - rows_from(second))[:, : 3 * count].reshape(-1, 3, count)
+            agreed = self.on_level(first[-1][1]).exercise == self.on_level(second[-1][1]).exercise
+            # A neighbour on the other side of the boundary says nothing about the point's error.
+            comparable = (agreed & ~exercise)[: 3 * count].reshape(3, -1) & ~exercise[:count]
+            comparable[0] = agreed[:count] | ~np.isfinite(self._boundary)
+            errors += np.where(comparable, change, 0.0).max(axis=1)
+        across = np.abs(rows[:, 3 * count :].reshape(len(rows), 2, -1) - rows[:, None, self._doubtful]).max(axis=1)
+        errors[:, self._doubtful] = np.maximum(errors[:, self._doubtful], across)
+        self.errors.update(zip(steepness, errors))
 
     def points(self) -> list[Point]:
-        x, count = self._x, self._count
-        columns = {name: (row + 0.0).tolist() for name, row in self.figures.items()}
-        columns["at"] = list(zip(*x.tolist())) if len(x) > 1 else x[0].tolist()
-        columns["value"] = (self.reader.values(self.parts)[:count] + 0.0).tolist()
-        columns["exercise"] = self.reader.reading(self.parts[-1][1]).exercise[:count].tolist()
+        count, finest, snapshot = self._count, self.on_level(self.finest), self.finest.snapshot
+        value = np.asarray(sum(weight * self.on_level(solved).jet.value for weight, solved in self.parts))
+        value = events.admissible(snapshot.problem, events.reported_at(snapshot.problem, snapshot.time), self.x, value)
+        value = snapshot.floored(np.where(finest.exercise, finest.jet.value, value))
+        columns = {name: (row[:count] + 0.0).tolist() for name, row in (self.figures | {"value": value}).items()}
+        columns["at"] = list(zip(*self.x[:, :count].tolist())) if len(self.x) > 1 else self.x[0, :count].tolist()
+        columns["exercise"] = finest.exercise[:count].tolist()
         columns["error_estimate"] = [None] * count
         if self.evidence is not None:
             columns["error_estimate"] = self.evidence.estimates.tolist()
@@ -107,54 +91,39 @@ class Report:
         return [Point(**dict(zip(columns, row))) for row in zip(*columns.values())]
 
     def _add_greeks(self) -> None:
-        known: dict[tuple[Part, ...], Figures] = {}
-
-        def read(name: str, parts: Sequence[Part]) -> Array:
-            if tuple(parts) not in known:
-                known[tuple(parts)] = self.reader.greeks(parts)
-            return known[tuple(parts)][name]
-
-        plan = self._plan
-        slope = STEEPNESS / deviation(plan.domain) if self.evidence else 0.0
-        years = min(max(plan.domain.equation.horizon, 1e-6), 30.0)
+        domain = self.finest.level.plan.domain
+        slope = STEEPNESS / deviation(domain) if self.evidence else 0.0
+        years = min(max(domain.equation.horizon, 1e-6), 30.0)
         steepness = {"delta": slope, "gamma": slope**2, "theta": STEEPNESS**2 / (2 * years)}
-        steepness |= {name: STEEPNESS / size for name, size in zip(DELTAS[1:], plan.domain.sizes[1:])}
-        for name, factor in steepness.items():
-            # Theta's bridge is by far the widest.
-            share = (
-                edges.BRIDGE_ERROR * self.reader.reading(self.parts[-1][1]).bridged * (1.0 if name == "theta" else 0.01)
-            )
-            self.add(name, functools.partial(read, name), factor, share)
+        steepness |= {name: STEEPNESS / size for name, size in zip(DELTAS[1:], domain.sizes[1:])}
+        shares = [1.0 if name == "theta" else 0.01 for name in steepness]  # theta's interpolation is by far the widest
+        relative = np.outer(shares, smooth_pasting.INTERPOLATION_ERROR * self.on_level(self.finest).interpolated)
+        self.add(steepness, self._greeks, relative)
 
-    def _locate_boundary(self, evidence: Evidence) -> None:
-        """The finest level's, with the changes from the coarser ones as its error."""
-        finest, x, reach = self.parts[-1][1].snapshot, self._x, deviation(self._plan.domain)
-        others = {second[-1][1]: None for _, second in evidence.comparisons}
+    def _greeks(self, parts: Sequence[Part]) -> Array:
+        finest = self.on_level(parts[-1][1]).jet.greeks()
+        gamma, theta, *deltas = self.extrapolate(parts, lambda s: self.on_level(s).continuation.greeks(), finest)
+        gamma = np.maximum(gamma, 0.0 if self.finest.snapshot.problem.convex else -np.inf)
+        return np.array([deltas[0], gamma, theta, *deltas[1:]])
+
+    def _locate_boundary(self, x: Array, evidence: Evidence) -> tuple[Array, Array]:
+        """The finest level's boundary within a standard deviation of each point, and its error. Else infinity."""
+        finest, reach = self.finest.snapshot, deviation(self.finest.level.plan.domain)
+        positions, errors = np.full((2, self._count), np.inf)
         for bound in Bound:
             if not finest.eventful and (
-                bound not in finest.problem.obstacles or not edges.may_be_within(finest, x, bound, reach)
+                bound not in finest.problem.obstacles or not boundary.may_be_within(finest, x, bound, reach)
             ):
                 continue
-            edge = edges.nearest(finest, x, bound)
-            closer = np.abs(edge - x[0]) < np.minimum(reach, np.abs(self._boundary - x[0]))
+            nearest = boundary.nearest(finest, x, bound)
+            closer = np.abs(nearest - x[0]) < np.minimum(reach, np.abs(positions - x[0]))
             if not closer.any():
                 continue
-            on_edge = np.vstack([edge, *x[1:]])[:, closer]
-            # Two levels may agree by luck, as the place between two nodes is known only to a part of their distance.
-            # And where the gap opens as a square, rounding in the value hides the first stretch of it.
-            error = 1e-5 * reach[closer] + (0.0 if finest.eventful else 0.02 * finest.spacing(on_edge))
-            for solved in others:
-                error = error + np.abs(edges.nearest(solved.snapshot, on_edge, bound) - on_edge[0])
-            self._boundary, self._boundary_error = np.where(closer, edge, self._boundary), self._boundary_error.copy()
-            self._boundary_error[closer] = np.minimum(tuning.SAFETY * error, reach[closer])
-
-    def _doubtful(self) -> Array:
-        """The points that might lie on the other side of the boundary."""
-        return np.flatnonzero(np.abs(self._x[0] - self._boundary) < 2 * self._boundary_error)
-
-    def _across_boundary(self) -> Array:
-        """Each doubtful point, moved both ways by as much as the boundary may be off."""
-        doubtful = self._doubtful()
-        places, error = np.tile(self._x[:, doubtful], 2), 2 * self._boundary_error[doubtful]
-        places[0] = np.clip(places[0] + np.append(-error, error), *self._plan.domain.ends[0])
-        return places
+            on_boundary = with_first_state(x, nearest)[:, closer]
+            # Two levels may agree by luck, as the position is known only to a fraction of the node spacing.
+            # And rounding in the value hides the start of a quadratic gap.
+            error = 1e-5 * reach[closer] + (0.0 if finest.eventful else 0.02 * finest.spacing(on_boundary))
+            for coarser in dict.fromkeys(second[-1][1] for _, second in evidence.comparisons):
+                error = error + np.abs(boundary.nearest(coarser.snapshot, on_boundary, bound) - on_boundary[0])
+            positions[closer], errors[closer] = nearest[closer], np.minimum(tuning.SAFETY * error, reach[closer])
+        return positions, errors

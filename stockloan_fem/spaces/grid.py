@@ -19,8 +19,8 @@ from stockloan_fem.spaces.space import Blocks, Cells, Space
 import dolfinx  # isort: skip
 import ufl  # isort: skip
 
-# Exercised lines cost less than held ones, so each rank takes several strips from across the domain.
-STRIPS_A_RANK = 8
+# Lines in the exercise region are cheaper to solve, so each rank takes several strips from across the domain.
+STRIPS_PER_RANK = 8
 LEAST_STRIP = 2  # layers of cells
 
 
@@ -36,34 +36,38 @@ class Grid(Space):
     ) -> None:
         """`axes` are the vertices along each state. Column i moves by shear[i] for a unit of the second state.
 
-        The matrix has no entries along the `advected` states. If it is solved `in_blocks` and has only one, the
-        first rank owns it all.
+        The matrix has no entries along the `advected` states. If it is solved `in_blocks` and is a single block,
+        the first rank owns it all.
         """
-        self.comm, self.axes, self.element = comm, axes, element(len(axes), degree)
-        self.box = np.array([[axis[0], axis[-1]] for axis in axes])
+        super().__init__(comm, element(len(axes), degree))
+        self.axes, self.box = axes, np.array([[axis[0], axis[-1]] for axis in axes])
         self.cell_count = math.prod(len(axis) - 1 for axis in axes)
         self.places = [self._with_nodes(axis) for axis in axes]
         self._shear, self._advected, self._in_blocks = shear, tuple(advected), in_blocks
-        self._spanned = tuple(axis for axis in range(self.dim) if axis not in advected)
-        self._order = self._spanned + self._advected
-        self._cell_owners = self._deal_layers(len(axes[self._order[-1]]) - 1)
-        owners = np.append(np.repeat(self._cell_owners, degree), self._cell_owners[-1])
+        self._diffusing = tuple(axis for axis in range(self.dim) if axis not in advected)
+        self._order = self._diffusing + self._advected
+        if in_blocks:
+            self.blocks = Blocks(tuple(len(self.places[axis]) for axis in self._diffusing), degree)
+        cell_owners = self._partition(len(axes[self._order[-1]]) - 1)
+        owners = np.append(np.repeat(cell_owners, degree), cell_owners[-1])
         counts = [len(self.places[axis]) for axis in self._order]
         layer = math.prod(counts[:-1])
         self.total, self.offset = layer * len(owners), layer * int((owners < comm.rank).sum())
-        # A node's global index is the sum of one of these for each state.
+        # A node's global index is the sum over the states of _strides[state][the node's index along that state].
         self._strides = {axis: math.prod(counts[:k]) * np.arange(counts[k]) for k, axis in enumerate(self._order)}
         self._strides[self._order[-1]] = layer * np.argsort(np.argsort(owners, kind="stable"))
         self._strides = {axis: strides.astype(PETSc.IntType) for axis, strides in self._strides.items()}
-        self._layers = np.flatnonzero(owners == comm.rank)
+        self._layers, self._cell_layers = np.flatnonzero(owners == comm.rank), np.flatnonzero(cell_owners == comm.rank)
+        self._node_shear = np.zeros(len(self.places[0])) if shear is None else self._with_nodes(shear)
         self.nodes = self._coordinates(self.indices())
         if shear is not None:
             self.shear = np.tile(self._node_shear, self.size // len(self.places[0]))
-        self._staying: dict[tuple[int, ...], Array] = {}
+        self._fixed_part: dict[tuple[int, ...], Array] = {}
 
-    def _deal_layers(self, layers: int) -> Array:
+    def _partition(self, layers: int) -> Array:
+        """The rank that owns each layer of cells."""
         ranks = self.comm.size if self._advected or (self.dim > 1 and not self._in_blocks) else 1
-        strips = min(STRIPS_A_RANK * ranks, layers // LEAST_STRIP) if self._advected else ranks
+        strips = min(STRIPS_PER_RANK * ranks, layers // LEAST_STRIP) if self._advected else ranks
         strips = min(max(ranks, strips), layers)
         if strips > ranks:
             strips -= strips % ranks
@@ -74,7 +78,7 @@ class Grid(Space):
         return np.append(inside, vertices[-1])
 
     def indices(self, layers: Array | None = None) -> Array:
-        """Each owned node's place along each state, or that of each node in some `layers`."""
+        """Each owned node's index along each state, or that of each node in some `layers`."""
         layers = self._layers if layers is None else layers
         indices = tensor_indices([*(len(self.places[axis]) for axis in self._order[:-1]), len(layers)])
         indices[-1] = layers[indices[-1]]
@@ -86,15 +90,8 @@ class Grid(Space):
             points[0] += self._node_shear[indices[0]] * (points[1] - self.box[1, 0])
         return points
 
-    def _numbers(self, indices: Array) -> Array:
-        return np.asarray(sum(self._strides[axis][row] for axis, row in enumerate(indices)))
-
-    @functools.cached_property
-    def _node_shear(self) -> Array:
-        return np.zeros_like(self.places[0]) if self._shear is None else self._with_nodes(self._shear)
-
     def _connectivity(self, axes: Sequence[int], layers: Array) -> Array:
-        """Of the cells that span these axes and begin on these layers of nodes, numbered in the order of `_order`."""
+        """The local node numbers of the cells that extend along these axes and begin on these layers of nodes."""
         shape, ranked = element(len(axes), self.degree), [axis for axis in self._order if axis in axes]
         strides = np.cumprod([1, *(len(self.places[axis]) for axis in ranked[:-1])], dtype=np.int32)
         firsts = self.degree * tensor_indices([*(len(self.axes[axis]) - 1 for axis in ranked[:-1]), len(layers)])
@@ -102,45 +99,41 @@ class Grid(Space):
         within = strides @ shape.places[[axes.index(axis) for axis in ranked]]
         return np.asarray((strides @ firsts)[:, None] + within.astype(np.int32))
 
-    @functools.cached_property
-    def _my_cell_layers(self) -> Array:
-        return np.flatnonzero(self._cell_owners == self.comm.rank)
+    def _layers_in_cells(self) -> Array:
+        """The layers of nodes in this rank's cells, owned or not."""
+        return np.unique(self.degree * self._cell_layers[:, None] + np.arange(self.degree + 1))
 
     @functools.cached_property
-    def cells(self) -> Cells:
-        firsts, axes = self.degree * self._my_cell_layers, tuple(range(self.dim))
-        layers = self._layers if self.comm.size == 1 else np.unique(firsts[:, None] + np.arange(self.degree + 1))
-        connectivity = self._connectivity(axes, np.searchsorted(layers, firsts))
+    def cells(self) -> Cells:  # type: ignore[override]
+        layers, axes = self._layers if self.comm.size == 1 else self._layers_in_cells(), tuple(range(self.dim))
+        connectivity = self._connectivity(axes, np.searchsorted(layers, self.degree * self._cell_layers))
         nodes, numbers = self.nodes, self._owned_numbers()
         if not np.array_equal(layers, self._layers):
-            nodes, numbers = self._coordinates(indices := self.indices(layers)), self._numbers(indices)
+            nodes = self._coordinates(indices := self.indices(layers))
+            numbers = np.asarray(sum(self._strides[axis][row] for axis, row in enumerate(indices)))
         return Cells(self.element, axes, nodes, numbers, connectivity, rectangular=self._shear is None)
 
     def _owned_numbers(self) -> Array:
         return np.arange(self.offset, self.offset + self.size, dtype=PETSc.IntType)
 
-    @property
-    def cell_ids(self) -> Array:
+    @functools.cached_property
+    def cell_ids(self) -> Array:  # type: ignore[override]
         layer = math.prod(len(self.axes[axis]) - 1 for axis in self._order[:-1])
-        return np.asarray((layer * self._my_cell_layers[:, None] + np.arange(layer)).ravel())
-
-    @property
-    def blocks(self) -> Blocks | None:
-        return Blocks(tuple(len(self.places[axis]) for axis in self._spanned), self.degree) if self._in_blocks else None
+        return np.asarray((layer * self._cell_layers[:, None] + np.arange(layer)).ravel())
 
     @property
     def sections(self) -> Cells:
         if not self._advected:
             return self.cells
-        one = self._connectivity(self._spanned, self.degree * np.arange(len(self.axes[self._spanned[-1]]) - 1))
-        firsts = np.arange(0, self.size, one.max() + 1, dtype=np.int32)
-        connectivity = (firsts[:, None, None] + one).reshape(-1, one.shape[1])
+        block = self._connectivity(self._diffusing, self.degree * np.arange(len(self.axes[self._diffusing[-1]]) - 1))
+        firsts = np.arange(0, self.size, block.max() + 1, dtype=np.int32)
+        connectivity = (firsts[:, None, None] + block).reshape(-1, block.shape[1])
         across = tensor_indices([*(len(self.places[axis]) for axis in self._advected[:-1]), len(self._layers)])
         across[-1] = self._layers[across[-1]]
         thickness = np.prod([self._lumped_widths(axis)[row] for axis, row in zip(self._advected, across)], axis=0)
-        shape = element(len(self._spanned), self.degree)
+        shape, thickness = element(len(self._diffusing), self.degree), thickness.repeat(len(block))
         numbers, rectangular = self._owned_numbers(), self._shear is None or 1 in self._advected
-        return Cells(shape, self._spanned, self.nodes, numbers, connectivity, thickness.repeat(len(one)), rectangular)
+        return Cells(shape, self._diffusing, self.nodes, numbers, connectivity, thickness, rectangular)
 
     def _lumped_widths(self, axis: int) -> Array:
         widths = np.diff(self.axes[axis])[:, None] * self.element.weights
@@ -151,10 +144,10 @@ class Grid(Space):
         return self._locate(points, range(self.dim), np.zeros((points.shape[1], 1), PETSc.IntType))
 
     def basis_along(self, axes: Sequence[int], points: Array) -> tuple[Array, Array]:
-        if tuple(axes) not in self._staying:  # the part of each node's index that the other states make
+        if tuple(axes) not in self._fixed_part:  # the part of each node's index that comes from the other states
             others = (self._strides[axis][row] for axis, row in enumerate(self.indices()) if axis not in axes)
-            self._staying[tuple(axes)] = np.asarray(sum(others))[:, None]
-        nodes, reference = self._locate(points, axes, self._staying[tuple(axes)])
+            self._fixed_part[tuple(axes)] = np.asarray(sum(others))[:, None]
+        nodes, reference = self._locate(points, axes, self._fixed_part[tuple(axes)])
         return nodes, self.element.tabulate(reference)
 
     def _locate(self, points: Array, axes: Sequence[int], nodes: Array) -> tuple[Array, Array]:
@@ -167,8 +160,8 @@ class Grid(Space):
         return nodes, reference
 
     def interpolate(self, owned: Array, points: Array) -> Array:
-        """Straight pieces on an interval are read as finite differences are, by a cubic through four nodes.
-        Their own error would hide the scheme's order."""
+        """Linear elements on an interval are evaluated by the Lagrange cubic through four nodes, as in finite
+        differences. The error of linear interpolation would hide the scheme's order."""
         if self.dim > 1 or self.degree > 1 or self.total < 4:
             return super().interpolate(owned, points)
         nodes = np.clip(self.locate(points)[0][:, :1] - 1, 0, self.total - 4) + np.arange(4)
@@ -190,7 +183,7 @@ class Grid(Space):
         return float(high - low)
 
     def extrapolation_depths(self, axis: int, end: int) -> Array:
-        """Those of vertices, as the nodes between vertices have errors of another kind."""
+        """The distances of vertices, since the error at a cell's inner nodes behaves differently."""
         if len(vertices := self.axes[axis]) <= 4:
             return super().extrapolation_depths(axis, end)
         return np.asarray(np.abs((vertices[-2:-5:-1] if end else vertices[1:4]) - self.box[axis, end]))
@@ -209,14 +202,14 @@ class Grid(Space):
         return np.asarray(places[nearest[:1] if on_a_row else np.sort(nearest)])
 
     def smooth_widths(self, cells: Cells) -> Array:
-        def blended(vertices: Array) -> Array:
+        def averaged(vertices: Array) -> Array:
             widths = np.zeros_like(vertices)
             widths[1:-1] = (vertices[2:] - vertices[:-2]) / 2
             return np.tile(self._with_nodes(widths), len(cells.numbering) // len(self.places[0]))
 
         if self._shear is None:
-            return blended(self.axes[0])
-        return np.asarray(blended(self.axes[0]) + blended(self._shear) * (cells.nodes[1] - self.box[1, 0]))
+            return averaged(self.axes[0])
+        return np.asarray(averaged(self.axes[0]) + averaged(self._shear) * (cells.nodes[1] - self.box[1, 0]))
 
     def upright(self) -> "Grid":
         if self._shear is None:
@@ -229,20 +222,20 @@ class Grid(Space):
         shear = None if self._shear is None else self._shear * factors[0] / factors[1]
         return Grid(self.comm, axes, self.degree, shear, self._advected, self._in_blocks)
 
+    @functools.cached_property
     def dolfinx_space(self) -> tuple[dolfinx.fem.FunctionSpace, Array]:
         comm, mine = self.comm, self.cells
         counts = [len(vertices) for vertices in self.axes]
         vertices = np.array_split(tensor_indices(counts), comm.size, axis=1)[comm.rank]
-        touched = np.unique(self.degree * self._my_cell_layers[:, None] + np.arange(self.degree + 1))
-        vertex_of_node = np.cumprod([1, *counts[:-1]]) @ (self.indices(touched) // self.degree)
+        vertex_of_node = np.cumprod([1, *counts[:-1]]) @ (self.indices(self._layers_in_cells()) // self.degree)
 
-        def stay(*_: object) -> object:
+        def keep_on_rank(*_: object) -> object:
             return dolfinx.cpp.graph.AdjacencyList_int32(np.full((len(mine.connectivity), 1), comm.rank, np.int32))
 
         corners = vertex_of_node[mine.connectivity[:, : self.element.vertices]]
         geometry = np.ascontiguousarray(self._coordinates(self.degree * vertices).T)
         mesh = dolfinx.mesh.create_mesh(
-            comm, corners, ufl.Mesh(self.element.geometry), geometry, stay if comm.size > 1 else None
+            comm, corners, ufl.Mesh(self.element.geometry), geometry, keep_on_rank if comm.size > 1 else None
         )
         function_space = dolfinx.fem.functionspace(mesh, self.element.ufl)
         ours = mesh.topology.original_cell_index - (comm.exscan(len(corners)) or 0)
@@ -262,9 +255,10 @@ def _locate_along(
     nodes: Array,
     reference: Array,
 ) -> Array:
-    """Each row of `nodes` spread over the point's cell along one more state. Without `heights` there is no shear."""
+    """Find each point's cell along one more state, fill in its `reference` coordinate, and return the sums of the
+    partial indices in `nodes` with the `strides` of that cell's nodes. Without `heights` there is no shear."""
     degree, width, cell = len(line) - 1, nodes.shape[1], 0
-    spread = np.empty((len(x), (degree + 1) * width), nodes.dtype)
+    extended = np.empty((len(x), (degree + 1) * width), nodes.dtype)
     for n in range(len(x)):
         height = heights[n] if len(heights) else 0.0
         # Neighbouring points mostly share a cell.
@@ -280,8 +274,8 @@ def _locate_along(
         reference[n] = (x[n] - left) / (right - left)
         for b in range(degree + 1):
             if width == 1:
-                spread[n, b] = nodes[n, 0] + strides[np.uint64(cell * degree + b)]
+                extended[n, b] = nodes[n, 0] + strides[np.uint64(cell * degree + b)]
                 continue
             for a in range(width):
-                spread[n, b * width + a] = nodes[n, a] + strides[cell * degree + b]
-    return spread
+                extended[n, b * width + a] = nodes[n, a] + strides[cell * degree + b]
+    return extended

@@ -20,18 +20,18 @@ from dolfinx import fem  # isort: skip
 
 @dataclass(frozen=True)
 class Cells:
-    """Some cells of this rank. They span the states `axes`, and have a `thickness` across the others."""
+    """Some cells of this rank. They extend along the states `axes`, and have a `thickness` across the others."""
 
     element: Element
     axes: tuple[int, ...]
-    nodes: Array  # as points
+    nodes: Array  # their coordinates
     numbering: Array  # PETSc's global index of each of these nodes
     connectivity: Array  # a row of nodes for each cell, in Basix's order
     thickness: Array | None = None
     rectangular: bool = False  # whether their edges are parallel to the axes
 
     def corners(self, chosen: Array | slice = slice(None)) -> Array:
-        """Shaped (axes, cells, vertices)."""
+        """The coordinates of the chosen cells' vertices, shaped (axes, cells, vertices)."""
         vertices = self.connectivity[chosen, : self.element.vertices]
         return np.array([self.nodes[axis][vertices] for axis in self.axes])
 
@@ -41,13 +41,13 @@ class Cells:
         return nodes.repeat(nodes.shape[1]), np.tile(nodes, nodes.shape[1]).ravel()
 
     def quadrature(self, reference: Array, weights: Array, chosen: Array | slice = slice(None)) -> tuple[Array, Array]:
-        """A rule in the chosen cells: points (states, cells · points) and weights (cells, points)."""
+        """A reference rule mapped to the chosen cells: points (states, cells · points) and weights (cells, points)."""
         corners, linear = self.corners(chosen), self.element.linear
         jacobians = np.array([corners @ linear.tabulate(reference, [axis]).T for axis in range(linear.dim)])
         return self.place(reference, chosen), np.abs(np.linalg.det(jacobians.transpose(2, 3, 0, 1))) * weights
 
     def place(self, reference: Array, chosen: Array | slice = slice(None)) -> Array:
-        """The same reference points in each of the chosen cells, in all the states."""
+        """Map the same reference points into each of the chosen cells."""
         corners = self.nodes[:, self.connectivity[chosen, : self.element.vertices]]
         points = corners @ self.element.linear.tabulate(reference).T
         across = [axis for axis in range(len(points)) if axis not in self.axes]
@@ -56,7 +56,7 @@ class Cells:
 
 
 class Blocks(NamedTuple):
-    """The owned nodes fall into equal runs that no matrix entry joins: lines or planes of a tensor mesh."""
+    """The matrix is block diagonal, with one block for each line or plane of nodes in a tensor mesh."""
 
     shape: tuple[int, ...]  # nodes along each of a block's axes, the first fastest
     degree: int
@@ -64,25 +64,21 @@ class Blocks(NamedTuple):
 
 
 class Space(abc.ABC):
-    comm: MPI.Intracomm
-    element: Element
     box: Array  # the domain's ends, shaped (states, 2)
-    nodes: Array  # the owned ones
+    nodes: Array  # the coordinates of the owned nodes
     offset: int  # the global index of the first owned node
-    total: int
+    total: int  # the number of nodes on all ranks
     cell_count: int  # on all ranks
+    cells: Cells  # this rank's
+    cell_ids: Array  # a number for each of `cells` that does not depend on the number of ranks
+    blocks: Blocks | None = None
     #: Whether the points of a `row` are nodes, or lie between rows of nodes.
     rows_follow_nodes = True
     #: dx/dy of the column through each owned node.
     shear: Array | float = 0.0
 
-    @property
-    def dim(self) -> int:
-        return self.element.dim
-
-    @property
-    def degree(self) -> int:
-        return self.element.degree
+    def __init__(self, comm: MPI.Intracomm, element: Element) -> None:
+        self.comm, self.element, self.dim, self.degree = comm, element, element.dim, element.degree
 
     @property
     def line_length(self) -> int:
@@ -94,45 +90,28 @@ class Space(abc.ABC):
         return int(self.nodes.shape[1])
 
     @property
-    @abc.abstractmethod
-    def cells(self) -> Cells:
-        """This rank's."""
-
-    @property
-    @abc.abstractmethod
-    def cell_ids(self) -> Array:
-        """A number for each of `cells` that does not depend on the number of ranks."""
-
-    @property
     def sections(self) -> Cells:
-        """The cells that give the matrix: those of the `blocks`, if there are any."""
+        """The cells on which the matrix is assembled: those of the lines or planes, if some state is only advected."""
         return self.cells
-
-    @property
-    def blocks(self) -> Blocks | None:
-        return None
 
     @abc.abstractmethod
     def locate(self, points: Array) -> tuple[Array, Array]:
         """The global nodes of each point's cell in the element's `order`, and its reference coordinates. Collective."""
 
+    @abc.abstractmethod
     def widths(self, points: Array) -> Array:
-        """Of the points' cells, along each state. The points are the same on every rank. Collective."""
-        nodes, reference = self.locate(points)
-        places = self.pick(self.nodes, nodes)
-        slopes = [(places * self.element.tabulate(reference, [axis])).sum(axis=2) for axis in range(self.dim)]
-        return np.asarray(np.abs(slopes).max(axis=0))
+        """The widths of the points' cells along each state. The points are the same on every rank. Collective."""
 
     @abc.abstractmethod
     def side_width(self, axis: int, end: int) -> float:
-        """The width of the cells on a side, across it."""
+        """The width of the cells on a side, normal to that side."""
 
     def extrapolation_depths(self, axis: int, end: int) -> Array:
         """The distances from a side of three points from which a value on it is extrapolated."""
         return np.arange(1, 4) * min(self.side_width(axis, end), np.ptp(self.box[axis]) / 4)
 
     def vertices(self, axis: int) -> Array:
-        """The places along a state at which all rows of cells have a vertex."""
+        """The coordinates along a state at which all rows of cells have a vertex."""
         return np.asarray(self.box[axis])
 
     @abc.abstractmethod
@@ -140,21 +119,22 @@ class Space(abc.ABC):
         """Points along the first state, about one for each node, at a level of the other states."""
 
     def levels_near(self, axis: int, level: float) -> Array:
-        """The levels of a state, at or around this one, on which a `row` says most."""
+        """The levels of a state, at or around this one, on which a `row` is most accurate."""
         return np.clip([level], *self.box[axis])
 
     def smooth_widths(self, cells: Cells) -> Array | None:
-        """The cells' widths along the first state at their nodes, blended at vertices and zero on the sides."""
+        """The cells' widths along the first state at their nodes, averaged at vertices and zero on the sides."""
         return None
 
     @abc.abstractmethod
     def upright(self) -> "Space":
-        """A tensor mesh without shear that is about as fine, or this one if it is such. Collective."""
+        """A tensor mesh without shear that is about as fine, or this space if it is one. Collective."""
 
     @abc.abstractmethod
     def mapped(self, move: Callable[[Array], Array]) -> "Space":
         """A space with the same numbering, whose vertices have moved. Each state moves on its own. Collective."""
 
+    @property
     @abc.abstractmethod
     def dolfinx_space(self) -> tuple[fem.FunctionSpace, Array]:
         """DOLFINx's function space, and our global index of each of its nodes on this rank. Collective."""
@@ -178,7 +158,7 @@ class Space(abc.ABC):
         return PETSc.Vec().createWithArray(np.ascontiguousarray(owned, float), (self.size, self.total), comm=self.comm)
 
     def apply(self, operation: Callable[[PETSc.Vec, PETSc.Vec], None], owned: Array) -> Array:
-        """One of PETSc's, such as a matrix's `mult`, on an array of owned values. Collective."""
+        """Apply a PETSc operation, such as a matrix's `mult`, to an array of owned values. Collective."""
         source, result = self._work
         source.array[:] = owned
         operation(source.vec, result.vec)
@@ -188,10 +168,10 @@ class Space(abc.ABC):
     def _work(self) -> tuple[Vector, Vector]:
         return self.vector(), self.vector()
 
-    def square_matrix(self, rows: Array, columns: Array, values_a_node: int = 1) -> PETSc.Mat:
-        """A matrix with room at these global places, for `setValuesCOO`. Collective."""
+    def square_matrix(self, rows: Array, columns: Array, values_per_node: int = 1) -> PETSc.Mat:
+        """A matrix preallocated at these global rows and columns, for `setValuesCOO`. Collective."""
         matrix = PETSc.Mat().create(self.comm)
-        matrix.setSizes(((values_a_node * self.size, values_a_node * self.total),) * 2)
+        matrix.setSizes(((values_per_node * self.size, values_per_node * self.total),) * 2)
         matrix.setType("aij")
         matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
         return matrix
@@ -206,18 +186,43 @@ class Space(abc.ABC):
         return self.basis(points)
 
     def interpolate(self, owned: Array, points: Array) -> Array:
-        """A function at a few points, which are the same on every rank. Collective."""
+        """Evaluate a function at a few points, which are the same on every rank. Collective."""
         nodes, table = self.basis(points)
         return np.asarray((self.pick(owned, nodes) * table).sum(axis=-1))
 
+    def derivatives(
+        self, fields: Sequence[Array], points: Array, fetch: Callable[[Array, Array], Array], order: int
+    ) -> list[Array]:
+        """The values of the `fields`, the first field's gradient, and for `order` 2 its Hessian. Collective.
+
+        `fetch` is `pick` or `gather`. With J = ∂y/∂ξ from reference to mesh coordinates, the chain rule gives
+        ∇u = J⁻ᵀ ∇_ξ u and ∇²u = J⁻ᵀ (∇²_ξ u − Σ_k ∂u/∂y_k ∇²_ξ y_k) J⁻¹.
+        """
+        nodes, reference = self.locate(points)
+        nodal = np.array([fetch(row, nodes) for row in (*self.nodes, *fields)])
+        offsets, dim = nodal - nodal[:, :, :1], self.dim  # differences keep rounding out of a small cell
+
+        def in_reference(*along: int) -> Array:
+            return np.asarray(np.einsum("fnk,nk->fn", offsets, self.element.tabulate(reference, along)))
+
+        values = in_reference()[dim:] + nodal[dim:, :, 0]
+        first = np.array([in_reference(i) for i in range(dim)])
+        inverse = np.linalg.inv(first[:, :dim].transpose(2, 0, 1))
+        gradient = np.einsum("nki,in->kn", inverse, first[:, dim])
+        if order == 1:
+            return [values, gradient]
+        second = np.array([[in_reference(i, j) for j in range(dim)] for i in range(dim)])
+        in_cell = second[:, :, dim] - np.einsum("ijkn,kn->ijn", second[:, :, :dim], gradient)
+        return [values, gradient, np.einsum("nki,ijn,nlj->kln", inverse, in_cell, inverse)]
+
     def sample(self, owned: Array, points: Array) -> Array:
-        """A function at this rank's own points, however many and wherever they lie. Collective."""
+        """Evaluate a function at this rank's own points, however many and wherever they lie. Collective."""
         sampled = Vector(self.comm, points.shape[1])
         self.matrix(*self.basis(self.clamp(points))).mult(self.wrap(owned), sampled.vec)
         return sampled.array
 
     def matrix(self, columns: Array, weights: Array) -> PETSc.Mat:
-        """A matrix with one row for each row of columns and weights, which it takes over. Collective."""
+        """A matrix with a row for each row of `columns` and `weights`, both of which it overwrites. Collective."""
         columns, weights = np.ascontiguousarray(columns), np.ascontiguousarray(weights)
         rows = _compress(columns.reshape(-1), weights.reshape(-1), columns.shape[1])
         if self.comm.size == 1:  # PETSc need not copy it
@@ -239,10 +244,10 @@ class Space(abc.ABC):
         """The entries at global nodes of this rank's own choice. Collective."""
         if self.comm.size == 1:
             return np.asarray(owned[nodes])
-        source, gathered = self.wrap(owned), Vector(MPI.COMM_SELF, len(nodes))
-        wanted = PETSc.IS().createGeneral(nodes.astype(PETSc.IntType), comm=MPI.COMM_SELF)
+        source, gathered = self.wrap(owned), Vector(MPI.COMM_SELF, nodes.size)
+        wanted = PETSc.IS().createGeneral(nodes.ravel().astype(PETSc.IntType), comm=MPI.COMM_SELF)
         PETSc.Scatter().create(source, wanted, gathered.vec, None).scatter(source, gathered.vec)
-        return gathered.array
+        return gathered.array.reshape(nodes.shape)
 
     def scatter(self, nodes: Array, values: Array, add: bool = True) -> Array:
         """Values at global nodes, added up or put into an array of owned values. Collective."""
@@ -254,26 +259,22 @@ class Space(abc.ABC):
         return total.array
 
     def function(self, owned: Array, name: str) -> fem.Function:
-        """Collective."""
-        function_space, numbering = self._dolfinx_space
+        """A DOLFINx function with these owned values. Collective."""
+        function_space, numbering = self.dolfinx_space
         function = fem.Function(function_space, name=name)
         function.x.array[:] = self.gather(owned, numbering)
         return function
 
-    @functools.cached_property
-    def _dolfinx_space(self) -> tuple[fem.FunctionSpace, Array]:
-        return self.dolfinx_space()
-
 
 @compiled
 def _compress(columns: Array, weights: Array, width: int) -> tuple[Array, Array, Array]:
-    """Rows of one `width` in CSR form, in place: sorted, with each column once, and without weights of next to zero."""
+    """Convert rows of equal `width` to CSR in place: sort the columns, add duplicates, and drop negligible weights."""
     starts, count = np.zeros(len(columns) // width + 1, columns.dtype), 0
     for row in range(len(starts) - 1):
         first, source, in_order = count, np.uint64(row * width), True
         for k in range(source + np.uint64(1), source + np.uint64(width)):
             in_order &= columns[k] > columns[k - np.uint64(1)]
-        if in_order:  # as nearly all are, so this way has no branches
+        if in_order:  # nearly all rows are, so they get a loop without branches
             for k in range(source, source + np.uint64(width)):
                 columns[np.uint64(count)], weights[np.uint64(count)] = columns[k], weights[k]
                 count += not abs(weights[k]) <= 1e-14

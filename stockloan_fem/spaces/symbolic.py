@@ -1,8 +1,8 @@
 """Turn a problem's UFL expressions, `Function`s and `Constant`s into plain functions of the time and the states.
 
-The solver reads data at feet, at the user's points and between nodes, where a compiled `fem.Expression` cannot.
+The solver needs data at arbitrary points, such as the feet of characteristics, which `fem.Expression` cannot give.
 So UFL reduces an expression to arithmetic on scalars, NumPy does the arithmetic, and DOLFINx supplies each `Function`
-cell by cell. Nothing is interpolated, and a payoff's corner stays sharp within a cell.
+cell by cell. Nothing is interpolated, and a payoff's kink stays sharp within a cell.
 """
 
 import functools
@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from stockloan_fem.errors import InputError
+from stockloan_fem.errors import InputError, prefixed
 from stockloan_fem.problem import Array, Problem, Regimes, expressions
 from stockloan_fem.problem.structure import Structured
 from stockloan_fem.problem.validation import TIME_NAMES
@@ -27,8 +27,6 @@ from ufl import algorithms, classes  # isort: skip
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering  # isort: skip
 from ufl.algorithms.apply_derivatives import apply_derivatives  # isort: skip
 from ufl.corealg.traversal import traverse_unique_terminals  # isort: skip
-
-type Lowered = Callable[[Any, Array], Any]
 
 OPERATORS: dict[str, Callable[..., Any]] = {
     **{"Sum": np.add, "Product": np.multiply, "Division": np.divide, "Power": np.power, "Abs": np.abs},
@@ -43,9 +41,9 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 
 
 def with_plain_functions(comm: MPI.Intracomm, problem: Problem, mesh: Any) -> Problem:
-    """With the values that its `Function`s and `Constant`s have now. Collective."""
+    """The problem without UFL, frozen at the present values of its `Function`s and `Constant`s. Collective."""
     regimes, translator = Regimes.of(problem), Translator(comm, problem, mesh)
-    plain = regimes.map(lambda regime: expressions.replaced(regime, translator.plain))
+    plain = regimes.map(lambda regime: expressions.replaced(regime, translator.translate))
     return problem if all(map(operator.is_, plain, regimes)) else plain.as_problem()
 
 
@@ -53,27 +51,22 @@ class Translator:
     def __init__(self, comm: MPI.Intracomm, problem: Problem, mesh: Any) -> None:
         self._comm, self._problem = comm, problem
         self._mesh = mesh if isinstance(mesh, dolfinx.mesh.Mesh) else None
+        self._time = self._mesh and ufl.Constant(self._mesh.ufl_domain())
         self._functions: dict[classes.Expr, Callable[[Array], Array]] = {}
 
     @functools.cached_property
     def _gathered(self) -> GatheredMesh:
         return GatheredMesh(self._comm, self._mesh, self._problem)
 
-    @functools.cached_property
-    def _time(self) -> classes.Constant | None:
-        return self._mesh and ufl.Constant(self._mesh.ufl_domain())
-
-    def plain(self, entry: expressions.Entry, given: Any) -> Any:
-        """A number, a function or a nest of them in place of UFL. Anything else stays."""
-        try:
-            if self._mesh is not None and _takes_only_time(given):
-                given = self._at_symbolic_time(given)
-            if not isinstance(given, classes.Expr):
-                return given
-            self._refuse_unsuited(entry.key, given)
-            return self._entries(given)
-        except InputError as error:
-            raise InputError(f"{entry.key}: {error}") from None
+    def translate(self, entry: expressions.Entry, given: Any) -> Any:
+        """Turn UFL into a number, a function or nested tuples of them. Anything else is returned unchanged."""
+        only_time = self._mesh is not None and _takes_only_time(given)
+        if not only_time and not isinstance(given, classes.Expr):
+            return given
+        with prefixed(f"{entry.key}:"):
+            expression = self._at_symbolic_time(given) if only_time else given
+            self._validate(entry.key, expression)
+            return self._entries(expression)
 
     def _at_symbolic_time(self, function: Callable[..., Any]) -> classes.Expr:
         try:
@@ -85,7 +78,7 @@ class Translator:
                 "use ufl.exp, ufl.conditional and the like, or take the states as arguments too"
             ) from error
 
-    def _refuse_unsuited(self, key: str, given: classes.Expr) -> None:
+    def _validate(self, key: str, given: classes.Expr) -> None:
         terminals = list(traverse_unique_terminals(given))
         domains = {domain for terminal in terminals for domain in _domains(terminal)}
         if domains and self._mesh is None:
@@ -94,8 +87,8 @@ class Translator:
                 "with steps, or write a function of the time and the states"
             )
         if self._mesh is not None and domains - {self._mesh.ufl_domain()}:
-            raise InputError("it is written on another mesh than mesh=: write it on that one, or interpolate it there")
-        if any(isinstance(term, classes.Coefficient) and _at_points_only(term.ufl_element()) for term in terminals):
+            raise InputError("the UFL is written on another mesh than mesh=: write or interpolate it on that mesh")
+        if any(isinstance(term, classes.Coefficient) and _is_quadrature(term.ufl_element()) for term in terminals):
             raise InputError(
                 "a Function of a quadrature element has no value between its points: "
                 'project it into a space such as ("DG", 1)'
@@ -103,7 +96,7 @@ class Translator:
         shape = (len(self._problem.states),) * expressions.RANKS.get(key, 0)
         if given.ufl_free_indices or given.ufl_shape not in [shape[:rank] for rank in range(len(shape) + 1)]:
             wanted = f"the shape {shape}" if shape else "a scalar"
-            raise InputError(f"it has the shape {given.ufl_shape}, or a free index: give {wanted}")
+            raise InputError(f"the UFL has the shape {given.ufl_shape}, or a free index: give {wanted}")
 
     def _entries(self, given: classes.Expr) -> Any:
         if given.ufl_shape:
@@ -111,12 +104,19 @@ class Translator:
             return tuple(self._entries(given[(i, *rest)]) for i in range(given.ufl_shape[0]))
         scalar = algorithms.expand_indices(algorithms.strip_variables(apply_derivatives(apply_algebra_lowering(given))))
         formula, terminals = self._formula(scalar), list(traverse_unique_terminals(scalar))
+
+        def evaluate(t: float, *states: Array) -> Any:
+            with np.errstate(
+                all="ignore"
+            ):  # a conditional evaluates both branches, and the unused one may be undefined
+                return formula(t, np.array(states, dtype=float))
+
         timed = any(terminal is self._time for terminal in terminals)
         if timed or any(isinstance(node, classes.SpatialCoordinate | classes.Coefficient) for node in terminals):
-            return Structured(lambda t, *x: _quietly(formula, t, x), reads_time=timed)
-        return float(_quietly(formula, None, ()))
+            return Structured(evaluate, reads_time=timed)
+        return float(evaluate(0.0))
 
-    def _formula(self, node: classes.Expr) -> Lowered:
+    def _formula(self, node: classes.Expr) -> Callable[[float, Array], Any]:
         if function := OPERATORS.get(type(node).__name__):
             operands = [self._formula(operand) for operand in node.ufl_operands]
             return lambda t, x: function(*(operand(t, x) for operand in operands))
@@ -127,10 +127,10 @@ class Translator:
             return lambda t, x: t
         if isinstance(source, classes.SpatialCoordinate):
             return lambda t, x: x[index[0]]
-        if isinstance(source, classes.RealValue | classes.Zero | classes.Identity):
-            return _constant(source[index] if index else source)
-        if isinstance(source, dolfinx.fem.Constant):
-            return _constant(source.value[index])
+        if isinstance(source, classes.RealValue | classes.Zero | classes.Identity | dolfinx.fem.Constant):
+            constant = source.value if isinstance(source, dolfinx.fem.Constant) else source
+            number = float(constant[index] if index else constant)
+            return lambda t, x: number
         while isinstance(source, classes.Grad):
             (source,) = source.ufl_operands
         if not isinstance(source, dolfinx.fem.Function):
@@ -144,19 +144,8 @@ class Translator:
         return lambda t, x: at_points(x)
 
 
-def _constant(value: Any) -> Lowered:
-    number = float(value)
-    return lambda t, x: number
-
-
-def _quietly(formula: Lowered, t: Any, states: tuple[Array, ...]) -> Any:
-    """Both branches of a conditional are evaluated, and the one that is not taken may well be undefined."""
-    with np.errstate(all="ignore"):
-        return formula(t, np.array(states, dtype=float))
-
-
-def _at_points_only(element: Any) -> bool:
-    return bool(element.is_quadrature) or any(map(_at_points_only, element.sub_elements))
+def _is_quadrature(element: Any) -> bool:
+    return bool(element.is_quadrature) or any(map(_is_quadrature, element.sub_elements))
 
 
 def _domains(terminal: classes.Terminal) -> tuple[ufl.Mesh, ...]:
@@ -166,7 +155,7 @@ def _domains(terminal: classes.Terminal) -> tuple[ufl.Mesh, ...]:
 
 
 def _takes_only_time(given: Any) -> bool:
-    """By its argument's name, so that `lambda S: ...` is still refused for lacking the time."""
+    """Decided by the argument's name, so that `lambda S: ...` is still refused for lacking the time."""
     if not inspect.isfunction(given):
         return False
     names = list(inspect.signature(given).parameters)

@@ -1,14 +1,16 @@
 """A user's mesh, from gmsh or DOLFINx: triangles or quadrilaterals in any arrangement for two states, or lines for one.
 
-The solution and the matrices are shared out among the ranks. Every rank keeps the cells' corners and node
+The solution and the matrices are shared out among the ranks. Every rank keeps the cells' vertices and node
 numbers, which are small beside them, and so can locate any point without asking another rank.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from stockloan_fem.errors import InputError, SolveError
+from stockloan_fem.errors import InputError, SolveError, prefixed
 from stockloan_fem.problem import Array, Problem
 from stockloan_fem.runtime.backend import MPI, PETSc
 from stockloan_fem.spaces import msh
@@ -25,29 +27,22 @@ import ufl  # isort: skip
 
 
 def read_mesh(comm: MPI.Intracomm, source: str | dolfinx.mesh.Mesh, problem: Problem, degree: int) -> Space:
-    """From a file's path, or a DOLFINx mesh. Collective."""
-    if isinstance(source, str):
-        return Unstructured(comm, _from_file(comm, source, problem), degree)
-    return Unstructured(comm, GatheredMesh(comm, source, problem).tiling, degree, source)
-
-
-def _from_file(comm: MPI.Intracomm, path: str, problem: Problem) -> Tiling:
-    """Only rank 0 opens it."""
-    if len(problem.states) > 2:
-        raise InputError(f"mesh = {path!r} cannot serve three states: give cells instead")
-    found: msh.Drawing | str | None = None
-    if comm.rank == 0:
-        try:
-            found = msh.read(path, len(problem.states))
-        except InputError as error:
-            found = str(error)
-    drawing = comm.bcast(found)
-    try:
-        if isinstance(drawing, str):
-            raise InputError(drawing)
-        return fit(drawing, problem)
-    except InputError as error:
-        raise InputError(f"mesh = {path!r} {error}") from None
+    """The space on a DOLFINx mesh, or on the mesh in a file, which only rank 0 opens. Collective."""
+    if not isinstance(source, str):
+        return Unstructured(comm, GatheredMesh(comm, source, problem).tiling, degree, source)
+    with prefixed(f"mesh = {source!r}"):
+        if len(problem.states) > 2:
+            raise InputError("cannot serve three states: give cells instead")
+        drawing: Any = None
+        if comm.rank == 0:
+            try:
+                drawing = msh.read(source, len(problem.states))
+            except InputError as error:
+                drawing = error
+        if isinstance(drawing := comm.bcast(drawing), InputError):
+            raise drawing
+        tiling = fit(drawing, problem)
+    return Unstructured(comm, tiling, degree)
 
 
 class Unstructured(Space):
@@ -55,50 +50,37 @@ class Unstructured(Space):
         self, comm: MPI.Intracomm, tiling: Tiling, degree: int, source: dolfinx.mesh.Mesh | None = None
     ) -> None:
         """Every rank passes the whole tiling. If that came from a DOLFINx mesh, functions are handed back on it."""
-        self._tiling, self._locator, self.box = tiling, Locator(tiling), tiling.box
-        self.rows_follow_nodes = len(self.box) == 1
-        self.comm, self.cell_count, self._source = comm, len(tiling.cells), source
-        self.element = triangle(degree) if tiling.cells.shape[1] == 3 else element(len(self.box), degree)
+        super().__init__(comm, triangle(degree) if tiling.cells.shape[1] == 3 else element(len(tiling.box), degree))
+        self._tiling, self._locator, self._source = tiling, Locator(tiling), source
+        self.box, self.cell_count, self.rows_follow_nodes = tiling.box, len(tiling.cells), self.dim == 1
         corners, vertices = (np.array_split(rows, comm.size)[comm.rank] for rows in (tiling.cells, tiling.vertices.T))
         mesh = dolfinx.mesh.create_mesh(comm, corners, ufl.Mesh(self.element.geometry), vertices)
         self._function_space = dolfinx.fem.functionspace(mesh, self.element.ufl)
         count, index = mesh.topology.index_map(self.dim).size_local, self._function_space.dofmap.index_map
-        self._ids, connectivity = (
-            np.array(mesh.topology.original_cell_index[:count]),
-            self._function_space.dofmap.list[:count],
-        )
+        self.cell_ids = np.array(mesh.topology.original_cell_index[:count])
+        connectivity = self._function_space.dofmap.list[:count]
         self.offset, self.total = index.local_range[0], index.size_global
         numbering = np.concatenate([np.arange(*index.local_range), index.ghosts]).astype(PETSc.IntType)
         nodes = np.empty((self.dim, len(numbering)))
-        nodes[:, connectivity] = self._cell_nodes(self._ids)
+        nodes[:, connectivity] = self._cell_nodes(self.cell_ids)
         self.nodes = nodes[:, : index.size_local].copy()
-        self._cells = Cells(self.element, tuple(range(self.dim)), nodes, numbering, connectivity)
+        self.cells = Cells(self.element, tuple(range(self.dim)), nodes, numbering, connectivity)
         self._numbers = np.empty((len(tiling.cells), len(self.element.order)), PETSc.IntType)
-        for ids, numbers in comm.allgather((self._ids, numbering[connectivity[:, self.element.order]])):
+        for ids, numbers in comm.allgather((self.cell_ids, numbering[connectivity[:, self.element.order]])):
             self._numbers[ids] = numbers
-
-    @property
-    def cells(self) -> Cells:
-        return self._cells
-
-    @property
-    def cell_ids(self) -> Array:
-        return self._ids
 
     def upright(self) -> Space:
         shares = np.linspace(0, 1, 2 * round(self.cell_count ** (1 / self.dim)) + 1)
-        return Grid(
-            self.comm,
-            [np.unique(np.quantile(row, shares, method="nearest")) for row in self._tiling.vertices],
-            self.degree,
-        )
+        axes = [np.unique(np.quantile(row, shares, method="nearest")) for row in self._tiling.vertices]
+        return Grid(self.comm, axes, self.degree)
 
     def mapped(self, move: Callable[[Array], Array]) -> Space:
         return Unstructured(self.comm, Tiling(move(self._tiling.vertices), self._tiling.cells), self.degree)
 
+    @functools.cached_property
     def dolfinx_space(self) -> tuple[dolfinx.fem.FunctionSpace, Array]:
         if self._source is None:
-            return self._function_space, self._cells.numbering
+            return self._function_space, self.cells.numbering
         function_space = dolfinx.fem.functionspace(self._source, self.element.ufl)
         nodes, table = self.basis(self.clamp(function_space.tabulate_dof_coordinates().T[: self.dim]))
         return function_space, nodes[np.arange(len(nodes)), table.argmax(axis=1)]
@@ -110,9 +92,12 @@ class Unstructured(Space):
         return self.element.nodes_of(self._tiling.vertices[:, self._tiling.cells[cells]])
 
     def widths(self, points: Array) -> Array:
-        if self.element.cell != "triangle":
-            return super().widths(points)
-        return np.asarray(np.ptp(self._tiling.vertices[:, self._tiling.cells[self._locator(points)[0]]], axis=2))
+        cells, reference = self._locator(self.clamp(points))
+        corners = self._tiling.vertices[:, self._tiling.cells[cells]]
+        if self.element.cell == "triangle":
+            return np.asarray(np.ptp(corners, axis=2))
+        jacobian = [(corners * self.element.linear.tabulate(reference, [k])).sum(axis=2) for k in range(self.dim)]
+        return np.asarray(np.abs(jacobian).max(axis=0))
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         inside = self.clamp(points)
@@ -124,7 +109,7 @@ class Unstructured(Space):
         return self._numbers[cells], reference
 
     def side_width(self, axis: int, end: int) -> float:
-        # The widest, because an extrapolation whose points all lie in one cell may say nothing.
+        # The widest, because an extrapolation from points that all lie in one cell may constrain nothing.
         return float(self._tiling.side_widths(axis, end).max())
 
     def row(self, level: Array) -> Array:
@@ -142,9 +127,9 @@ class Unstructured(Space):
         places = x + (next_x - x) * (level - y) / np.where(meets, next_y - y, 1.0)
         left = np.where(meets, places, np.inf).min(axis=1)
         chord = np.where(meets, places, -np.inf).max(axis=1) - left
-        # A cell counts by the part of its mean width that the row crosses, so a clipped corner adds few points.
+        # A cell's weight is the row's chord over its mean width, so a cell that is barely crossed adds few points.
         share, order = chord * (high - low)[crossed] / areas(corners), np.lexsort((chord, left))
-        if self.element.cell == "triangle":  # two of them have the nodes of one quadrilateral
+        if self.element.cell == "triangle":  # two triangles have the nodes of one quadrilateral
             share /= 2
         passed = np.append(0.0, np.cumsum(share[order]))
         count = max(round(passed[-1]), 1)
