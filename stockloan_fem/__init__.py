@@ -22,10 +22,10 @@ if TYPE_CHECKING:
     from stockloan_fem.io.results.result import Result, load
     from stockloan_fem.markets import *  # noqa: F403
     from stockloan_fem.obstacle.system import ObstacleSystem
+    from stockloan_fem.pricing.points import Point
     from stockloan_fem.problem import Barrier, Event, Extrapolate, Jumps, Known, Problem, Robin, Slope, State, Value
     from stockloan_fem.problem.coupling import regimes
     from stockloan_fem.problem.manufacture import manufactured
-    from stockloan_fem.problem.points import Point
     from stockloan_fem.problem.value_of import ValueOf
     from stockloan_fem.stepping.stepper import Stepper
 

@@ -312,12 +312,12 @@ def test_a_build_that_does_not_fit_is_not_to_be_overwritten(case, build, cure):
 
 def lay_out(side, states=2):
     from stockloan_fem.planning.plan import make_plan
-    from stockloan_fem.pricing.solve import order_for
+    from stockloan_fem.pricing.solve import make_task
 
     x, y = sl.State("x", upper=1, at_lower=sl.Slope(0), at_upper=side), sl.State("y", upper=1)
     keys = {"drift": (0, lambda t, x, y: y * (1 - y)), "volatility": (1, 0)} if states == 2 else {"volatility": 1}
     problem = sl.Problem(states=[x, y][:states], maturity=1, payoff=1, **keys)
-    return make_plan(order_for(problem, None, [[0.5] * states], 0, None, {"cells": [8] * states, "steps": 2}).request)
+    return make_plan(make_task(problem, None, [[0.5] * states], 0, None, {"cells": [8] * states, "steps": 2}).request)
 
 
 @pytest.mark.parametrize("side", [sl.Slope(0), sl.Extrapolate()])

@@ -34,8 +34,9 @@ def test_it_inverts_the_formula():
 def test_a_price_of_one_tick_above_the_least_is_within_its_estimate(right, strike, tick):
     price = tick + max((strike * np.exp(-0.05) - 5000) * (1 if right == "put" else -1), 0)
     exact = brentq(lambda sigma: black_scholes(right, 5000, strike, 1, 0.05, 0, sigma)["value"] - price, 0.001, 3)
-    (found,) = implied.volatilities(sl.price(replace(PUT, right=right, strike=strike), MARKET, at=5000), price, march)
-    assert found.fault is None and abs(found.volatility - exact) <= found.error < 0.03 * exact
+    solution = sl.price(replace(PUT, right=right, strike=strike), MARKET, at=5000)
+    (found,), errors = implied.volatilities(solution.task, solution.points, price, march)
+    assert not errors and abs(found.implied_volatility - exact) <= found.implied_volatility_error < 0.03 * exact
 
 
 @pytest.fixture

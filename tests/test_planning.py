@@ -13,7 +13,7 @@ from stockloan_fem.adaptivity.hierarchy import Hierarchy
 from stockloan_fem.planning import level, timegrid
 from stockloan_fem.planning.axis import Axis, Stretch, apportion
 from stockloan_fem.planning.plan import make_plan
-from stockloan_fem.pricing.solve import order_for
+from stockloan_fem.pricing.solve import make_task
 
 PUT = sl.Option(right="put", strike=100.0, maturity=4.0, exercise="american")
 MARKET = sl.BlackScholes(rate=0.05, volatility=0.3)
@@ -21,7 +21,7 @@ LOAN = sl.StockLoan(principal=0.7, loan_rate=0.09, maturity=3.0)
 
 
 def planned(contract, market, at, deviations=5.0, **keys):
-    return make_plan(order_for(contract, market, at, 0.0, None, keys).request, deviations)
+    return make_plan(make_task(contract, market, at, 0.0, None, keys).request, deviations)
 
 
 def stock(**changes):

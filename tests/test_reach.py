@@ -11,7 +11,7 @@ from scipy.stats import norm
 import stockloan_fem as sl
 from stockloan_fem.planning import tables
 from stockloan_fem.planning.plan import make_plan
-from stockloan_fem.pricing.solve import order_for
+from stockloan_fem.pricing.solve import make_task
 from tests.formulas import black_scholes
 from tests.problems import FLAT, SIGMA, R, call, digital, line, meets, stock
 
@@ -98,7 +98,7 @@ def test_a_small_box_in_three_states_gets_its_vertices():
     problem = motions(
         3, payoff=lambda t, x, y, z: 1.0 * within(x, 0.5, 0.7) * within(y, 0.6, 0.8) * within(z, -0.9, -0.7)
     )
-    jumps = make_plan(order_for(problem, None, [(0, 0, 0)], 0.0, None, {}).request).domain.findings.discontinuities
+    jumps = make_plan(make_task(problem, None, [(0, 0, 0)], 0.0, None, {}).request).domain.findings.discontinuities
     assert np.sort([jumps[axis] for axis in range(3)]) == pytest.approx(
         np.array([[0.5, 0.7], [0.6, 0.8], [-0.9, -0.7]])
     )

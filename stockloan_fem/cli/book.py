@@ -17,9 +17,9 @@ import numpy as np
 from tqdm import tqdm
 
 from stockloan_fem.api.functions import price
+from stockloan_fem.api.lending import fair_rates_of_case
 from stockloan_fem.cli import console
 from stockloan_fem.cli.console import STOPPED, WORLD, complain, on_first_rank
-from stockloan_fem.cli.fees import fair_rate
 from stockloan_fem.cli.scheduling import BookPart, JobRunner, Scheduler, serve
 from stockloan_fem.errors import InputError, SolveError, ToleranceError, prefixed
 from stockloan_fem.io.books.book import BAD, FAILED, MISSED, OK, Book, RowResult, SheetRow, with_notes
@@ -79,20 +79,20 @@ def _figures(row_format: RowFormat, cells: list[str], notes: list[str], poll: Ca
         )
     except ToleranceError as error:
         solution, result = error.solution, {"status": MISSED, "message": str(error)}
-    try:
-        if report.fee is not None:
-            result["fair_loan_rate"] = fair_rate(case, solution.points[0], poll, MPI.COMM_SELF)
-    except (InputError, SolveError) as error:  # the price stands without it
-        result = _with_error(result, error)
+    points = solution.points
+    rates, errors = fair_rates_of_case(case, points, poll, MPI.COMM_SELF)
+    if errors:  # the price stands without the rate
+        result = _with_error(result, errors[0])
+    elif rates:
+        result["fair_loan_rate"] = rates[0]
     try:
         if prices := report.price or row_format.optional_prices(cells, case):
-            (found,) = implied.volatilities(solution, prices, watched_by(poll))
-            if found.fault:
-                raise found.fault
-            result |= {"implied_volatility": found.volatility, "implied_volatility_error": found.error}
+            points, errors = implied.volatilities(solution.task, points, prices, watched_by(poll))
+            if errors:
+                raise errors[0]
     except (InputError, SolveError) as error:
         result = _with_error(result, error) | ({} if report.price else {"status": result["status"]})
-    figures = as_columns(dataclasses.asdict(solution.points[0]))
+    figures = as_columns(dataclasses.asdict(points[0]))
     figures["exercise_now"] = figures.pop("exercise")
     return result | {name: figure for name, figure in figures.items() if figure is not None}
 
@@ -122,7 +122,7 @@ class _BookRun:
         self._journal = Journal(out, book.digest(), book.size, options.overwrite)
         stack.callback(self._journal.close)
         for warning in book.warnings():
-            complain(f"{options.book}: {warning}")
+            complain(warning, options.book)
         return book.row_format
 
     def complete(self, work: JobRunner, stopping: Callable[[], bool]) -> int:
@@ -162,7 +162,7 @@ class _BookRun:
             if len(self._printed) < REMEMBERED_NOTES:
                 self._printed.add(note)
             with tqdm.external_write_mode(sys.stderr, nolock=True):
-                complain(f"{self._options.book}: {result['message']}")
+                complain(result["message"], self._options.book)
 
     def _finish(self) -> int:
         book, journal, part, out, tally = self._book, self._journal, self._part, self._options.out, self._tally

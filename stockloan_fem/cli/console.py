@@ -4,6 +4,7 @@ import contextlib
 import sys
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 from stockloan_fem.errors import InputError
@@ -25,9 +26,9 @@ def say(text: str) -> None:
         print(text, flush=True)
 
 
-def complain(message: str) -> None:
+def complain(message: str, about: Path | None = None) -> None:
     if WORLD.rank == 0:
-        print(f"stockloan-fem: {message}", file=sys.stderr, flush=True)
+        print(f"stockloan-fem: {f'{about}: ' if about else ''}{message}", file=sys.stderr, flush=True)
 
 
 def on_first_rank[T](task: Callable[[], T]) -> T:

@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import json
 
-from stockloan_fem.api.convergence import Convergence
 from stockloan_fem.api.functions import converge
 from stockloan_fem.cli.console import Progress, complain, on_first_rank, say, warnings_to
 from stockloan_fem.errors import InputError, prefixed
@@ -16,7 +15,7 @@ def run(options: argparse.Namespace) -> int:
         raise InputError(f"--plot {options.plot}: end the name with .png, .pdf or .svg")
     with (
         prefixed(f"{options.case}:"),
-        warnings_to(lambda message: complain(f"{options.case}: {message}")),
+        warnings_to(lambda message: complain(message, options.case)),
         contextlib.closing(Progress(options.case.name)) as progress,
     ):
         case = on_first_rank(lambda: read_case(options.case))
@@ -31,12 +30,8 @@ def run(options: argparse.Namespace) -> int:
         )
     say(json.dumps(study.as_dict()) if options.json else str(study))
     if options.plot:
-        on_first_rank(lambda: _draw(study, options))
+        try:
+            on_first_rank(lambda: study.plot().savefig(options.plot))
+        except OSError as error:
+            raise InputError(f"--plot {options.plot} cannot be written ({error.strerror}): check the path") from error
     return 0
-
-
-def _draw(study: Convergence, options: argparse.Namespace) -> None:
-    try:
-        study.plot().savefig(options.plot)
-    except OSError as error:
-        raise InputError(f"--plot {options.plot} cannot be written ({error.strerror}): check the path") from error

@@ -10,17 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from stockloan_fem import checks
+from stockloan_fem.api.lending import fair_rates_of_case
+from stockloan_fem.api.solution import Solution
 from stockloan_fem.cli import console
 from stockloan_fem.cli.console import FAILED, STOPPED, WORLD, Progress, complain, exit_status, on_first_rank, say
-from stockloan_fem.cli.fees import fair_rate
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.io.cases.case import Case, read_case
 from stockloan_fem.io.checkpoints.checkpoint import Checkpoints
 from stockloan_fem.io.checkpoints.store import Store
-from stockloan_fem.io.results import saving, window
+from stockloan_fem.io.results import folder, saving, window
 from stockloan_fem.pricing import implied
-from stockloan_fem.pricing.answer import Answer
-from stockloan_fem.pricing.solve import order_for, solve
+from stockloan_fem.pricing.solve import make_task, solve
 from stockloan_fem.runtime import interrupts
 from stockloan_fem.runtime.signals import Signals, Stopped
 from stockloan_fem.stepping.marching import Observer, Solved, march
@@ -45,28 +45,25 @@ def _price_all(options: argparse.Namespace, signals: Signals | None) -> int:
     for number, (path, out) in enumerate(zip(options.cases, _output_folders(options.cases, options.out))):
         if number and signals and WORLD.allreduce(signals.caught):
             raise Stopped(f"stopped by a signal before {path}: --resume goes on from there")
+        tell = functools.partial(complain, about=path)
         try:
-            with console.warnings_to(functools.partial(_complain_about, path)):
+            with console.warnings_to(tell):
                 case = on_first_rank(functools.partial(read_case, path))
                 if signals:
                     result = _price_restartably(path, case, out, options, signals, finished)
                 else:
                     result = _price(path, case, out, None, options)
-            for message, fault in result.get("faults", []):
-                _complain_about(path, message)
-                status = max(status, fault)
+            for message, error_status in result.get("faults", []):
+                tell(message)
+                status = max(status, error_status)
             if result["missed"]:
                 raise SolveError(result["missed"])
         except (InputError, SolveError) as error:
-            _complain_about(path, error)
+            tell(str(error))
             status = max(status, exit_status(error))
     for store in finished.values():
         store.remove()
     return status
-
-
-def _complain_about(path: Path, message: object) -> None:
-    complain(f"{path}: {message}")
 
 
 def _output_folders(cases: list[Path], out: Path | None) -> list[Path | None]:
@@ -97,7 +94,7 @@ def _price_restartably(
     with contextlib.closing(checkpoints.store):
         checkpoints.open(options.resume or place in finished, options.overwrite)
         result = checkpoints.result
-        if result and (not out or saving.written_by(WORLD, out, checkpoints.run_id)):
+        if result and (not out or folder.written_by(WORLD, out, checkpoints.run_id)):
             _show(path, result, options)
         else:
             with interrupts.checked_by(functools.partial(checkpoints.stop_if_asked, "between two solves")):
@@ -113,42 +110,43 @@ def _price(
     """Solve, save and print one case. Returns what was printed, in a form that a checkpoint can keep."""
     report, overwrite, run_id = case.report, options.overwrite, checkpoints.run_id if checkpoints else None
     if out:
-        overwrite = overwrite or bool(run_id and saving.written_by(WORLD, out, run_id))
+        overwrite = overwrite or bool(run_id and folder.written_by(WORLD, out, run_id))
         saving.later_dates(report.dates, report.time, case.contract.problem(case.market))
-        saving.refuse_taken(WORLD, out, overwrite, case.numerics.get("mesh"))
+        folder.refuse_taken(WORLD, out, overwrite, case.numerics.get("mesh") is not None)
     # With a fixed discretisation the first solve is the final one, so it can record the exercise boundary as it goes.
     history = window.history()
-    first: list[Observer] = [history] if out and "steps" in case.numerics else []
+    first_solve_only: list[Observer] = [history] if out and "steps" in case.numerics else []
     with contextlib.closing(Progress(path.name)) as progress:
 
-        def step(stepper: Stepper, observers: Sequence[Observer]) -> Solved:
-            observers = [*observers, *first, progress]
-            first.clear()
+        def run_solve(stepper: Stepper, observers: Sequence[Observer]) -> Solved:
+            observers = [*observers, *first_solve_only, progress]
+            first_solve_only.clear()
             return (checkpoints.march if checkpoints else march)(stepper, observers)
 
-        order = order_for(case.contract, case.market, report.at, report.time, None, case.numerics)
-        solution = solve(order, report.greeks, step)
+        def stop_if_asked(_: Stepper) -> None:
+            if checkpoints:
+                checkpoints.stop_if_asked("in the search for a fair loan rate")
+
+        task = make_task(case.contract, case.market, report.at, report.time, None, case.numerics, report.greeks)
+        task = task._replace(fee=report.fee, prices=report.price)
+        solution = Solution(task, *solve(task, run_solve))
         if checkpoints and (out or report.fee is not None):
             checkpoints.write()  # some of the work that follows takes no checkpoints
-        rates, errors = _fair_rates(case, solution, checkpoints)
+        rates, errors = fair_rates_of_case(case, solution.points, stop_if_asked, WORLD)
         if report.price is not None:
-            found = implied.volatilities(solution, report.price, step)
-            solution.points, solution.prices = implied.with_volatilities(solution.points, found), report.price
-            errors += [entry.fault for entry in found if entry.fault]
-        notes = [
-            f"A fee of {report.fee:g} at {point.at} is fair at a loan rate of {rate:.5f}"
-            for point, rate in zip(solution.points, rates)
-            if rate is not None
-        ]
-        result = {
-            "json": saving.as_dict(solution, rates),
-            "table": "\n".join([str(solution), *notes]),
-            "missed": solution.missed,
-            "faults": [(str(error), exit_status(error)) for error in errors],
-        }
+            solution.points, further_errors = implied.volatilities(task, solution.points, report.price, run_solve)
+            errors += further_errors
+        output, lines = solution.as_dict(), [str(solution)]
+        for point, row, rate in zip(solution.points, output["points"], rates):
+            row["fair_loan_rate"] = rate
+            if rate is not None:
+                lines.append(f"A fee of {report.fee:g} at {point.at} is fair at a loan rate of {rate:.5f}")
+        faults = [(str(error), exit_status(error)) for error in errors]
+        result = {"json": output, "table": "\n".join(lines), "missed": solution.missed, "faults": faults}
         try:
             if out:
-                saving.save(solution, out, report.dates, overwrite, step, history, report.fee, rates, run_id)
+                parts, points, summary = solution.parts, solution.points, output | {"missed": solution.missed}
+                saving.save(out, task, parts, points, summary, report.dates, overwrite, run_solve, history, run_id)
         except (InputError, SolveError):
             _show(path, result, options)  # a full disk does not lose the price
             raise
@@ -161,21 +159,3 @@ def _show(path: Path, result: dict[str, Any], options: argparse.Namespace) -> No
         say(json.dumps({"case": str(path), **result["json"]}))
     else:
         say(f"{path}\n{result['table']}\n" if len(options.cases) > 1 else result["table"])
-
-
-def _fair_rates(case: Case, solution: Answer, checkpoints: Checkpoints | None) -> tuple[list[Any], list[Exception]]:
-    """Each point's fair loan rate or None, and the error for each point that has none."""
-
-    def stop_if_asked(_: Stepper) -> None:
-        if checkpoints:
-            checkpoints.stop_if_asked("in the search for a fair loan rate")
-
-    rates: list[float | None] = []
-    errors: list[Exception] = []
-    for point in solution.points if case.report.fee is not None else []:
-        try:
-            rates.append(fair_rate(case, point, stop_if_asked, WORLD))
-        except (InputError, SolveError) as error:
-            rates.append(None)
-            errors.append(error)
-    return rates, errors

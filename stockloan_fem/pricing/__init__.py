@@ -1,1 +1,1 @@
-"""Whole answers: prices with their Greeks, convergence studies and root searches."""
+"""Prices with their Greeks and error estimates, and implied volatilities."""

@@ -1,55 +1,46 @@
-"""The volatility at which a contract is worth a given price.
+"""The implied volatility: the root σ of the excess V(σ) − price.
 
-Rough solves find where such volatilities lie, and the value's slope there. One or two full solves then settle each.
+Solves on a coarse mesh bracket the roots and give the slope V′(σ). Newton's method on accurate solves, of which it
+takes one or two, then refines each root.
 """
 
 import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from stockloan_fem.adaptivity.hierarchy import Hierarchy
-from stockloan_fem.errors import InputError, SolveError
+from stockloan_fem.errors import InputError, SolveError, prefixed
 from stockloan_fem.markets.market import RateMarket
 from stockloan_fem.markets.records import built_in
 from stockloan_fem.planning import tuning
 from stockloan_fem.planning.plan import make_plan
-from stockloan_fem.pricing.answer import Answer
-from stockloan_fem.pricing.deadline import Deadline
-from stockloan_fem.pricing.quotes import market_prices
-from stockloan_fem.pricing.roots import illinois
-from stockloan_fem.pricing.solve import Order, solve
+from stockloan_fem.pricing.points import Point, market_prices
+from stockloan_fem.pricing.solve import PricingTask, solve
 from stockloan_fem.problem import Array, expressions
 from stockloan_fem.problem.numerics import Numerics
-from stockloan_fem.problem.points import Point
-from stockloan_fem.stepping.marching import Runner
+from stockloan_fem.stepping.marching import Budget, Runner
 from stockloan_fem.stepping.stepper import Stepper
 
-LADDER = 0.005, 0.015, 0.04, 0.08, 0.13, 0.2, 0.3, 0.45, 0.7, 1.1, 1.8, 3.0  # of a stock's returns
-OF_A_RATE = 0.15  # the same for a short rate
-ROUGH = 1e-4  # of the scale: the tolerance that the rough solves are planned for
-STEP = 0.03  # of the volatility, for the slope
-LAST_STEP = 4.0  # tolerances that may be left to that slope, which is good to a part in ten where the value is straight
-LOOSEST = 0.1  # of the volatility: with a larger error the price does not tell it
-TRIALS = 10
-TIGHTENINGS = 1e-2, 1e-4  # of the tolerance, for a price that is too near a limit of the value to tell a volatility
-FINEST = 1e-9  # of the scale: the least tolerance so tried
+type Sample = tuple[float, float]  # (x, f(x))
 
-
-class Implied(NamedTuple):
-    """The volatility with its error estimate, or the `fault` that there is none."""
-
-    volatility: float | None = None
-    error: float | None = None
-    fault: InputError | SolveError | None = None
+GRID = 0.005, 0.015, 0.04, 0.08, 0.13, 0.2, 0.3, 0.45, 0.7, 1.1, 1.8, 3.0  # the volatilities of a stock that are tried
+RATE_FACTOR = 0.15  # scales that grid for a short rate
+COARSE_TOLERANCE = 1e-4  # of the coarse solves, relative to the problem's scale
+STEP = 0.03  # of the central difference for V′, relative to σ
+LAST_STEP = 4.0  # an excess of up to this many tolerances is removed by a Newton step without a further solve
+MAX_RELATIVE_ERROR = 0.1  # with a larger error in σ, the price does not determine it
+MAX_ITERATIONS = 10
+TOLERANCE_FACTORS = 1e-2, 1e-4  # tried in turn where V is too flat for the user's tolerance to determine σ
+LEAST_TOLERANCE = 1e-9  # of those tries, relative to the problem's scale
 
 
 class Undetermined(InputError):
-    """A range of volatilities gives the price. If it is `exercised` at that price, no tolerance will help."""
+    """A range of volatilities gives the price. If the contract is `exercised` at that price, no tolerance will help."""
 
     def __init__(self, where: str, exercised: bool = False) -> None:
         super().__init__(
@@ -59,185 +50,182 @@ class Undetermined(InputError):
         self.exercised = exercised
 
 
-def volatilities(answer: Answer, given: Any, run: Runner) -> list[Implied]:
-    """For a price at each of the answer's points. Collective."""
-    if answer.origin is None:
-        raise InputError("only what price returned has an implied volatility: price with that time or regime")
-    contract, market, _ = answer.origin
-    prices = market_prices(given, len(answer.points), market)
-    request = answer.level.plan.request
-    order, deadline = Order(contract, market, request), Deadline(request.numerics, request.comm)
-    factors = [
-        1.0,
-        *(factor for factor in TIGHTENINGS if factor * request.tolerance > 0.99 * FINEST * request.problem.scale),
+def volatilities(
+    task: PricingTask, points: Sequence[Point], prices: Any, run: Runner
+) -> tuple[list[Point], list[InputError | SolveError]]:
+    """The task's points with their implied volatilities, and the error for each point that has none. Collective."""
+    request, prices = task.request, market_prices(prices, len(points), task.market)
+    budget, least = Budget.for_search(request.numerics, request.comm), 0.99 * LEAST_TOLERANCE * request.problem.scale
+    curves = [
+        ValueCurve(task, lambda stepper, observers: run(stepper, [*observers, budget.check_search]), factor)
+        for factor in (1.0, *(factor for factor in TOLERANCE_FACTORS if factor * request.tolerance > least))
     ]
-    values = [Values(order, lambda stepper, others: run(stepper, [*others, deadline]), factor) for factor in factors]
-    found = []
-    for index, (point, price) in enumerate(zip(answer.points, prices)):
+    found, errors = [], []
+    for index, (point, price) in enumerate(zip(points, prices)):
+        volatility, estimate = None, None
         try:
-            with deadline.kept():
-                found.append(_only_root(values, index, price))
+            with prefixed(f"price = {price:.10g} at {point.at} has no implied_volatility:"), budget.searching():
+                volatility, estimate = _unique_root(curves, index, price)
         except (InputError, SolveError) as error:
-            kind = InputError if isinstance(error, InputError) else SolveError
-            found.append(Implied(fault=kind(f"price = {price:.10g} at {point.at} has no implied_volatility: {error}")))
-    return found
+            errors.append(error)
+        found.append(dataclasses.replace(point, implied_volatility=volatility, implied_volatility_error=estimate))
+    return found, errors
 
 
-def _only_root(values: Sequence["Values"], index: int, price: float) -> Implied:
-    """To ever smaller tolerances, while the value is within the tolerance of the price over a range."""
+def illinois(function: Callable[[float], float], a: Sample, b: Sample, tolerance: float, iterations: int) -> Sample:
+    """Regula falsi with the Illinois rule on the bracket (a, b). Returns the last iterate, converged or not."""
+    for _ in range(iterations):
+        if abs(b[1]) <= tolerance:
+            break
+        x = b[0] - b[1] * (b[0] - a[0]) / (b[1] - a[1])
+        value = function(x)
+        a, b = b if value * b[1] < 0 else (a[0], a[1] / 2), (x, value)
+    return b
+
+
+def _unique_root(curves: Sequence["ValueCurve"], index: int, price: float) -> tuple[float, float | None]:
+    """Search on each curve in turn, to ever smaller tolerances, until the price determines the volatility."""
     try:
-        return Search(values[0], index, price).only_root()
-    except Undetermined as vague:
-        if vague.exercised or not price or len(values) == 1:
+        return RootSearch(curves[0], index, price).unique_root()
+    except Undetermined as undetermined:
+        if undetermined.exercised or not price or len(curves) == 1:
             raise
         try:
-            return _only_root(values[1:], index, price)
+            return _unique_root(curves[1:], index, price)
         except SolveError:  # the smaller tolerance is out of reach
-            raise vague from None
+            raise undetermined from None
 
 
-def with_volatilities(points: Sequence[Point], found: Sequence[Implied]) -> list[Point]:
-    return [
-        dataclasses.replace(point, implied_volatility=implied.volatility, implied_volatility_error=implied.error)
-        for point, implied in zip(points, found, strict=True)
-    ]
+class ValueCurve:
+    """The value V(σ) at the task's points. The user's tolerance and the coarse one are multiplied by `factor`."""
 
-
-class Values:
-    """The contract's value as a function of the volatility. Rough values serve all the points at once.
-
-    The tolerances, the user's and the rough one, are multiplied by `factor`.
-    """
-
-    def __init__(self, order: Order, run: Runner, factor: float) -> None:
-        self._order, self._run, self._rough = order, run, dict[float, Array]()
-        self.tolerance, self._rough_tolerance = factor * order.request.tolerance, factor * ROUGH
-        #: A convex value gains from any volatility, unless that also moves it against another state.
-        self.rising = order.request.problem.convex and len(built_in(order.market).dynamics().states) == 1
+    def __init__(self, task: PricingTask, run: Runner, factor: float) -> None:
+        self._task, self._run, self._coarse = task, run, dict[float, Array]()
+        self.tolerance = factor * task.request.tolerance
+        self._coarse_numerics = Numerics(tolerance=factor * COARSE_TOLERANCE * task.request.problem.scale)
+        #: A convex value rises with the volatility, unless the volatility also enters a covariance with another state.
+        self.increasing = task.request.problem.convex and len(built_in(task.market).dynamics().states) == 1
 
     @functools.cached_property
-    def ladder(self) -> list[float]:
-        """The range that is searched. Where a volatility is in units of the price, it is scaled to match."""
-        if isinstance(self._order.market, RateMarket):
-            return [OF_A_RATE * rung for rung in LADDER]
-        request, typical = self._moved(0.2).request, self._order.request.points[:, :1].copy()
-        typical[0] = self._order.request.points[0].max() or request.problem.scale
+    def grid(self) -> list[float]:
+        """The volatilities that span the search, scaled to match if the market's is in units of the price."""
+        if isinstance(self._task.market, RateMarket):
+            return [RATE_FACTOR * sigma for sigma in GRID]
+        request = self._task_at(0.2).request
+        typical = request.points[:, :1].copy()
+        typical[0] = request.points[0].max() or request.problem.scale
         deviation = math.sqrt(expressions.covariance(request.problem, request.time, typical)[0, 0, 0])
-        return [float(f"{rung * 0.2 * typical[0, 0] / deviation:.3g}") for rung in LADDER]
+        return [float(f"{sigma * 0.2 * typical[0, 0] / deviation:.3g}") for sigma in GRID]
 
-    def rough(self, volatility: float) -> Array:
-        if volatility not in self._rough:
-            request = self._moved(volatility).request
-            request = dataclasses.replace(
-                request, numerics=Numerics(tolerance=self._rough_tolerance * request.problem.scale)
-            )
+    def coarse(self, sigma: float) -> Array:
+        """The values at all the points, from one solve on a coarse level."""
+        if sigma not in self._coarse:
+            request = self._task_at(sigma, numerics=self._coarse_numerics).request
             hierarchy = Hierarchy(make_plan(request, tuning.FEWEST_DEVIATIONS))
             solved = self._run(Stepper(hierarchy.level(hierarchy.plain(1))), [])
-            self._rough[volatility] = solved.snapshot.surface(request.points)
-        return self._rough[volatility]
+            self._coarse[sigma] = solved.snapshot.surface(request.points)
+        return self._coarse[sigma]
 
-    def full(self, volatility: float, index: int) -> Point:
-        """With the user's numerics."""
-        order = self._moved(volatility)
-        request = dataclasses.replace(order.request, points=order.request.points[:, [index]])
-        if not request.numerics.fixed:
-            request = dataclasses.replace(
-                request, numerics=dataclasses.replace(request.numerics, tolerance=self.tolerance)
-            )
-        answer = solve(order._replace(request=request), (), self._run)
-        if answer.missed:
-            raise SolveError(f"at a volatility of {volatility:.4g}, {answer.missed}")
-        return answer.points[0]
+    def accurate(self, sigma: float, index: int) -> Point:
+        """The result at one point, with the user's numerics."""
+        numerics, x = self._task.request.numerics, self._task.request.points[:, [index]]
+        if not numerics.fixed:
+            numerics = dataclasses.replace(numerics, tolerance=self.tolerance)
+        _, (point,), _, missed = solve(self._task_at(sigma, points=x, numerics=numerics), self._run)
+        if missed:
+            raise SolveError(f"at a volatility of {sigma:.4g}, {missed}")
+        return point
 
-    def _moved(self, volatility: float) -> Order:
-        contract, market, request, _ = self._order
-        market = dataclasses.replace(market, volatility=volatility)
-        return Order(contract, market, dataclasses.replace(request, problem=contract.problem(market)))
+    def _task_at(self, sigma: float, **changes: Any) -> PricingTask:
+        """The task at this volatility, with further `changes` to its request."""
+        contract, market = self._task.contract, dataclasses.replace(self._task.market, volatility=sigma)
+        request = dataclasses.replace(self._task.request, problem=contract.problem(market), **changes)
+        return PricingTask(contract, market, request)
 
 
-class Search:
-    """For the price at one point."""
+class RootSearch:
+    """The search for the roots of V(σ) − price at the point of this `index`."""
 
-    def __init__(self, values: Values, index: int, price: float) -> None:
-        self._values, self._index, self._price, self._tolerance = values, index, price, values.tolerance
-        self._nearest = math.inf, 0.0  # the least excess that a full solve has shown, and its volatility
+    def __init__(self, curve: ValueCurve, index: int, price: float) -> None:
+        self._curve, self._index, self._price, self._tolerance = curve, index, price, curve.tolerance
+        self._nearest = math.inf, 0.0  # the least excess that an accurate solve has shown, and its volatility
 
-    def only_root(self) -> Implied:
-        places = self._bisected() if self._values.rising else self._scanned()
-        if len(alike := [place for place in places if abs(self._excess(place)) <= self._tolerance]) > 1:
-            raise Undetermined(f"at volatilities of {alike[0]:.3g} and {alike[-1]:.3g} alike")
-        starts = [
-            illinois(self._excess, (low, self._excess(low)), (high, self._excess(high)), self._tolerance, TRIALS)[0]
-            for low, high in itertools.pairwise(places)
-            if (self._excess(low) > 0) != (self._excess(high) > 0)
-        ]
-        # The rough values may just miss a price that the full ones reach.
-        starts = starts or [min(places, key=lambda place: abs(self._excess(place)))]
-        roots = [root for root in map(self._settled, starts) if root]
+    def unique_root(self) -> tuple[float, float | None]:
+        """The root and its error estimate. Raises `InputError` if there is no root, or more than one."""
+        sigmas = self._bracket() if self._curve.increasing else self._scan()
+        samples = [(sigma, self._excess(sigma)) for sigma in sigmas]
+        if len(matches := [sigma for sigma, excess in samples if abs(excess) <= self._tolerance]) > 1:
+            raise Undetermined(f"at volatilities of {matches[0]:.3g} and {matches[-1]:.3g} alike")
+        brackets = [(a, b) for a, b in itertools.pairwise(samples) if (a[1] > 0) != (b[1] > 0)]
+        starts = [illinois(self._excess, a, b, self._tolerance, MAX_ITERATIONS)[0] for a, b in brackets]
+        # The coarse values may just miss a price that the accurate ones reach.
+        starts = starts or [min(sigmas, key=lambda sigma: abs(self._excess(sigma)))]
+        roots = [root for root in map(self._newton, starts) if root]
         if len(roots) > 1:
-            listed = " and ".join(f"{root.volatility:.4g}" for root in roots)
+            listed = " and ".join(f"{sigma:.4g}" for sigma, _ in roots)
             raise InputError(f"the value both rises and falls with the volatility, so that {listed} each give it")
         if not roots:
-            (excess, place), ladder = self._nearest, self._values.ladder
+            (excess, sigma), grid = self._nearest, self._curve.grid
             raise InputError(
-                f"it is too {'low' if excess > 0 else 'high'} for any volatility from {ladder[0]:.3g} to "
-                f"{ladder[-1]:.3g}. The nearest value found is {self._price + excess:.6g}, at {place:.3g}: "
+                f"it is too {'low' if excess > 0 else 'high'} for any volatility from {grid[0]:.3g} to "
+                f"{grid[-1]:.3g}. The nearest value found is {self._price + excess:.6g}, at {sigma:.3g}: "
                 "check the price and the terms"
             )
         return roots[0]
 
-    def _excess(self, volatility: float) -> float:
-        return float(self._values.rough(volatility)[self._index]) - self._price
+    def _excess(self, sigma: float) -> float:
+        return float(self._curve.coarse(sigma)[self._index]) - self._price
 
-    def _bisected(self) -> list[float]:
-        """The rungs around the root of a rising value. One at an end of the ladder is tried only if need be."""
-        ladder = self._values.ladder
-        low, high = -1, len(ladder)
+    def _bracket(self) -> list[float]:
+        """The grid points around the root of an increasing V, by bisection, which avoids the extremes if it can."""
+        grid = self._curve.grid
+        low, high = -1, len(grid)
         while high - low > 1:
             middle = (low + high) // 2
-            low, high = (low, middle) if self._excess(ladder[middle]) > 0 else (middle, high)
-        flat = low > 0 and self._excess(ladder[low]) >= -self._tolerance
-        return ladder[max(low - flat, 0) : high + 1]
+            low, high = (low, middle) if self._excess(grid[middle]) > 0 else (middle, high)
+        flat = low > 0 and self._excess(grid[low]) >= -self._tolerance
+        return grid[max(low - flat, 0) : high + 1]
 
-    def _scanned(self) -> list[float]:
-        """Every rung, and the tops of the humps between them, which may just reach the price."""
-        places = list(self._values.ladder)
+    def _scan(self) -> list[float]:
+        """The whole grid, and the local extrema of V between its points, where V may just reach the price."""
+        sigmas = list(self._curve.grid)
         for _ in range(3):
-            triples = zip(places, places[1:], places[2:])
-            places = sorted({*places, *(top for triple in triples if (top := self._top(triple)))})
-        return places
+            triples = zip(sigmas, sigmas[1:], sigmas[2:])
+            sigmas = sorted({*sigmas, *filter(None, map(self._extremum, triples))})
+        return sigmas
 
-    def _top(self, places: Sequence[float]) -> float | None:
-        excesses = np.array([self._excess(place) for place in places])
+    def _extremum(self, sigmas: Sequence[float]) -> float | None:
+        """The vertex of the parabola in log σ through three excesses, if the middle one is markedly nearest to 0."""
+        excesses = np.array([self._excess(sigma) for sigma in sigmas])
         before, least, after = excesses * np.sign(excesses[1])
         if not self._tolerance < least < min(before, after) or 2 * least > max(before, after):
             return None
-        curvature, slope, _ = np.polyfit(np.log(places), excesses, 2)
+        curvature, slope, _ = np.polyfit(np.log(sigmas), excesses, 2)
         return float(f"{math.exp(-slope / (2 * curvature)):.3g}")
 
-    def _settled(self, place: float) -> Implied | None:
-        """Newton's method on the full values, with the rough slope until they show their own."""
-        below, middle, above = (self._excess(place * (1 + side * STEP)) for side in (-1, 0, 1))
-        slope = (above - below) / (2 * STEP * place)
-        # Far from the money the value bends so much that the slope changes within the rough root's error.
+    def _newton(self, sigma: float) -> tuple[float, float | None] | None:
+        """Newton's method on accurate values: first with the coarse slope, then with secants. None if it stalls."""
+        below, middle, above = (self._excess(sigma * (1 + side * STEP)) for side in (-1, 0, 1))
+        slope = (above - below) / (2 * STEP * sigma)
+        # The slope is good to 10% where V is straight. Far from the money it changes within the coarse root's error.
         slope_error = min(0.1 + 4 * abs(above - 2 * middle + below) / abs(above - below), 1.0) if slope else 1.0
-        ladder, before = self._values.ladder, None
-        for _ in range(TRIALS):
-            point = self._values.full(place, self._index)
+        grid, before = self._curve.grid, None
+        for _ in range(MAX_ITERATIONS):
+            point = self._curve.accurate(sigma, self._index)
             excess, estimate = point.value - self._price, point.error_estimate
-            self._nearest = min(self._nearest, (excess, place), key=lambda sample: abs(sample[0]))
+            self._nearest = min(self._nearest, (excess, sigma), key=lambda sample: abs(sample[0]))
             if before and abs(excess - before[1]) > 10 * self._tolerance:
-                slope = (excess - before[1]) / (place - before[0])
+                slope = (excess - before[1]) / (sigma - before[0])
             if abs(excess) <= LAST_STEP * self._tolerance:
                 error = (self._tolerance if estimate is None else estimate) + slope_error * abs(excess)
-                if point.exercise or max(error, abs(excess)) >= LOOSEST * place * abs(slope):
-                    exercised = point.exercise and abs(excess) <= TIGHTENINGS[-1] * self._tolerance
-                    raise Undetermined(f"over a range of volatilities around {place:.3g}", exercised)
-                return Implied(place - excess / slope, None if estimate is None else error / abs(slope))
+                if point.exercise or max(error, abs(excess)) >= MAX_RELATIVE_ERROR * sigma * abs(slope):
+                    exercised = point.exercise and abs(excess) <= TOLERANCE_FACTORS[-1] * self._tolerance
+                    raise Undetermined(f"over a range of volatilities around {sigma:.3g}", exercised)
+                return sigma - excess / slope, None if estimate is None else error / abs(slope)
             if not slope or (before and excess * before[1] > 0 and abs(excess) > 0.9 * abs(before[1])):
                 return None
-            before = place, excess
-            place = min(max(place - excess / slope, place / 2, ladder[0]), 2 * place, ladder[-1])
-            if place == before[0]:
+            before = sigma, excess
+            sigma = min(max(sigma - excess / slope, sigma / 2, grid[0]), 2 * sigma, grid[-1])
+            if sigma == before[0]:
                 return None
-        raise SolveError("the search did not settle: try a larger tolerance")
+        raise SolveError("the search did not converge: try a larger tolerance")

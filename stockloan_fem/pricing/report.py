@@ -9,8 +9,8 @@ from stockloan_fem.adaptivity.estimate import Evidence, deviation, with_neighbou
 from stockloan_fem.evaluation import boundary, greeks, smooth_pasting
 from stockloan_fem.evaluation.snapshot import with_first_state
 from stockloan_fem.planning import tuning
+from stockloan_fem.pricing.points import Point
 from stockloan_fem.problem import Array, Bound, events
-from stockloan_fem.problem.points import Point
 from stockloan_fem.stepping.marching import Part, Solved
 
 # The cut-off's error decays like a normal density. So each derivative multiplies it by about the cut-off's distance in

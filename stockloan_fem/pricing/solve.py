@@ -1,44 +1,65 @@
 """Price a contract: on the discretisation that the settings fix, or to a tolerance."""
 
+import dataclasses
+import datetime
 import math
 import time as clock
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from stockloan_fem import checks
 from stockloan_fem.adaptivity.refinement import Outcome, refine
 from stockloan_fem.calendars import Calendar, Time
-from stockloan_fem.contracts.contract import calendar_of, resolve
+from stockloan_fem.contracts.contract import Contract, calendar_of, resolve
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.markets import origins
+from stockloan_fem.markets.records import built_in
 from stockloan_fem.planning import level
 from stockloan_fem.planning.plan import make_plan
 from stockloan_fem.planning.request import Request
-from stockloan_fem.pricing.answer import Answer, Origin
-from stockloan_fem.pricing.figures import with_figures
+from stockloan_fem.pricing.points import GREEKS, Point
 from stockloan_fem.pricing.report import Report
 from stockloan_fem.pricing.sensitivities import Sensitivities
 from stockloan_fem.problem import Problem
 from stockloan_fem.problem.numerics import settings
 from stockloan_fem.problem.points import as_points
 from stockloan_fem.runtime.backend import MPI, shared_comm
-from stockloan_fem.stepping.marching import Budget, Runner, Solved
+from stockloan_fem.stepping.marching import Budget, Part, Runner
 from stockloan_fem.stepping.stepper import Stepper
 
+POINT_FIELDS = {field.name for field in dataclasses.fields(Point)}
+#: The other columns of result files and books, which a contract's own figure may not be named after.
+RESERVED_NAMES = {
+    *("figures", "time", "date", "converged", "fair_loan_rate", "status", "message", "exercise_now"),
+    *(f"{greek}_error" for greek in GREEKS),
+}
 
-class Order(NamedTuple):
-    """A contract and its market, with their dates in years, and the request that they make."""
+
+class PricingTask(NamedTuple):
+    """What is to be priced: a contract and its market, with their dates in years, and the `Request` that they make."""
 
     contract: Any
     market: Any
     request: Request
-    calendar: Calendar | None = None
+    calendar: Calendar | None = None  # converts between years and dates, if any dates were given
+    greeks: Sequence[str] = ()  # those of vega and rho that are wanted
+    fee: float | None = None  # a case file's, for which the fair loan rate is wanted
+    prices: Sequence[float] | None = None  # a case file's, for which the implied volatilities are wanted
+
+    def date_at(self, time: float) -> datetime.date | None:
+        """The date of a time in years. If a day count gives several days that time, the valuation date comes first."""
+        if (calendar := self.calendar) and calendar.valuation and calendar.time(calendar.valuation) == time:
+            return calendar.valuation
+        return calendar.day(time) if calendar else None
 
 
-def order_for(
-    contract: Any, market: Any, at: Any, time: Time, comm: MPI.Intracomm | None, keys: dict[str, Any]
-) -> Order:
+def make_task(
+    contract: Any, market: Any, at: Any, time: Time, comm: MPI.Intracomm | None, keys: dict[str, Any], greeks: Any = ()
+) -> PricingTask:
+    """Check the arguments of `price`. `keys` are the numerical settings."""
     contract, market, time = resolve(contract, market, time)
     if isinstance(contract, Problem):
         if market is not None:
@@ -56,14 +77,14 @@ def order_for(
     request = Request(problem, as_points(problem, at), date, settings(keys), shared_comm(comm))
     if doubt := origins.doubt(market, date):
         warnings.warn(doubt, stacklevel=3)
-    return Order(contract, market, request, calendar_of(contract, market, time))
+    greeks = Sensitivities(contract, market, request.problem, greeks).names
+    return PricingTask(contract, market, request, calendar_of(contract, market, time), greeks)
 
 
-def solve(order: Order, greeks: Sequence[str], run: Runner) -> Answer:
-    """`run` takes each stepper to its end. An answer that misses its tolerance says so in `missed`."""
-    contract, market, request, calendar = order
-    began = clock.perf_counter()
-    sensitivities = Sensitivities(contract, market, request.problem, greeks)
+def solve(task: PricingTask, run: Runner) -> tuple[Sequence[Part], list[Point], dict[str, Any], str | None]:
+    """Returns the weighted levels, the results at the points, the statistics, and why the tolerance was missed."""
+    request, began = task.request, clock.perf_counter()
+    sensitivities = Sensitivities(task.contract, task.market, request.problem, task.greeks)
     try:
         outcome: Outcome | None = None
         if request.numerics.fixed:
@@ -72,17 +93,43 @@ def solve(order: Order, greeks: Sequence[str], run: Runner) -> Answer:
         else:
             budget = Budget(request.numerics.time_limit, request.comm)
             outcome, report = sensitivities.refine(refine(request, run, budget), request.points, run, budget)
-        points = with_figures(report.points(), contract, market, request)
+        points = _with_contract_figures(report.points(), task)
     except OverflowError as error:
         raise SolveError("a value is too large for double precision: check the rates and the maturity") from error
     if not all(math.isfinite(point.value) for point in points):
         raise SolveError("the value is not finite: check the problem's formulas")
-    stats = _statistics(report.parts[-1][1], len(report.parts) > 1, outcome) | {"seconds": clock.perf_counter() - began}
-    origin = Origin(contract, market, sensitivities.names)
-    return Answer(report.parts, points, stats, origin, _missed(request, outcome), calendar)
+    stats = _statistics(report.parts, outcome) | {"seconds": clock.perf_counter() - began}
+    return report.parts, points, stats, _why_missed(request, outcome)
 
 
-def _missed(request: Request, outcome: Outcome | None) -> str | None:
+def _with_contract_figures(points: list[Point], task: PricingTask) -> list[Point]:
+    """Add what the contract reports beside its value. What is not finite becomes None, as JSON has no such number."""
+    if not isinstance(task.contract, Contract):
+        return points
+    values = np.array([point.value for point in points])
+    given = built_in(task.contract).figures(built_in(task.market), task.request.time, task.request.points, values)
+    columns = {name: _column(name, figure, len(points)) for name, figure in given.items()}
+    return [
+        dataclasses.replace(
+            point,
+            **{name: column[index] for name, column in columns.items() if name in POINT_FIELDS},
+            figures={name: column[index] for name, column in columns.items() if name not in POINT_FIELDS},
+        )
+        for index, point in enumerate(points)
+    ]
+
+
+def _column(name: str, figure: Any, count: int) -> list[Any]:
+    if not isinstance(name, str) or name in RESERVED_NAMES:
+        raise InputError(f"figures has the name {checks.show(name)}, which the results cannot take: give another")
+    try:
+        numbers = np.broadcast_to(figure, count).tolist()
+        return [number if math.isfinite(number) else None for number in numbers]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"figures gives {name} = {checks.show(figure)}: give a number for each point") from error
+
+
+def _why_missed(request: Request, outcome: Outcome | None) -> str | None:
     if outcome is None or outcome.stop_reason is None:
         return None
     estimate, tolerance = outcome.evidence.estimates.max(), request.tolerance
@@ -96,7 +143,8 @@ def _missed(request: Request, outcome: Outcome | None) -> str | None:
     return f"{verdict}. Refinement was stopped by {outcome.stop_reason}"
 
 
-def _statistics(finest: Solved, extrapolated: bool, outcome: Outcome | None) -> dict[str, Any]:
+def _statistics(parts: Sequence[Part], outcome: Outcome | None) -> dict[str, Any]:
+    finest = parts[-1][1]
     plan = finest.level.plan
     return {
         "unknowns": finest.level.unknowns,
@@ -110,7 +158,7 @@ def _statistics(finest: Solved, extrapolated: bool, outcome: Outcome | None) -> 
         "mesh_growth": [float(rate) for rate in plan.domain.equation.frame.growth],
         "transport": plan.method.transport,
         "levels": outcome.levels if outcome else 1,
-        "extrapolated": extrapolated,
+        "extrapolated": len(parts) > 1,
         "residual": finest.residual,
         "tolerance": plan.request.tolerance if outcome else None,
         "converged": outcome.stop_reason is None if outcome else None,

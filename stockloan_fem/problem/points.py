@@ -1,7 +1,6 @@
-"""Points as users give them, one state a row, and what is reported at each."""
+"""Check the points that a user gives, and turn them into an array with one row for each state."""
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,46 +10,8 @@ from stockloan_fem.problem.basics import Array
 from stockloan_fem.problem.description import Problem
 
 
-@dataclass(frozen=True)
-class Point:
-    """`delta` and `gamma` are in the first state, and `delta2` and `delta3` in the others. `theta` is ∂V/∂t a year.
-
-    `error_estimate` is None for a fixed discretisation. `vega` and `rho` are there on request, and
-    `fair_fee` for a stock loan. `greek_errors` has an estimate for each Greek reported, and is None where
-    `error_estimate` is. `boundary` is the nearest edge of an exercise region along the first state, if one is
-    within reach, and `boundary_error` its estimate. `implied_volatility` answers a case file's `price`.
-    `figures` holds those of a user's own contract, which are attributes too.
-    """
-
-    at: float | tuple[float, ...]
-    value: float
-    error_estimate: float | None
-    delta: float
-    gamma: float
-    theta: float
-    exercise: bool
-    delta2: float | None = None
-    vega: float | None = None
-    rho: float | None = None
-    fair_fee: float | None = None
-    greek_errors: dict[str, float] | None = field(default=None, hash=False)
-    boundary: float | None = None
-    boundary_error: float | None = None
-    delta3: float | None = None
-    implied_volatility: float | None = None
-    implied_volatility_error: float | None = None
-    figures: dict[str, float | None] = field(default_factory=dict, hash=False)
-
-    if not TYPE_CHECKING:  # so that a misspelt attribute is still found
-
-        def __getattr__(self, name: str) -> float | None:
-            if name in vars(self).get("figures", ()):
-                return self.figures[name]
-            raise AttributeError(f"'Point' object has no attribute {name!r}", name=name, obj=self)
-
-
 def as_points(problem: Problem, at: Any, key: str = "at") -> Array:
-    """Shaped (states, count), and within the state space."""
+    """The points `at`, shaped (states, count). Refuses a point outside the state space."""
     names = [state.name for state in problem.states]
     example = "[90.0, 100.0]" if len(names) == 1 else f"[[{', '.join(names)}], ...]"
     if isinstance(at, np.ndarray) and at.dtype.kind in "fiu" and at.size and np.isfinite(at).all():

@@ -1,4 +1,4 @@
-"""The exercise boundaries over time, noted while a solve runs."""
+"""Record the exercise boundaries over time, while a solve runs."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from stockloan_fem.stepping.stepper import Stepper
 
 
 class History:
-    """An observer that notes about `count` dates, at the levels of the other states that `across` chooses."""
+    """An observer that locates the boundaries on about `count` dates, where the other states are `across(snapshot)`."""
 
     name = "history"
 
@@ -25,9 +25,9 @@ class History:
         equation = stepper.level.plan.today.equation
         regular = stepper.index % max(1, stepper.steps // self._count) == 0
         if stepper.finished or (equation.duration and (regular or events.on_date(equation.problem, stepper.time))):
-            self.note(stepper.snapshot())
+            self.record(stepper.snapshot())
 
-    def note(self, snapshot: Snapshot) -> None:
+    def record(self, snapshot: Snapshot) -> None:
         self.started = True
         for key, rows in self._rows.items():
             places = boundary.locate(snapshot, self._across(snapshot), Bound.named(key)).reshape(-1, snapshot.space.dim)
@@ -40,6 +40,6 @@ class History:
     def save(self) -> dict[str, list[list[float]]]:
         return self._rows
 
-    def restore(self, notes: dict[str, list[list[float]]]) -> None:
+    def restore(self, state: dict[str, list[list[float]]]) -> None:
         self.started = True
-        self._rows |= {key: list(rows) for key, rows in notes.items()}
+        self._rows |= {key: list(rows) for key, rows in state.items()}

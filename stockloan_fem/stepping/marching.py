@@ -1,18 +1,21 @@
-"""Step one level to its end, while observers watch."""
+"""The time loop over one level, its observers, and the limit on its running time."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, Self, runtime_checkable
 
-from stockloan_fem.errors import InputError
+from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.evaluation.snapshot import Snapshot
 from stockloan_fem.planning.level import Level
-from stockloan_fem.runtime import caches
+from stockloan_fem.problem.numerics import Numerics
+from stockloan_fem.runtime import caches, interrupts
 from stockloan_fem.runtime.backend import MPI, stage
 from stockloan_fem.stepping.stepper import Stepper
 
 GRACE = 1.0  # seconds in which no solve is broken off: starting up may take that long
-GRACE_FOR_FIRST_ANSWER = 4.0  # and those in which the coarsest level is not, since a rough answer is better than none
+GRACE_FOR_FIRST_ANSWER = 4.0  # the same for the coarsest level, since a coarse answer is better than none
 
 #: Is called after each step, on every rank.
 type Observer = Callable[[Stepper], object]
@@ -20,21 +23,21 @@ type Observer = Callable[[Stepper], object]
 
 @runtime_checkable
 class Recorder(Protocol):
-    """An observer whose notes a checkpoint must keep, under its `name`."""
+    """An observer with a state, which a checkpoint keeps under the observer's `name`."""
 
     name: str
 
     def __call__(self, stepper: Stepper) -> None: ...
 
     def save(self) -> Any:
-        """Anything that JSON can hold. Collective."""
+        """The state, as anything that JSON can hold. Collective."""
 
-    def restore(self, notes: Any) -> None: ...
+    def restore(self, state: Any) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """A level stepped to its end."""
+    """The solution on one level after the last time step, and what it cost."""
 
     level: Level
     snapshot: Snapshot
@@ -42,15 +45,16 @@ class Solved:
     iterations: int
     residual: float  # the largest complementarity residual of any step
     approximate: bool  # whether the obstacle solver leaves such a residual on purpose
-    regimes: tuple[Snapshot, ...] = ()  # of every one, if there are several
+    regimes: tuple[Snapshot, ...] = ()  # the solution in every regime, if there are several
 
 
-type Part = tuple[float, Solved]  # with its weight in the extrapolation
-#: As `march`. It may add observers of its own, or go on from a checkpoint.
+type Part = tuple[float, Solved]  # (wᵢ, Vᵢ) in the Richardson extrapolation V = Σ wᵢ Vᵢ, the finest level last
+#: A function like `march`, which may add observers or resume from a checkpoint.
 type Runner = Callable[[Stepper, Sequence[Observer]], Solved]
 
 
 def march(stepper: Stepper, observers: Sequence[Observer] = ()) -> Solved:
+    """Take all the remaining time steps, and call the observers after each."""
     with stage("Time steps"):
         while not stepper.finished:
             stepper.step()
@@ -65,6 +69,7 @@ def march(stepper: Stepper, observers: Sequence[Observer] = ()) -> Solved:
 
 
 def watched_by(observer: Observer | None) -> Runner:
+    """`march`, with the user's callback as a further observer."""
     if observer is not None and not callable(observer):
         raise InputError("callback is not a function: give one that takes the Stepper")
     return march if observer is None else lambda stepper, observers: march(stepper, [*observers, observer])
@@ -74,23 +79,47 @@ class OutOfTime(Exception):
     """A solve was broken off, on every rank after the same step."""
 
 
+class _SearchOutOfTime(Exception):
+    """Neither an `OutOfTime` nor a `SolveError`, from which the refinement within a search would try to recover."""
+
+
 class Budget:
-    """The seconds that all the solves of one price share. As an observer, it ends a solve that overruns them."""
+    """The seconds that all the solves of one price, or of one root search, share. Its methods are collective."""
 
     def __init__(self, limit: float, comm: MPI.Intracomm) -> None:
         self.limit, self._comm, self._began = limit, comm, caches.clock()
 
+    @classmethod
+    def for_search(cls, numerics: Numerics, comm: MPI.Intracomm) -> Self:
+        """The default `time_limit` is for each price, so only a limit that the user gave holds for a whole search."""
+        given = not numerics.fixed and numerics.time_limit != Numerics.time_limit
+        return cls(numerics.time_limit if given else math.inf, comm)
+
     def spent(self) -> float:
-        """Collective."""
         seconds = caches.clock() - self._began
         return float(self._comm.allreduce(seconds, MPI.MAX)) if self._comm.size > 1 else seconds
 
-    def __call__(self, stepper: Stepper | None = None) -> None:
-        self._check(stepper, GRACE)
-
-    def before_any_answer(self, stepper: Stepper | None = None) -> None:
-        self._check(stepper, GRACE_FOR_FIRST_ANSWER)
-
-    def _check(self, stepper: Stepper | None, grace: float) -> None:
+    def __call__(self, stepper: Stepper | None = None, grace: float = GRACE) -> None:
+        """An observer that breaks off an unfinished solve once the time is used up."""
         if not (stepper and stepper.finished) and self.spent() > max(self.limit, grace):
             raise OutOfTime
+
+    def before_any_answer(self, stepper: Stepper | None = None) -> None:
+        self(stepper, GRACE_FOR_FIRST_ANSWER)
+
+    def check_search(self, stepper: Stepper | None = None) -> None:
+        """The observer for the solves within `searching`."""
+        if self.limit < math.inf and self.spent() > max(self.limit, GRACE):
+            raise _SearchOutOfTime
+
+    @contextlib.contextmanager
+    def searching(self) -> Iterator[None]:
+        """End the block with a `SolveError` once the time is used up."""
+        try:
+            self.check_search()
+            with interrupts.checked_by(self.check_search):
+                yield
+        except _SearchOutOfTime:
+            raise SolveError(
+                f"time_limit = {self.limit:g} s has ended the search: raise it, or the tolerance"
+            ) from None

@@ -20,7 +20,7 @@ from stockloan_fem.io.books.header import Column, Role
 from stockloan_fem.io.books.keys import CLASSES_1_0, MODEL, PRICE, START, TIME, TYPE, KeySet, all_keys, bare, keys_for
 from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, TABLES, Case, build_case, selected_name
 from stockloan_fem.io.cases.numerals import AmbiguousError, tidy
-from stockloan_fem.pricing.quotes import market_prices
+from stockloan_fem.pricing.points import market_prices
 
 
 @dataclasses.dataclass(frozen=True)

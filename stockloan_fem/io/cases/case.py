@@ -17,7 +17,7 @@ from stockloan_fem.errors import InputError, prefixed
 from stockloan_fem.io.cases.notation import parse_quoted
 from stockloan_fem.io.cases.text import read_text
 from stockloan_fem.markets.market import MARKETS, Market
-from stockloan_fem.pricing.quotes import market_prices
+from stockloan_fem.pricing.points import market_prices
 from stockloan_fem.problem.numerics import Numerics
 from stockloan_fem.problem.points import as_points
 

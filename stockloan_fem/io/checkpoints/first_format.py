@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from stockloan_fem.io.checkpoints.identity import Solve
+from stockloan_fem.io.checkpoints.identity import SavedSolve
 from stockloan_fem.planning.axis import apportion
 from stockloan_fem.planning.plan import Plan
 from stockloan_fem.planning.timegrid import DatedGrid
@@ -16,8 +16,8 @@ FIELDS = ["value", "previous", "scheme.known", "scheme.rate", "active", "reactio
 NUMBERS = {"total_iterations": "_total_iterations", "worst_residual": "_worst_residual", "multiplier_years": "step"}
 
 
-def upgraded(solves: dict[str, Solve]) -> dict[str, Solve]:
-    """That format did not note which problem was solved. But one was varied only on levels solved before."""
+def upgraded(solves: dict[str, SavedSolve]) -> dict[str, SavedSolve]:
+    """The solves in today's format. Format 1 did not mark perturbed problems, but only they repeat a level."""
     found, seen = dict(solves), []
     for key, solve in solves.items():
         if "fields" in solve:
@@ -36,13 +36,13 @@ def upgraded(solves: dict[str, Solve]) -> dict[str, Solve]:
 
 
 def runs(plan: Plan, saved: dict[str, Any]) -> list[dict[str, Any]]:
-    """Only each run's count was kept, so that release's rule for the time grid stays here, whatever `timegrid` does."""
+    """The runs of equal time steps. Format 1 kept only their counts, so they are rebuilt by the rule of 1.0.0."""
     ends, counts = events.dates(plan.domain.equation.problem, saved["until"]), saved["steps"]
     if plan.domain.equation.problem.perpetual:
         sizes = math.pi * np.geomspace(1e12, 1, len(counts))[::-1]
         still = {"late": ends[1], "early": ends[1], "count": 1, "theta": 1.0}
         return [still | {"size": size, "restarts": not i} for i, size in enumerate(sizes.tolist())]
-    times, thetas = _first_steps(plan, ends, sum(counts))
+    times, thetas = _time_grid(plan, ends, sum(counts))
     runs = []
     for first, last in itertools.pairwise(np.cumsum([0, *counts]).tolist()):
         late, early, count = times[first], times[last], last - first
@@ -51,8 +51,8 @@ def runs(plan: Plan, saved: dict[str, Any]) -> list[dict[str, Any]]:
     return runs
 
 
-def _first_steps(plan: Plan, ends: list[float], steps: int) -> tuple[list[float], list[float]]:
-    """Every date of that grid, and every step's θ."""
+def _time_grid(plan: Plan, ends: list[float], steps: int) -> tuple[list[float], list[float]]:
+    """Every time of release 1.0.0's grid, and every step's θ."""
     numerics, theta, lengths = plan.method.numerics, plan.method.numerics.theta, -np.diff(ends)
     uniform = numerics.grading == "uniform"
     graded = not uniform and theta >= 0.5
@@ -60,15 +60,15 @@ def _first_steps(plan: Plan, ends: list[float], steps: int) -> tuple[list[float]
     finish = graded and damped > 0 and theta < 1 and steps >= 4 * len(lengths) + 4
     counts = apportion(steps - 3 * finish, lengths if uniform else np.sqrt(lengths)).tolist()
 
-    def shares(count: int) -> Array:
+    def elapsed_fractions(count: int) -> Array:
         knots = np.unique([0, *(count >> k for k in range(count.bit_length()))])
         return np.asarray(np.interp(np.arange(count + 1), knots, (knots / count) ** (1 + graded)))
 
     times, thetas = ends[:1], []
     for (late, early), count in zip(itertools.pairwise(ends), counts):
-        passed, implicit = shares(count), min(damped, count)
+        passed, implicit = elapsed_fractions(count), min(damped, count)
         if early == ends[-1] and cast(DatedGrid, plan.time_grid).singular and graded and count > 3:
-            passed = np.append(shares(count // 2), 2 - shares(count - count // 2)[-2::-1]) / 2
+            passed = np.append(elapsed_fractions(count // 2), 2 - elapsed_fractions(count - count // 2)[-2::-1]) / 2
             implicit = min(damped, count // 2)
         times += [*(late - (late - early) * passed[1:-1]).tolist(), early]
         thetas += [1.0] * implicit + [theta] * (count - implicit)

@@ -1,4 +1,4 @@
-"""What a checkpoint notes about its case and each solve, so that any later release can tell what it may use."""
+"""How a checkpoint describes its case and each solve, so that any later release can tell which solves it may use."""
 
 import dataclasses
 import itertools
@@ -14,15 +14,15 @@ from stockloan_fem.problem.numerics import Numerics
 from stockloan_fem.runtime import files
 from stockloan_fem.stepping.stepper import Stepper
 
-type Solve = dict[str, Any]  # its "level" as `describe` gives it, and its "numbers", "fields", "records" and "parts"
+type SavedSolve = dict[str, Any]  # the "level" from `describe`, and "numbers", "fields", "records" and "parts"
 
-SAME_VERTEX = 1e-9  # of the cell beside it, or of its own size
+SAME_VERTEX = 1e-9  # relative to the vertex's coordinate plus the width of the cell beside it
 SAME_NUMBER = 1e-11  # relative: above another processor's rounding, and below any change made for a derivative
 MESH = "[numerics] mesh"
 
 
 def fingerprint(case: Case) -> dict[str, Any]:
-    """Every key that the figures depend on. A mesh counts by its content, wherever the file now is."""
+    """Every key that the results depend on. A mesh is identified by its checksum, wherever the file now is."""
     keys = _keys(case)
     if MESH in keys:
         try:
@@ -47,11 +47,11 @@ def with_defaults(saved: dict[str, Any]) -> dict[str, Any]:
 def _keys(case: Case) -> dict[str, Any]:
     tables = as_tables(case.contract, case.market, Numerics(**case.numerics), case.report)
     del tables["numerics"]["time_limit"]
-    return dict(plain({f"[{name}] {key}": value for name, keys in tables.items() for key, value in keys.items()}))
+    return dict(json_copy({f"[{name}] {key}": value for name, keys in tables.items() for key, value in keys.items()}))
 
 
 def describe(stepper: Stepper, own: bool) -> dict[str, Any]:
-    """`own` says that it solves the case's own problem, and not one that was varied for a Greek."""
+    """The stepper's discretisation. `own` says that it solves the case's problem, not one perturbed for a Greek."""
     level, equation = stepper.level, stepper.level.plan.today.equation
     description = {
         "cells": level.cells,
@@ -65,11 +65,11 @@ def describe(stepper: Stepper, own: bool) -> dict[str, Any]:
         "growth": [*equation.frame.growth, equation.value_growth],
         "varied": None if own else _samples(stepper),
     }
-    return dict(plain(description))
+    return dict(json_copy(description))
 
 
 def _samples(stepper: Stepper) -> list[float]:
-    """The equation's coefficients and data at a few places."""
+    """The equation's coefficients and data at a few points, by which perturbed problems are told apart."""
     equation, box = stepper.level.plan.today.equation, stepper.space.box
     problem, y = equation.problem, box[:, :1] + np.diff(box) * np.array([0.011, 0.13, 0.71])
     (t,) = equation.during(0.37)
@@ -79,20 +79,20 @@ def _samples(stepper: Stepper) -> list[float]:
 
 
 def same_equation(saved: dict[str, Any], ours: dict[str, Any]) -> bool:
-    """Whether the two unknowns mean the same, on whatever mesh and steps."""
+    """Whether two descriptions are of the same equation in the same coordinates, on whatever mesh and steps."""
     if (saved["varied"] is None) != (ours["varied"] is None):
         return False
     exact = all(saved.get(key, ours[key]) == ours[key] for key in ("degree", "until", "method"))
     return exact and all(_close(saved.get(key, ours[key]) or [], ours[key] or []) for key in ("growth", "varied"))
 
 
-def same_solve(solve: Solve, ours: dict[str, Any]) -> bool:
-    """Whether the stepper that `ours` describes may go on from the saved one."""
+def same_solve(solve: SavedSolve, ours: dict[str, Any]) -> bool:
+    """Whether the stepper that `ours` describes may resume from the saved solve."""
     saved = solve["level"]
-    return same_equation(saved, ours) and same_mesh(saved, ours) and same_steps(solve, ours["runs"])
+    return same_equation(saved, ours) and _same_mesh(saved, ours) and same_steps(solve, ours["runs"])
 
 
-def same_mesh(saved: dict[str, Any], ours: dict[str, Any]) -> bool:
+def _same_mesh(saved: dict[str, Any], ours: dict[str, Any]) -> bool:
     if saved["cells"] != ours["cells"] or not _close(saved.get("shear", ours["shear"]), ours["shear"], SAME_VERTEX):
         return False
     return all(
@@ -101,7 +101,7 @@ def same_mesh(saved: dict[str, Any], ours: dict[str, Any]) -> bool:
     )
 
 
-def same_steps(solve: Solve, runs: list[dict[str, Any]]) -> bool:
+def same_steps(solve: SavedSolve, runs: list[dict[str, Any]]) -> bool:
     saved, numbers = solve["level"], solve["numbers"]
     if saved["steps"] != [run["count"] for run in runs]:
         return False
@@ -119,6 +119,6 @@ def _close(saved: list[float], ours: list[float], tolerance: float = SAME_NUMBER
     return len(saved) == len(ours) and np.allclose(saved, ours, rtol=tolerance, atol=1e-3 * tolerance)
 
 
-def plain(value: Any) -> Any:
+def json_copy(value: Any) -> Any:
     """A copy as JSON gives it back, which keeps every bit of a float."""
     return json.loads(json.dumps(value, default=lambda array: array.tolist()))

@@ -1,1 +1,1 @@
-"""Result folders: figures, ParaView files and plots."""
+"""Result folders: prices, ParaView files and plots."""

@@ -1,7 +1,7 @@
 """Put a set of result files into a folder that may hold earlier results, and files that are not ours.
 
-The files are written into a draft folder and then renamed. result.json names them all. It is the first to go and
-the last to come, and meanwhile a ledger names them, so a killed run leaves no file whose owner is unknown.
+The files are written into a hidden staging folder and then moved. result.json lists them all. It is deleted first and
+moved last, and meanwhile a ledger file lists them, so a killed run leaves no file whose owner is unknown.
 """
 
 import contextlib
@@ -10,14 +10,15 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterator
 from pathlib import Path
 
-from stockloan_fem.errors import InputError
+from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.io.results.result import SUMMARY, read_summary
 from stockloan_fem.runtime import files
+from stockloan_fem.runtime.backend import MPI
 
-DRAFT, LEDGER = ".stockloan-fem-draft", ".stockloan-fem-ledger"
+STAGING, LEDGER = ".stockloan-fem-draft", ".stockloan-fem-ledger"
 #: Every name that a result may use. Nothing else is ever deleted, whatever an edited result.json lists.
 NAMES = re.compile(
     r"result\.json|case\.toml|mesh\.msh|(prices|boundary)\.csv|(surface|boundary|greeks)\.png|solution\.pvd"
@@ -25,64 +26,79 @@ NAMES = re.compile(
 )
 
 
-def refuse_taken(folder: Path, overwrite: bool, mesh: bool) -> None:
-    """Refuse now what `publish` would have to refuse after the solve. `mesh` says that one will be copied."""
-    files.refuse_unwritable(folder, "name another folder")
-    if (folder / "paraview").exists():
-        files.refuse_unwritable(folder / "paraview", "move it, or name another folder")
-    ours = _ours(folder)
-    if (folder / SUMMARY).exists() and not overwrite:
-        raise InputError(
-            f"{folder} holds earlier results: name another folder, or replace them with --overwrite "
-            "(in Python, overwrite=True)"
-        )
-    for path in sorted([*folder.glob("*"), *folder.glob("paraview/*")]):
-        name = path.relative_to(folder).as_posix()
-        if NAMES.fullmatch(name) and name not in ours and (mesh or name != "mesh.msh"):
+def refuse_taken(comm: MPI.Intracomm, folder: Path, overwrite: bool, mesh: bool) -> None:
+    """Refuse a folder that is unwritable, or has files in the way. `mesh` says whether mesh.msh will be written."""
+
+    def check() -> None:
+        files.refuse_unwritable(folder, "name another folder")
+        if (folder / "paraview").exists():
+            files.refuse_unwritable(folder / "paraview", "move it, or name another folder")
+        ours = _our_files(folder)
+        if (folder / SUMMARY).exists() and not overwrite:
             raise InputError(
-                f"{path} is in the way, and stockloan-fem did not write it: move it, or name another folder"
+                f"{folder} holds earlier results: name another folder, or replace them with --overwrite "
+                "(in Python, overwrite=True)"
             )
+        for path in sorted([*folder.glob("*"), *folder.glob("paraview/*")]):
+            name = path.relative_to(folder).as_posix()
+            if NAMES.fullmatch(name) and name not in ours and (mesh or name != "mesh.msh"):
+                raise InputError(
+                    f"{path} is in the way, and stockloan-fem did not write it: move it, or name another folder"
+                )
+
+    try:
+        files.on_first_rank(comm, check)
+    except OSError as error:
+        raise InputError(f"{folder} cannot be used ({files.reason(error)}): name another folder") from error
 
 
-def new_draft(folder: Path) -> Path:
-    """Its name is this run's own, so that two runs into one folder cannot mix their drafts."""
-    return folder / f"{DRAFT}-{secrets.token_hex(4)}"
+def written_by(comm: MPI.Intracomm, folder: Path, run_id: str) -> bool:
+    """Whether the folder holds the results of this very run, which was interrupted after it wrote them."""
+    try:
+        return files.on_first_rank(comm, lambda: read_summary(folder).get("run") == run_id)
+    except InputError:
+        return False
 
 
-def begin(draft: Path) -> None:
-    for other in draft.parent.glob(f"{DRAFT}-*"):  # a killed run's
-        discard(other)
-    (draft / "paraview").mkdir(parents=True)
+@contextlib.contextmanager
+def staging_folder(comm: MPI.Intracomm, folder: Path) -> Iterator[Path]:
+    """A temporary folder within `folder`. Its name is random, so that two runs cannot mix their files. Collective."""
+    staging = folder / files.on_first_rank(comm, lambda: f"{STAGING}-{secrets.token_hex(4)}")
+
+    def create() -> None:
+        for other in folder.glob(f"{STAGING}-*"):  # left by a killed run
+            shutil.rmtree(other, ignore_errors=True)
+        (staging / "paraview").mkdir(parents=True)
+
+    try:
+        files.on_first_rank(comm, create)
+        yield staging
+    except OSError as error:
+        raise SolveError(f"the results could not be written to {folder} ({files.reason(error)})") from error
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(staging, ignore_errors=True)
 
 
-def discard(draft: Path) -> None:
-    shutil.rmtree(draft, ignore_errors=True)
-
-
-def publish(draft: Path, names: list[str]) -> None:
-    """Move the draft's files, and then its result.json, into place."""
-    folder, earlier = draft.parent, _ours(draft.parent)
+def publish(staging: Path, names: list[str]) -> None:
+    """Move the named files, and then result.json, from the staging folder into its parent."""
+    folder, earlier = staging.parent, _our_files(staging.parent)
     (folder / "paraview").mkdir(exist_ok=True)
     files.replace(folder / LEDGER, json.dumps(sorted({*earlier, *names})).encode())
     for name in (SUMMARY, *earlier.difference(names)):
         (folder / name).unlink(missing_ok=True)
     for name in names:
-        os.replace(draft / name, folder / name)
+        os.replace(staging / name, folder / name)
     for place in (folder / "paraview", folder):
         files.sync_folder(place)
-    os.replace(draft / SUMMARY, folder / SUMMARY)
+    os.replace(staging / SUMMARY, folder / SUMMARY)
     (folder / LEDGER).unlink()
     files.sync_folder(folder)
 
 
-def _ours(folder: Path) -> set[str]:
-    names: set[str] = set()
-    if (folder / SUMMARY).exists():
-        names = {SUMMARY, *_valid(read_summary(folder).get("files"))}
+def _our_files(folder: Path) -> set[str]:
+    """The files that an earlier run wrote, by its result.json and its ledger."""
+    lists = [[SUMMARY], read_summary(folder).get("files")] if (folder / SUMMARY).exists() else []
     with contextlib.suppress(FileNotFoundError, ValueError):
-        names.update(_valid(json.loads((folder / LEDGER).read_bytes())))
-    return names
-
-
-def _valid(names: object) -> Iterable[str]:
-    return [name for name in names if NAMES.fullmatch(str(name))] if isinstance(names, list) else []
+        lists.append(json.loads((folder / LEDGER).read_bytes()))
+    return {name for names in lists if isinstance(names, list) for name in names if NAMES.fullmatch(str(name))}

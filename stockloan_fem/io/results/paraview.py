@@ -25,7 +25,7 @@ TYPES = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
 
 
 def write_date(snapshot: Snapshot, folder: Path, number: int) -> list[str]:
-    """Returns the names of the files within `folder`. Collective."""
+    """Write the files of one date, and return their names within `folder`. Collective."""
     comm, (x, cells) = snapshot.space.comm, _nodes(snapshot)
     fields = _sample(snapshot, x)
 
@@ -50,7 +50,7 @@ def write_date(snapshot: Snapshot, folder: Path, number: int) -> list[str]:
 
 
 def collection(dates: Sequence[float]) -> bytes:
-    """The file to open in ParaView."""
+    """The .pvd file, which lists the dates and is the one to open in ParaView."""
     return _document("Collection", *(f'<DataSet timestep="{t!r}" file="{_index(i)}"/>' for i, t in enumerate(dates)))
 
 
@@ -74,7 +74,7 @@ def _nodes(snapshot: Snapshot) -> tuple[Array, Array]:
 
 
 def _sample(snapshot: Snapshot, x: Array) -> dict[str, Array]:
-    """At this rank's own points. On the date of an event the value is that before it, as prices are."""
+    """The fields at this rank's points `x`. On an event's date the value is the one before the event, as prices are."""
     space, equation, t = snapshot.space, snapshot.equation, snapshot.time
     if snapshot.eventful:
         value = before_events(equation, space, None if snapshot.at_maturity else snapshot.fields.value, t, False)(x)

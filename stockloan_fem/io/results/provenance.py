@@ -1,4 +1,4 @@
-"""What was solved, and with what: the case as resolved, and the versions."""
+"""What a result records of its origin: the case with every default filled in, and the libraries' versions."""
 
 import dataclasses
 import datetime
@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from stockloan_fem import __version__
-from stockloan_fem.calendars import Calendar, Time
+from stockloan_fem.calendars import Calendar
 from stockloan_fem.io.cases.case import ReportTable, as_tables, is_writable
-from stockloan_fem.pricing.answer import Answer
+from stockloan_fem.pricing.points import Point
+from stockloan_fem.pricing.solve import PricingTask
 from stockloan_fem.runtime.backend import MPI, PETSc
 
 MESH = "mesh.msh"
@@ -22,16 +23,17 @@ PRICES_AGAIN = "The case as resolved. `stockloan-fem price` reads it as it is."
 RECORD_ONLY = "A record of what a script solved. It names Python code, so only that script can price it again."
 
 
-def case_file(solution: Answer, dates: Sequence[float], fee: float | None) -> str:
-    """TOML, with every default filled in. A mesh is named as the copy beside it."""
-    assert solution.origin is not None
-    (contract, market, greeks), stats = solution.origin, solution.stats
-    numerics = solution.level.plan.request.numerics
+def case_file(task: PricingTask, points: Sequence[Point], stats: dict[str, Any], times: Sequence[Any]) -> str:
+    """The text of case.toml. `times` are the valuation date and the later ones. A mesh is named as the saved copy."""
+    contract, market, numerics = task.contract, task.market, task.request.numerics
     resolved = {"tolerance": stats["tolerance"], "degree": stats["degree"], "mesh": numerics.mesh and MESH}
     numerics = dataclasses.replace(numerics, **resolved)
-    at = [point.at for point in solution.points]
-    time, *dates = _times(solution, dates)
-    report = ReportTable(at=at, time=time, greeks=greeks, fee=fee, dates=dates, price=list(solution.prices) or None)
+    if task.calendar:  # a time stays in years, unless that would be read back as another day
+        reader = Calendar(task.calendar.start, task.calendar.day_count)
+        days = [task.date_at(times[0]), *map(task.calendar.day, times[1:])]
+        times = [time if reader.day(float(time)) == day else day for time, day in zip(times, days)]
+    at = [point.at for point in points]
+    report = ReportTable(at=at, time=times[0], greeks=task.greeks, fee=task.fee, dates=times[1:], price=task.prices)
     if (
         is_writable(contract, market)
         and isinstance(numerics.obstacle_solver, str)
@@ -40,22 +42,13 @@ def case_file(solution: Answer, dates: Sequence[float], fee: float | None) -> st
         heading, tables = PRICES_AGAIN, as_tables(contract, market, numerics, report)
     else:
         given = {} if market is None else {"contract": contract, "market": market}
-        sources = given | {"problem": solution.problem, "numerics": numerics, "report": report}
-        heading, tables = RECORD_ONLY, {name: _keys(source) for name, source in sources.items()}
+        sources = given | {"problem": task.request.problem, "numerics": numerics, "report": report}
+        heading, tables = RECORD_ONLY, {name: _fields_of(source) for name, source in sources.items()}
     blocks = [
         f"[{name}]\n" + "".join(f"{key} = {_toml(value)}\n" for key, value in keys.items())
         for name, keys in tables.items()
     ]
     return "\n".join([f"# {heading}\n", *blocks])
-
-
-def _times(solution: Answer, later: Sequence[float]) -> list[Time]:
-    """The valuation date and the later ones: in years, unless those would be read as another day."""
-    times = [solution.time, *later]
-    if (calendar := solution.calendar) is None:
-        return times
-    plain, days = Calendar(calendar.start, calendar.day_count), [solution.date, *map(calendar.day, later)]
-    return [time if plain.day(float(time)) == day else day for time, day in zip(times, days)]
 
 
 def versions() -> dict[str, str]:
@@ -64,14 +57,11 @@ def versions() -> dict[str, str]:
         if version := getattr(sys.modules.get(name), "__version__", None):
             found[name] = str(version)
     vendor, number = MPI.get_vendor()
-    return found | {"petsc": _dotted(PETSc.Sys.getVersion()), "mpi": f"{vendor} {_dotted(number)}"}
+    petsc, mpi = (".".join(map(str, numbers)) for numbers in (PETSc.Sys.getVersion(), number))
+    return found | {"petsc": petsc, "mpi": f"{vendor} {mpi}"}
 
 
-def _dotted(numbers: Sequence[int]) -> str:
-    return ".".join(map(str, numbers))
-
-
-def _keys(source: Any) -> dict[str, Any]:
+def _fields_of(source: Any) -> dict[str, Any]:
     fields = dataclasses.fields(source) if dataclasses.is_dataclass(source) else ()
     keys = {field.name: getattr(source, field.name, None) for field in fields}
     return {"class": type(source).__name__} | {key: value for key, value in keys.items() if value is not None}
@@ -92,9 +82,9 @@ def _toml(value: Any) -> str:
         code = getattr(value, "__code__", None)
         place = f" ({Path(code.co_filename).name}, line {code.co_firstlineno})" if code else ""
         return _toml(f"function {value.__qualname__}{place}")
-    keys = value if isinstance(value, dict) else _keys(value)
-    return "{" + ", ".join(f"{_bare(key)} = {_toml(entry)}" for key, entry in keys.items()) + "}"
+    keys = value if isinstance(value, dict) else _fields_of(value)
+    return "{" + ", ".join(f"{_toml_key(key)} = {_toml(entry)}" for key, entry in keys.items()) + "}"
 
 
-def _bare(key: Any) -> str:
+def _toml_key(key: Any) -> str:
     return key if isinstance(key, str) and key.isascii() and key.isidentifier() else json.dumps(str(key))

@@ -14,22 +14,19 @@ import numpy as np
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
 from stockloan_fem.pricing import table
+from stockloan_fem.pricing.points import GREEKS, Point
 from stockloan_fem.problem import Array
-from stockloan_fem.problem.points import Point
 
 FORMAT, VERSION = "stockloan-fem result", 1
 SUMMARY, CASE, PRICES, BOUNDARY = "result.json", "case.toml", "prices.csv", "boundary.csv"
-ERROR_COLUMNS = (
-    *(f"{greek}_error" for greek in ("delta", "gamma", "theta", "delta2", "delta3", "vega", "rho")),
-    *("boundary", "boundary_error"),
-)
+ERROR_COLUMNS = (*(f"{greek}_error" for greek in GREEKS), "boundary", "boundary_error")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """What a result folder holds. `points`, `values`, `stats` and `time` are as on a `Solution`.
 
-    `case` holds the tables of the case as resolved. `missed` says why the tolerance was missed, or is None.
+    `case` holds the tables of the case, with all defaults. `missed` says why the tolerance was missed, or is None.
     `dates` are those of the ParaView files. `fair_loan_rates` has one rate a point if the case gave a fee,
     and NaN where none was found.
     """
@@ -60,7 +57,16 @@ class Result:
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
-    """Read what `stockloan-fem price --out` or `Solution.save` wrote."""
+    """Read what `stockloan-fem price --out` or `Solution.save` wrote.
+
+    >>> import tempfile
+    >>> import stockloan_fem as sl
+    >>> put = sl.Option(right="put", strike=100, maturity=0.25, exercise="american")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     sl.price(put, sl.BlackScholes(rate=0.1, volatility=0.2), at=[100]).save(folder)
+    ...     print(sl.load(folder).values.round(2))
+    [3.07]
+    """
     folder = Path(folder)
     summary = read_summary(folder)
     try:
@@ -106,7 +112,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 
 def as_columns(point: dict[str, Any]) -> dict[str, Any]:
-    """A point's figures with one number under each name, for a table."""
+    """Flatten a point's dict to one number under each name, as a row of a table."""
     errors = {f"{greek}_error": error for greek, error in (point.get("greek_errors") or {}).items()}
     plain = {name: figure for name, figure in point.items() if name not in ("at", "greek_errors", "figures")}
     return plain | dict(point.get("figures", {})) | errors
