@@ -54,14 +54,8 @@ class Convergence:
         exact: bool,
         refine: str,
     ) -> None:
-        self.at, self.levels, self.values, self.norms, self.exact, self.refine = (
-            at,
-            levels,
-            values,
-            norms,
-            exact,
-            refine,
-        )
+        self.at, self.levels, self.values, self.norms = at, levels, values, norms
+        self.exact, self.refine = exact, refine
         self._norms_by_default = exact or refine != "both"
         self._reference = "the exact solution" if exact else "the finest level"
         self.differences = np.diff(values, axis=0, prepend=np.nan)
