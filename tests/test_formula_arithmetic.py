@@ -10,7 +10,8 @@ import stockloan_fem as sl
 from stockloan_fem import checks
 from stockloan_fem.contracts.contract import Contract
 from stockloan_fem.contracts.terms import Terms
-from stockloan_fem.markets.formulas import TIME, S, expression
+from stockloan_fem.markets.formula_structure import expression
+from stockloan_fem.markets.formulas import TIME, S
 from tests.formulas import black_scholes
 
 WRITTEN = [

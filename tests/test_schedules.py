@@ -15,7 +15,7 @@ from scipy.linalg import expm
 import stockloan_fem as sl
 from stockloan_fem.io.cases.case import as_tables, build_case
 from stockloan_fem.markets.curves import Curve
-from stockloan_fem.markets.formulas import expression
+from stockloan_fem.markets.formula_structure import expression
 from stockloan_fem.problem.numerics import Numerics
 from tests import launch
 from tests.formulas import black_scholes

@@ -1,4 +1,4 @@
-"""Short files of finance that build a Problem. Importing a contract here registers it and makes it public."""
+"""Term sheets, from which a `Problem` is built. Importing a contract here registers it and makes it public."""
 
 from stockloan_fem.contracts.asian_option import AsianOption as AsianOption
 from stockloan_fem.contracts.bond_option import BondOption as BondOption

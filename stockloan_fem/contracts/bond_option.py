@@ -6,7 +6,7 @@ from stockloan_fem import checks, kinds
 from stockloan_fem.calendars import Time
 from stockloan_fem.checks import key
 from stockloan_fem.contracts.contract import Contract
-from stockloan_fem.contracts.rights import Right
+from stockloan_fem.contracts.option import CallOrPut
 from stockloan_fem.contracts.terms import Terms
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets.formulas import maximum
@@ -14,14 +14,14 @@ from stockloan_fem.markets.market import RateMarket
 
 
 @checks.record
-class BondOption(Right, Contract[RateMarket], name="bond-option"):
-    """An option on a zero-coupon bond, at that bond's price on the day of exercise."""
+class BondOption(CallOrPut, Contract[RateMarket], name="bond-option"):
+    """A call pays (E P − K)⁺ and a put (K − E P)⁺, where P(t, r) is the price on exercise of 1 at `bond_maturity`."""
 
     title = "a bond option"
     underlying = RateMarket.underlying
 
-    face: float = key(kinds.PRICE, "What the bond pays")
-    bond_maturity: Time = key(kinds.TIME, "When it pays")
+    face: float = key(kinds.PRICE, "The amount E that the bond pays")
+    bond_maturity: Time = key(kinds.TIME, "When the bond pays it")
 
     def check(self) -> None:
         if self.bond_maturity < self.maturity:
@@ -39,5 +39,4 @@ class BondOption(Right, Contract[RateMarket], name="bond-option"):
             far_slope=0.0,
             kinks=[(log_factor + math.log(self.face / self.strike)) / duration] if duration else [],
             scale=self.strike,
-            floor=0.0,
         )

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 
 from stockloan_fem.errors import InputError
-from stockloan_fem.markets.formulas import TIME, Formula, Operand, S, Symbol, bind, degree, expression, vector
+from stockloan_fem.markets.formula_structure import degree, expression
+from stockloan_fem.markets.formulas import TIME, Formula, Operand, S, Symbol, bind, vector
 from stockloan_fem.markets.market import Default, Dynamics, Market
 from stockloan_fem.problem import Barrier, Bound, Event, Expression, Jumps, Problem, Slope, State, ValueOf
 from stockloan_fem.problem.conditions import DerivedKnown
 from stockloan_fem.problem.description import MAX_STATES
 from stockloan_fem.problem.structure import Structured
 
-#: In a `Rule`, the value just after its date. In a `Trigger`, that of the successor.
+#: In a `Rule`, the value just after its date. In a `Trigger`, the value of the successor.
 AFTER = Symbol("after")
 
 
 @dataclasses.dataclass(frozen=True)
 class Rule:
-    """What happens on a date: the states that `moves` names take new values, and `value` is the value just before."""
+    """On a date, V(t⁻, x) = `value`. In that formula `AFTER` is V(t⁺, x′), where `moves` gives the new states x′."""
 
     value: Operand = AFTER
     moves: Mapping[str, Operand] = dataclasses.field(default_factory=dict)
@@ -31,7 +32,7 @@ class Rule:
 class Trigger:
     """As soon as the underlying is at or past `level`, a formula in the time, the contract ends and pays `value`.
 
-    If another contract takes its place, `successor` is that one's problem in the same market.
+    If another contract takes its place, `successor` is the new contract's problem in the same market.
     """
 
     level: Operand
@@ -41,9 +42,9 @@ class Trigger:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Carried:
-    """A contract's own state, which has a drift and no diffusion.
+    """A state x that the contract adds, with dx = `drift` dt and ∂V/∂x = `far_slope` for large x.
 
-    `known` is a level, and the value above it: a formula, or a problem that is solved for it.
+    `known` is a level of x, and the value above that level: a formula, or a problem whose solution gives it.
     """
 
     name: str
@@ -56,14 +57,13 @@ class Carried:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Terms:
-    """As in `Problem`, but as formulas. `far_slope`, `kinks` and `growth` belong to the underlying.
+    """A contract's part of a `Problem`, as formulas. `far_slope`, `kinks` and `growth` belong to the underlying.
 
-    A date without a rule marks a jump in the terms. On one date the contract's rules come before the dividends.
-    `on_dividend` takes the amount paid on a share, and says what that does to the contract.
+    A date without a rule marks a discontinuity in time. On one date the contract's rules come before the dividends.
+    `on_dividend` takes the amount paid on a share, and returns the rule for the contract on that date.
 
-    If the stock may default, give `at_default`, with which the contract then ends. One that would live on gives
-    `at_zero`, its value once the stock is worthless for good, if it can tell that.
-    `below` and `above` are its barriers.
+    A contract that ends when the stock defaults gives `at_default`, its payment then. A contract that goes on gives
+    `at_zero`, its value once S = 0 for ever, if that is known. `below` and `above` are the barriers.
     """
 
     maturity: float
@@ -87,11 +87,10 @@ class Terms:
 
 
 def assemble(terms: Terms, market: Market) -> Problem:
-    """The states are the underlying, then the contract's own, then the rest of the market's."""
-    default = market.default
-    terms, dynamics = _with_default(terms, market.dynamics(), default)
-    carried = terms.carried
-    names = _with_second([state.name for state in dynamics.states], carried and carried.name)
+    """Join terms and market. The states are the underlying, then the contract's, then the rest of the market's."""
+    dynamics, carried = market.dynamics(), terms.carried
+    names = _insert_carried([state.name for state in dynamics.states], carried and carried.name)
+    terms, dynamics, jumps = _with_default(terms, dynamics, market.default, names)
     if len(names) > MAX_STATES:
         raise InputError(
             f"this contract in this market has the states {', '.join(names)}, and the limit is {MAX_STATES}: "
@@ -100,7 +99,7 @@ def assemble(terms: Terms, market: Market) -> Problem:
     return Problem(
         states=_states(terms, dynamics, names),
         maturity=terms.maturity,
-        drift=_entries(_with_second(dynamics.drift, carried and carried.drift), names),
+        drift=_vector_expression(_insert_carried(dynamics.drift, carried and carried.drift), names),
         **_diffusion(dynamics, carried is not None, names),
         discount=expression(dynamics.discount, names),
         payoff=expression(terms.payoff, names),
@@ -110,55 +109,49 @@ def assemble(terms: Terms, market: Market) -> Problem:
         events=[_event(time, rule, names) for time, rule in _dates(terms, market, dynamics)],
         scale=terms.scale,
         floor=terms.floor,
-        # With one state any diffusion keeps a value convex. With more, only a proportional one is sure to.
+        # With one state any diffusion keeps a value convex. With more, that is sure only if it is proportional.
         convex=terms.convex and not (terms.below or terms.above) and (len(names) == 1 or dynamics.proportional),
         scan=dynamics.scan,
-        terms=[_drops(default, names)] if default and _is_a_jump(default, terms) else [],
+        terms=jumps,
     )
 
 
-def _with_default(terms: Terms, dynamics: Dynamics, default: Default | None) -> tuple[Terms, Dynamics]:
-    """Default is a further discount, and what it leaves is a further cash flow."""
+def _with_default(
+    terms: Terms, dynamics: Dynamics, default: Default | None, names: Sequence[str]
+) -> tuple[Terms, Dynamics, list[Jumps]]:
+    """Add p (R − V) to the equation, where p is the hazard rate and R the contract's value after a default."""
     if default is None or (terms.at_default is None and default.drop == 0):
-        return terms, dynamics
-    if _is_a_jump(default, terms):
-        return terms, dataclasses.replace(dynamics, dates=[*dynamics.dates, *default.hazard.dates])
-    left = terms.at_zero if terms.at_default is None else terms.at_default
-    if left is None:
+        return terms, dynamics, []
+    hazard = default.hazard.now
+    dynamics = dataclasses.replace(dynamics, dates=[*dynamics.dates, *default.hazard.dates])
+    if terms.at_default is None and 0 < default.drop < 1:  # the contract goes on, so R = V((1 − η) S): a jump
+        jump = Jumps(expression(hazard, names), [(math.log1p(-default.drop), 1.0)], compensated=False)
+        return terms, dynamics, [jump]
+    recovered = terms.at_zero if terms.at_default is None else terms.at_default
+    if recovered is None:
         raise InputError(
             "hazard_rate does not fit this contract, whose value after a default is not known: leave it out"
         )
-    hazard, dates = default.hazard.now, [*dynamics.dates, *default.hazard.dates]
-    return (
-        dataclasses.replace(terms, cash_flow=terms.cash_flow + hazard * left) if left else terms,
-        dataclasses.replace(dynamics, discount=dynamics.discount + hazard, dates=dates),
-    )
+    if recovered:
+        terms = dataclasses.replace(terms, cash_flow=terms.cash_flow + hazard * recovered)
+    return terms, dataclasses.replace(dynamics, discount=dynamics.discount + hazard), []
 
 
-def _is_a_jump(default: Default, terms: Terms) -> bool:
-    """To a contract that lives on with what is left of the stock, which may then default again."""
-    return terms.at_default is None and 0 < default.drop < 1
+def _insert_carried(entries: Sequence[Any], carried: Any) -> list[Any]:
+    return list(entries) if carried is None else [entries[0], carried, *entries[1:]]
 
 
-def _drops(default: Default, names: Sequence[str]) -> Jumps:
-    return Jumps(expression(default.hazard.now, names), [(math.log1p(-default.drop), 1.0)], compensated=False)
-
-
-def _with_second(entries: Sequence[Any], second: Any) -> list[Any]:
-    return list(entries) if second is None else [entries[0], second, *entries[1:]]
-
-
-def _entries(entries: Sequence[Operand], names: Sequence[str]) -> Expression:
+def _vector_expression(entries: Sequence[Operand], names: Sequence[str]) -> Expression:
     return expression(vector(entries) if len(entries) > 1 else entries[0], names)
 
 
 def _diffusion(dynamics: Dynamics, carried: bool, names: Sequence[str]) -> dict[str, Any]:
     zero = 0.0 if carried else None
     if dynamics.covariance is None:
-        return {"volatility": _entries(_with_second([dynamics.volatility], zero), names)}
-    rows = [_with_second(row, zero) for row in dynamics.covariance]
-    rows = _with_second(rows, [0.0] * len(names) if carried else None)
-    return {"covariance": _entries([vector(row) for row in rows] if len(rows) > 1 else rows[0], names)}
+        return {"volatility": _vector_expression(_insert_carried([dynamics.volatility], zero), names)}
+    rows = [_insert_carried(row, zero) for row in dynamics.covariance]
+    rows = _insert_carried(rows, [0.0] * len(names) if carried else None)
+    return {"covariance": _vector_expression([vector(row) for row in rows] if len(rows) > 1 else rows[0], names)}
 
 
 def _states(terms: Terms, dynamics: Dynamics, names: Sequence[str]) -> list[State]:
@@ -210,20 +203,20 @@ def _event(time: float, rule: Rule | None, names: Sequence[str]) -> Event:
     def before(after: Callable[..., Any], t: float, *x: Any) -> Any:
         return value((after(*moved((t, *x))), t, *x))
 
-    if (rights := _rights(rule.value)) is None:
+    if (rights := _exercise_values(rule.value)) is None:
         return Event(time, before)
     return Event(time, Structured(before, exercise_values={b: expression(g, names) for b, g in rights.items()}))
 
 
-def _rights(value: Operand) -> dict[Bound, Operand] | None:
-    """max(V, g) is the holder's right to stop for g, and min(V, g) the issuer's, where V is linear in `AFTER`.
+def _exercise_values(value: Operand) -> dict[Bound, Operand] | None:
+    """Return g under the lower bound for a rule max(V, g), the holder's right, or under the upper for min(V, g).
 
-    A rule that is itself linear offers no choice. None stands for any other form, which is left to inspection.
+    V is affine in `AFTER`. A rule that is itself affine has no g. Any other form gives None, and is sampled later.
     """
     if degree(value, [AFTER.name]) <= 1:
         return {}
     if isinstance(value, Formula) and value.function in (np.maximum, np.minimum):
-        amount, going_on = sorted(value.arguments, key=lambda part: degree(part, [AFTER.name]))
-        if (degree(amount, [AFTER.name]), degree(going_on, [AFTER.name])) == (0, 1):
+        amount, continuation = sorted(value.arguments, key=lambda part: degree(part, [AFTER.name]))
+        if (degree(amount, [AFTER.name]), degree(continuation, [AFTER.name])) == (0, 1):
             return {Bound.LOWER if value.function is np.maximum else Bound.UPPER: amount}
     return None

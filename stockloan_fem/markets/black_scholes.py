@@ -13,7 +13,7 @@ from stockloan_fem.markets.stock import Diffusion, Stock
 class BlackScholes(Stock, name="black-scholes"):
     """dS = (r − δ) S dt + σ S dW."""
 
-    volatility: Quotes = key(VOLATILITIES, "σ")
+    volatility: Quotes = key(VOLATILITIES, "The volatility σ")
 
     def diffusion(self) -> Diffusion:
         forward = self.curve_through(self.volatility, power=2).mapped(math.sqrt)

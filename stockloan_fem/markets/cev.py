@@ -5,7 +5,7 @@ import math
 from stockloan_fem import checks, kinds
 from stockloan_fem.checks import Kind, key
 from stockloan_fem.markets.curves import Curve
-from stockloan_fem.markets.formulas import TIME, Formula, Operand, S, grown
+from stockloan_fem.markets.formulas import Exponential, Operand, S, grown
 from stockloan_fem.markets.market import Dynamics, StockMarket
 from stockloan_fem.markets.stock import Diffusion, Stock
 from stockloan_fem.problem import State
@@ -14,7 +14,7 @@ ELASTICITY = Kind("Above 0, to 1", lambda name, value: checks.number(name, check
 
 
 def _check_volatility(volatility: float, elasticity: float) -> None:
-    if elasticity == 1:  # only then is σ free of the currency, so that a percentage can be told
+    if elasticity == 1:  # only then has σ no unit of money, so that 20 written for 20% can be caught
         checks.volatility("volatility", volatility)
 
 
@@ -22,8 +22,8 @@ def _check_volatility(volatility: float, elasticity: float) -> None:
 class CEV(Stock, name="cev"):
     """dS = (r − δ) S dt + σ S^β dW, absorbed at zero."""
 
-    volatility: float = key(kinds.NUMBER, "σ")
-    elasticity: float = key(ELASTICITY, "β")
+    volatility: float = key(kinds.NUMBER, "The factor σ in σ S^β")
+    elasticity: float = key(ELASTICITY, "The exponent β in σ S^β")
 
     def check(self) -> None:
         _check_volatility(self.volatility, self.elasticity)
@@ -36,30 +36,24 @@ class CEV(Stock, name="cev"):
 class MeanRevertingCEV(StockMarket, name="mean-reverting-cev"):
     """dS = κ ((1 + μ) X e^{μt} − S) dt + σ S^β dW."""
 
+    yield_curve = None
+
     rate: float = key(kinds.RATE, "The interest rate r")
-    reversion_speed: float = key(kinds.SPEED, "κ")
-    level: float = key(kinds.NUMBER, "X")
-    volatility: float = key(kinds.NUMBER, "σ")
-    elasticity: float = key(ELASTICITY, "β")
-    level_growth: float = key(kinds.RATE, "μ", default=0.0)
+    reversion_speed: float = key(kinds.SPEED, "The speed κ of mean reversion")
+    level: float = key(kinds.NUMBER, "X in the level (1 + μ) X e^{μt} to which S reverts")
+    volatility: float = key(kinds.NUMBER, "The factor σ in σ S^β")
+    elasticity: float = key(ELASTICITY, "The exponent β in σ S^β")
+    level_growth: float = key(kinds.RATE, "The growth rate μ of that level", default=0.0)
 
     def check(self) -> None:
         _check_volatility(self.volatility, self.elasticity)
 
     @property
-    def short_rate(self) -> Operand:
-        return self.rate
-
-    @property
     def rate_curve(self) -> Curve:
         return Curve.through(self.rate)
 
-    @property
-    def yield_curve(self) -> None:
-        return None
-
     def bond(self, maturity: float) -> Operand:
-        return Formula(lambda t: math.exp(-self.rate * (maturity - t)), TIME)
+        return Exponential(lambda t: math.exp(-self.rate * (maturity - t)), self.rate)
 
     def share_left(self, t: float, until: float) -> float:
         return math.exp(-(self.reversion_speed + self.rate) * (until - t))

@@ -1,9 +1,9 @@
-"""Rates and variances that are constant between dates."""
+"""Term structures of rates and variances, whose forward values are constant between dates."""
 
 import bisect
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,14 +13,14 @@ from stockloan_fem.checks import Kind
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets.formulas import TIME, Exponential, Formula, Operand, grown
 
-#: A number, or pairs of a time and the mean from the curve's origin to then.
+#: A number, or pairs of a time and the mean up to that time, such as a zero rate or a Black volatility.
 type Quotes = float | Sequence[Sequence[Any]]
 
 ROUNDING = 1e-12  # relative: two forwards, or two totals, that differ by less are the same
 
 
 class Curve:
-    """`forwards[i]` holds from `starts[i]` to the next start, and the last one for ever."""
+    """A step function f(t), which is `forwards[i]` from `starts[i]` to the next start. The last step has no end."""
 
     def __init__(self, starts: Sequence[float], forwards: Sequence[float]) -> None:
         self.starts, self.forwards = list(starts), list(forwards)
@@ -30,7 +30,7 @@ class Curve:
 
     @classmethod
     def through(cls, quotes: Quotes, power: int = 1, origin: float = 0.0) -> "Curve":
-        """Whose means are the quotes to this power: 2 makes the forward variance of Black volatilities.
+        """Return the curve with ∫₀ᵗ f = t qᵖ at each quote (t, q). A `power` p of 2 gives the forward variance.
 
         The quotes' times and means count from the time `origin`. The first forward holds before that too.
         """
@@ -48,14 +48,14 @@ class Curve:
 
     @property
     def dates(self) -> list[float]:
-        """On which it jumps."""
+        """The times at which the forward changes."""
         return self.starts[1:]
 
     @property
     def now(self) -> Operand:
-        """The forward at the time t. It is a number if the curve is flat."""
-        starts, forwards = self.starts, self.forwards
-        return Exponential(lambda t: forwards[self._piece(t)], dates=self.dates) if starts[1:] else forwards[0]
+        """The forward f(t) as a formula in the time, or as a number if the curve is flat."""
+        forwards = self.forwards
+        return Exponential(lambda t: forwards[self._piece(t)], dates=self.dates) if self.dates else forwards[0]
 
     def mapped(self, function: Callable[[float], float]) -> "Curve":
         return Curve(self.starts, [function(forward) for forward in self.forwards])
@@ -64,7 +64,7 @@ class Curve:
         return self._total(end) - self._total(start) if len(self.starts) > 1 else self.forwards[0] * (end - start)
 
     def extreme_discount(self, end: float, greatest: bool) -> Operand:
-        """The least or the `greatest` discount factor from the time t to any time up to `end`."""
+        """Return the minimum, or the `greatest` value, of exp(−∫ₜˢ f) over t ≤ s ≤ `end`, as a formula in t."""
         if all(forward >= 0 if greatest else forward <= 0 for forward in self.forwards):
             return 1.0
         if not self.dates and abs(self.forwards[0] * end) < 100:
@@ -72,11 +72,11 @@ class Curve:
         return Formula(lambda t: self.discounts(t, end)[greatest], TIME)
 
     def discounts(self, start: float, end: float) -> tuple[float, float]:
-        """The least and the greatest discount factor from `start` to any time up to `end`."""
+        """Return the least and the greatest discount factor from `start` to any time up to `end`."""
         if end not in self._extremes:
             totals = [self._total(end), *self._totals[self._piece(end) : 0 : -1]]
             self._extremes[end] = list(itertools.accumulate(totals, max)), list(itertools.accumulate(totals, min))
-        # Entry k is the extreme of the integral over the end and the k dates before it.
+        # Entry k is the extreme of ∫₀ˢ f, where s is `end` or one of the k dates before `end`.
         (greatest, least), dates = self._extremes[end], max(self._piece(end) - self._piece(start), 0)
         now = self._total(start)
         return math.exp(min(now - greatest[dates], 0.0)), math.exp(max(now - least[dates], 0.0))
@@ -89,30 +89,14 @@ class Curve:
         return self._totals[piece] + self.forwards[piece] * (t - self.starts[piece])
 
 
-def shifted(quotes: Quotes, change: float) -> Quotes:
-    return [(time, mean + change) for time, mean in quotes] if isinstance(quotes, Sequence) else quotes + change
-
-
-def curves_in(value: Any) -> Iterator[Sequence[Sequence[float]]]:
-    """The lists of quotes in a key's value, which may have an entry or a table for each regime."""
-    if isinstance(value, Mapping):
-        yield from curves_in(value.get("volatility") if value.get("model") == "black-scholes" else None)
-    elif isinstance(value, tuple) and value:
-        if all(isinstance(entry, tuple) and isinstance(entry[0], float) for entry in value):
-            yield value
-        else:
-            for entry in value:
-                yield from curves_in(entry)
-
-
-def _quotes(key: str, value: Any, single: Callable[[str, Any], float], power: int = 1, total: str = "") -> Quotes:
-    """`total` names what must not fall."""
+def _check_quotes(key: str, value: Any, single: Callable[[str, Any], float], power: int, total: str) -> Quotes:
+    """Check each quote by `single`. If forwards may not be negative, `total` names their integral for the message."""
     if not kinds.is_list(value):
         return single(key, value)
     quotes = tuple((time, single(key, mean)) for time, mean in kinds.pairs(key, value, "value"))
     if calendars.has_dates(quotes):
         return quotes
-    quotes = _one_for_each_time(quotes)
+    quotes = _merge_same_times(quotes)
     times = kinds.rising(key, [time for time, _ in quotes])
     if not times or times[0] < 0 or times[-1] == 0:
         raise InputError(
@@ -125,8 +109,8 @@ def _quotes(key: str, value: Any, single: Callable[[str, Any], float], power: in
     return quotes
 
 
-def _one_for_each_time(quotes: Sequence[tuple[Any, float]]) -> tuple[tuple[Any, float], ...]:
-    """Two days that 30/360 counts as one can have one quote: that of the day in use, or else of the later."""
+def _merge_same_times(quotes: Sequence[tuple[Any, float]]) -> tuple[tuple[Any, float], ...]:
+    """Of two days to which 30/360 gives one time, keep the later quote, unless the calendar has moved its time."""
     kept = list(quotes[:1])
     for (earlier, _), (time, mean) in itertools.pairwise(quotes):
         dated = isinstance(earlier, DatedTime) and isinstance(time, DatedTime)
@@ -137,14 +121,12 @@ def _one_for_each_time(quotes: Sequence[tuple[Any, float]]) -> tuple[tuple[Any, 
     return tuple(kept)
 
 
-def _kind(name: str, check: Callable[[str, Any], Quotes]) -> Kind:
+def _curve_kind(name: str, single: Callable[[str, Any], float], power: int = 1, total: str = "") -> Kind:
+    check = partial(_check_quotes, single=single, power=power, total=total)
     return Kind(name, check, shape="any", times=True, curve=True)
 
 
-RATES = _kind("Rate or curve", partial(_quotes, single=checks.rate))
-HAZARDS = _kind(
-    "Rate or curve", partial(_quotes, single=partial(checks.rate, least=0.0), total="the chance of default")
-)
-VOLATILITIES = _kind(
-    "Volatility or curve", partial(_quotes, single=checks.volatility, power=2, total="the total variance")
-)
+NONNEGATIVE_RATE = Kind("Rate, 0 or more", partial(checks.rate, least=0.0))
+RATES = _curve_kind("Rate or curve", checks.rate)
+HAZARDS = _curve_kind("Rate or curve", NONNEGATIVE_RATE.check, total="the chance of default")
+VOLATILITIES = _curve_kind("Volatility or curve", checks.volatility, power=2, total="the total variance")

@@ -20,10 +20,10 @@ class Heston(Stock, name="heston"):
 
     state_kinds: ClassVar[Mapping[str, Kind]] = {**Stock.state_kinds, "v": VARIANCE}
 
-    reversion_speed: float = key(kinds.SPEED, "κ")
-    level: float = key(VARIANCE, "θ")
-    volatility: float = key(kinds.VOLATILITY, "ξ")
-    correlation: float = key(kinds.CORRELATION, "Of W and Z")
+    reversion_speed: float = key(kinds.SPEED, "The speed κ at which the variance reverts")
+    level: float = key(VARIANCE, "The long-run variance θ")
+    volatility: float = key(kinds.VOLATILITY, "The volatility ξ of the variance")
+    correlation: float = key(kinds.CORRELATION, "Between the price and its variance")
 
     def check(self) -> None:
         if self.rate_state and self.correlation**2 + self.rate.correlation**2 > 1:

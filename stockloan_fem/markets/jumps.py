@@ -1,45 +1,33 @@
-"""Merton's and Kou's jumps of a stock's price."""
+"""Merton's and Kou's jumps: at the rate λ, a stock's price is multiplied by a random factor J."""
 
 import dataclasses
 import functools
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from stockloan_fem import checks, kinds
 from stockloan_fem.checks import Kind, key
-from stockloan_fem.errors import InputError
-from stockloan_fem.markets.tables import Table, chosen
-from stockloan_fem.problem import Array, Jumps
+from stockloan_fem.errors import prefixed
+from stockloan_fem.markets.records import Table, split_table
+from stockloan_fem.problem import Jumps
 
-type Distribution = Callable[[Array], Array] | Sequence[Sequence[float]]
-
-NARROW = 0.01  # a deviation below this part of the mean is a spike, which a few sizes describe better
-LEAST_DECAY = 0.2  # of a tail, weighted by what the jump reaches; a heavier one does not end within double precision
-
-
-@checks.record
-class Law(ABC):
-    """At the rate `intensity` the price is multiplied by J."""
-
-    intensity: float = key(kinds.between(0.0, 1000.0), "λ, the mean number of jumps a year")
-
-    @abstractmethod
-    def distribution(self) -> Distribution:
-        """Of ln J, as `Jumps` takes it."""
+NARROW = 0.01  # a normal law with a deviation below this part of its mean is replaced by Gauss–Hermite points
+LEAST_DECAY = 0.2  # the tails of the density of ln J, times max(J, 1), must decay this fast to fit in double precision
+INTENSITY = kinds.between(0.0, 1000.0)
 
 
 @checks.record
-class Lognormal(Law):
-    """Merton's: ln J is normal."""
+class Lognormal:
+    """Merton's jumps, in which ln J is normal."""
 
-    mean: float = key(kinds.between(-10.0, 3.0), "Of ln J")
-    deviation: float = key(kinds.between(0.0, 3.0), "Of ln J")
+    intensity: float = key(INTENSITY, "The mean number λ of jumps a year")
+    mean: float = key(kinds.between(-10.0, 3.0), "The mean of ln J")
+    deviation: float = key(kinds.between(0.0, 3.0), "The standard deviation of ln J")
 
-    def distribution(self) -> Distribution:
+    def distribution(self) -> Any:
+        """Return the density of ln J, or pairs of a value and its probability."""
         mean, deviation = self.mean, self.deviation
         if deviation <= max(NARROW * abs(mean), 1e-5):
             nodes, weights = np.polynomial.hermite_e.hermegauss(15 if deviation else 1)
@@ -48,35 +36,34 @@ class Lognormal(Law):
 
 
 @checks.record
-class DoubleExponential(Law):
-    """Kou's: ln J is exponential, upwards or downwards."""
+class DoubleExponential:
+    """Kou's jumps, in which z = ln J has the density p η₊ e^{−η₊z} for z > 0, and (1 − p) η₋ e^{η₋z} for z < 0."""
 
-    up_probability: float = key(kinds.PART, "That a jump is upwards")
-    up_decay: float = key(kinds.between(1 + LEAST_DECAY, 1e5), "One over the mean of ln J, upwards")
-    down_decay: float = key(kinds.between(LEAST_DECAY, 1e5), "One over the mean of −ln J, downwards")
+    intensity: float = key(INTENSITY, "The mean number λ of jumps a year")
+    up_probability: float = key(kinds.PART, "The probability p that a jump is upwards")
+    up_decay: float = key(kinds.between(1 + LEAST_DECAY, 1e5), "η₊, one over the mean of ln J in an upward jump")
+    down_decay: float = key(kinds.between(LEAST_DECAY, 1e5), "η₋, one over the mean of −ln J in a downward jump")
 
-    def distribution(self) -> Distribution:
+    def distribution(self) -> Any:
         chance, up, down = self.up_probability, self.up_decay, self.down_decay
         return lambda z: np.where(z > 0, chance * up, (1 - chance) * down) * np.exp(-np.where(z > 0, up, -down) * z)
 
 
-LAWS: dict[str, type[Law]] = {"lognormal": Lognormal, "double-exponential": DoubleExponential}
+LAWS: dict[str, type[Lognormal | DoubleExponential]] = {"lognormal": Lognormal, "double-exponential": DoubleExponential}
 
 
-def _table(name: str, value: Any) -> Table:
-    try:
-        law, keys = chosen("law", value, LAWS)
+def _check_jumps(name: str, value: Any) -> Table:
+    with prefixed(f"{name}:"):
+        law, keys = split_table("law", value, LAWS)
         return Table(law=law, **dataclasses.asdict(LAWS[law](**keys)))
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
 
 
-JUMPS = Kind("Table with a `law`", _table, shape="any")
+JUMPS = Kind("Table with a `law`", _check_jumps, shape="any")
 
 
 @functools.lru_cache(maxsize=64)
 def jumps_of(table: Table | None) -> Jumps | None:
     if table is None or not table["intensity"]:
         return None
-    law, keys = chosen("law", table, LAWS)
+    law, keys = split_table("law", table, LAWS)
     return Jumps(table["intensity"], LAWS[law](**keys).distribution())

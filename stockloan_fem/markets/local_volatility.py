@@ -15,26 +15,28 @@ from stockloan_fem.markets.stock import Diffusion, Stock
 EXAMPLE = "[[0.3, 0.2], [0.28, 0.22]], with a row for each time"
 
 
-def _table(name: str, value: Any) -> Any:
+def _check_table(name: str, value: Any) -> Any:
     if callable(value):
         return value
     rows = [checks.sequence(name, row, EXAMPLE) for row in checks.sequence(name, value, EXAMPLE)]
     return tuple(tuple(checks.volatility(name, entry) for entry in row) for row in rows)
 
 
-def _prices(name: str, value: Any) -> tuple[float, ...]:
+def _check_prices(name: str, value: Any) -> tuple[float, ...]:
     return tuple(checks.number(name, price, 0.0) for price in checks.sequence(name, value, "[80.0, 120.0]"))
+
+
+TABLE = Kind("Table of volatilities", _check_table, shape="any")
+PRICES = Kind("List of amounts", _check_prices, shape="list", percent=False)
 
 
 @checks.record
 class LocalVolatility(Stock, name="local-volatility"):
     """dS = (r − δ) S dt + σ(t, S) S dW. A table is bilinear, and flat outside. From Python σ may be a function."""
 
-    volatility: Any = key(Kind("Table of volatilities", _table, shape="any"), "σ: a row for each time")
-    times: Sequence[Any] = key(kinds.TIMES, "Of the rows", default=())
-    prices: Sequence[float] = key(
-        Kind("List of amounts", _prices, shape="list", percent=False), "Of the columns", default=()
-    )
+    volatility: Any = key(TABLE, "σ, with a row for each time and a column for each price")
+    times: Sequence[Any] = key(kinds.TIMES, "The time of each row", default=())
+    prices: Sequence[float] = key(PRICES, "The stock price of each column", default=())
 
     def check(self) -> None:
         for name in ("times", "prices"):
@@ -54,10 +56,10 @@ class LocalVolatility(Stock, name="local-volatility"):
         kinks = self.prices if np.ptp(table, axis=1).any() else ()
         if not np.ptp(table, axis=0).any():
             return Diffusion(Formula(lambda S: np.interp(S, prices, table[0]), S) * S, kinks=kinks)
-        numbers = np.arange(len(times))
+        row_numbers = np.arange(len(times))
 
         def volatility(t: float, S: Any) -> Any:
-            place = np.interp(t, times, numbers)
+            place = np.interp(t, times, row_numbers)
             row = min(int(place), len(times) - 2)
             return np.interp(S, prices, table[row] + (place - row) * (table[row + 1] - table[row]))
 
@@ -69,7 +71,7 @@ class LocalVolatility(Stock, name="local-volatility"):
         return super().parameter(key)
 
     def shifted(self, key: str, change: float) -> Self:
-        """The whole table moves alike."""
+        """For vega, add `change` to every entry of the table."""
         if key == "volatility":
             return dataclasses.replace(self, volatility=np.add(self.volatility, change))
         return super().shifted(key, change)

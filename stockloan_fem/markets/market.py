@@ -1,4 +1,4 @@
-"""What a market says about itself. Contracts use these interfaces and nothing else of a market."""
+"""The base classes of markets. Contracts use these interfaces and nothing else of a market."""
 
 import dataclasses
 from abc import ABC, abstractmethod
@@ -10,16 +10,16 @@ import numpy as np
 from stockloan_fem import checks, kinds
 from stockloan_fem.markets.curves import Curve
 from stockloan_fem.markets.formulas import TIME, Formula, Operand, Symbol
-from stockloan_fem.markets.records import Dated
+from stockloan_fem.markets.records import Record
 from stockloan_fem.problem import Problem, State
 
-#: By the `model` of a case file.
+#: The market classes, by their `model` in a case file.
 MARKETS: dict[str, type["Market"]] = {}
 
 
 @dataclasses.dataclass(frozen=True)
 class Dividend:
-    """`left` is the share's price after it. A `cash` one is capped at the price, which puts a corner into the value."""
+    """At `time` the price falls from S to `left`. A `cash` dividend D leaves (S − D)⁺, which has a kink at S = D."""
 
     time: float
     left: Operand
@@ -28,7 +28,7 @@ class Dividend:
 
 @dataclasses.dataclass(frozen=True)
 class Default:
-    """At the rate `hazard` the stock loses the part `drop` of its price. The dynamics are those until then."""
+    """At the rate `hazard` the price falls to (1 − `drop`) S. The market's `dynamics` hold between defaults."""
 
     hazard: Curve
     drop: float
@@ -36,10 +36,10 @@ class Default:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Dynamics:
-    """The market's own states, the underlying first, and how they move under the pricing measure.
+    """dx = `drift` dt + σ dW under the pricing measure, for the market's states x, of which the underlying is first.
 
-    Give `covariance`, or else the `volatility` of the only state. The coefficients jump only on the `dates`,
-    and have corners only at the states' `kinks`, unless `scan` asks the numerics to look for more.
+    Give the `covariance` σσᵀ, or else the `volatility` σ of the only state. The coefficients are smooth, except on
+    the `dates` and at the states' `kinks`, unless `scan` asks the numerics to look for more such places.
     `proportional` says that the underlying's returns do not depend on its level.
     """
 
@@ -53,12 +53,12 @@ class Dynamics:
     scan: bool = False
 
 
-class Market(Dated, ABC):
+class Market(Record, ABC):
     """Subclass one of the two kinds below as a `checks.record`. A `name` registers it for case files and books."""
 
-    #: What it is a market for. A contract names the same.
+    #: What is traded in the market. A contract fits if it has the same `underlying`.
     underlying: ClassVar[str]
-    #: The states that it may have, which are the columns of a book.
+    #: The states that the market may have. Each is a column of a book.
     state_kinds: ClassVar[Mapping[str, checks.Kind]]
 
     def __init_subclass__(cls, name: str | None = None) -> None:
@@ -68,15 +68,15 @@ class Market(Dated, ABC):
     def dynamics(self) -> Dynamics: ...
 
     def problem(self, build: Callable[[Self], Problem]) -> Problem:
-        """The whole problem. `build` joins a contract to a market's `dynamics`, and this adds jumps and regimes."""
+        """Return `build(self)`, which joins a contract to the `dynamics`. A subclass adds its jumps or regimes."""
         return build(self)
 
     @abstractmethod
     def bond(self, maturity: float) -> Operand:
-        """The price of 1 that is sure to be paid at `maturity`."""
+        """Return the price of a riskless zero-coupon bond that pays 1 at `maturity`."""
 
     def dividends(self, maturity: float) -> Sequence[Dividend]:
-        """Those on dates from 0 to `maturity`. Several on one date are paid in this order."""
+        """Return the dividends on dates from 0 to `maturity`. Several on one date are paid in the order given."""
         return ()
 
     @property
@@ -85,33 +85,35 @@ class Market(Dated, ABC):
 
     @property
     def rate_state(self) -> str | None:
-        """The state that is the short rate, if one is. Rho is then the slope in it."""
+        """The name of the state that is the short rate, or None. Rho is then the derivative in that state."""
         return None
 
     def parameter(self, key: str) -> float | None:
-        """The size of "volatility" for vega, or of "rate" for rho, if the market has such a parameter."""
-        return _number_field(self, key)
+        """Return the value of "volatility" for vega, or of "rate" for rho, or None if the market has no such number."""
+        given = any(field.name == key and field.init for field in dataclasses.fields(self))  # type: ignore[arg-type]
+        value = getattr(self, key) if given else None
+        return float(value) if isinstance(value, int | float | np.floating) else None
 
     def shifted(self, key: str, change: float) -> Self:
-        """With that parameter moved."""
-        return _moved_field(self, key, change)
+        """Return a copy of the market with `change` added to the parameter `key`."""
+        return dataclasses.replace(self, **{key: getattr(self, key) + change})  # type: ignore[type-var]
 
 
 class StockMarket(Market):
-    """Its states are the price S, then a variance v and a short rate r if it has them."""
+    """A market whose states are the price S, then a variance v and a short rate r if those are stochastic."""
 
     underlying = "a stock"
     state_kinds: ClassVar[Mapping[str, checks.Kind]] = {"S": kinds.AMOUNT}
 
     @property
-    @abstractmethod
     def short_rate(self) -> Operand:
-        """A number, a function of time, or a state."""
+        """The short rate r: the forward of `rate_curve`, or else the state that `rate_state` names."""
+        return self.rate_curve.now if self.rate_curve else Symbol(self.rate_state or "r")
 
     @property
     @abstractmethod
     def rate_curve(self) -> Curve | None:
-        """The short rate, if it is certain."""
+        """The curve of the short rate, or None if the rate is stochastic."""
 
     @property
     @abstractmethod
@@ -120,25 +122,25 @@ class StockMarket(Market):
 
     @abstractmethod
     def share_left(self, t: float, until: float) -> float:
-        """The price at t of one share delivered after the dividends of `until`, as a part of a very large S."""
+        """Return the limit of P / S for large S, where P is the price at t of a share delivered just after `until`."""
 
 
 @checks.record
 class RateMarket(Market):
-    """Its one state is the short rate r, whose dynamics give a `covariance`, and its bond costs A e^{−Br}."""
+    """An affine model of the short rate r, in which a bond costs A e^{−Br}. Its `dynamics` give a `covariance`."""
 
     underlying = "a short rate"
     state_kinds: ClassVar[Mapping[str, checks.Kind]] = {"r": kinds.RATE}
     rate_state = "r"
 
-    correlation: float = checks.key(kinds.CORRELATION, "With the stock, as the `rate` of one", default=0.0)
+    correlation: float = checks.key(kinds.CORRELATION, "With the stock whose `rate` this model is", default=0.0)
 
     @abstractmethod
     def bond_terms(self, term: float) -> tuple[float, float]:
-        """log A and B, for 1 paid in `term` years."""
+        """Return ln A and B for a bond that pays 1 in `term` years."""
 
     def bond_price(self, rate: Any, term: float) -> Any:
-        """The price of 1 paid in `term` years, when the short rate is `rate`."""
+        """Return the price of 1 paid in `term` years, when the short rate is `rate`."""
         years = term if isinstance(term, float) else checks.number("term", np.asarray(term)[()])
         log_factor, duration = self.bond_terms(years)
         return np.exp(log_factor - duration * rate)
@@ -148,19 +150,9 @@ class RateMarket(Market):
 
 
 def parameter_of(market: Any, key: str) -> float | None:
-    """As `Market.parameter`, but also for any dataclass that a user's own contract takes as its market."""
-    return market.parameter(key) if isinstance(market, Market) else _number_field(market, key)
+    """Call `Market.parameter`, even on a plain dataclass that a user's own contract takes as its market."""
+    return market.parameter(key) if isinstance(market, Market) else Market.parameter(market, key)
 
 
 def shifted(market: Any, key: str, change: float) -> Any:
-    return market.shifted(key, change) if isinstance(market, Market) else _moved_field(market, key, change)
-
-
-def _number_field(market: Any, key: str) -> float | None:
-    given = any(field.name == key and field.init for field in dataclasses.fields(market))
-    value = getattr(market, key) if given else None
-    return float(value) if isinstance(value, int | float | np.floating) else None
-
-
-def _moved_field[T](market: T, key: str, change: float) -> T:
-    return dataclasses.replace(market, **{key: getattr(market, key) + change})  # type: ignore[type-var]
+    return market.shifted(key, change) if isinstance(market, Market) else Market.shifted(market, key, change)

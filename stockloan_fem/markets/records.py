@@ -1,23 +1,24 @@
-"""What contracts and markets share as records of keys, and how a user's subclass may have fields of its own."""
+"""Contracts and markets as records of keys: checks, nested tables, and the fields that a user's subclass adds."""
 
 import contextlib
 import dataclasses
 import functools
 import warnings
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from stockloan_fem import calendars, checks
 from stockloan_fem.errors import InputError
 
-#: The optional keys of release 1.0.0. A subclass may be older than any other, and use its name for something else.
+#: The optional keys of release 1.0.0. A user's subclass may use the name of any later key for its own field.
 FIRST_OPTIONAL_KEYS = {
     *("dividends", "exercise_dates", "coupon", "coupon_decay", "call_price", "call_until"),
     *("dividend_yield", "cash_dividends", "proportional_dividends", "level_growth", "risk_premium"),
 }
 
 
-class Dated:
-    """A record whose times may be dates, as a contract's and a market's are."""
+class Record:
+    """The base of contracts and markets. Its times may be calendar dates, in which case `check` is put off."""
 
     def __post_init__(self) -> None:
         for field in _unchecked_keys(type(self)):  # type: ignore[arg-type]
@@ -29,19 +30,36 @@ class Dated:
         """Refuse keys that do not fit each other. It is called once every time is in years."""
 
 
-def built_in[T](record: T, warn: bool = False) -> T:
-    """The record itself, unless a user's field hides a name of the built-in class: then an instance of that class.
+class Table(dict[str, Any]):
+    """The checked keys of a nested table. It is hashable, because the frozen market that holds it must be."""
 
-    A field with the name of a later key is read as that key if its value can be, and is otherwise the user's own.
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
+def split_table(selector: str, table: Any, known: Iterable[str]) -> tuple[str, dict[str, Any]]:
+    """Split a nested table into the value of its key `selector`, which is one of `known`, and its other keys."""
+    if not isinstance(table, Mapping):
+        raise InputError(f'{checks.show(table)} is not a table: write {{{selector} = "{next(iter(known))}", ...}}')
+    keys = {checks.normal_key(str(given)): entry for given, entry in table.items()}
+    if selector not in keys:
+        raise InputError(f"{selector} is missing: give one of {', '.join(known)}")
+    return checks.choice(selector, keys.pop(selector), known), keys
+
+
+def built_in[T](record: T, warn: bool = False) -> T:
+    """Return the record, or a copy as its built-in base class if a user's field hides a name of that class.
+
+    A field named like a key added after 1.0.0 is read as that key if its value is valid there, and is else left out.
     """
     base, hidden = _hidden_names(type(record))  # type: ignore[arg-type]
     if not hidden:
         return record
     fields = dataclasses.fields(base)
     keys = {field.name: getattr(record, field.name) for field in fields if field.name not in hidden}
-    doubtful = [field for field in fields if field.name in hidden and getattr(record, field.name) is not field.default]
+    clashing = [field for field in fields if field.name in hidden and getattr(record, field.name) is not field.default]
     readable = {}
-    for field in doubtful:
+    for field in clashing:
         with contextlib.suppress(InputError):
             readable[field.name] = checks.checked_field(field, getattr(record, field.name))
     try:
@@ -49,7 +67,7 @@ def built_in[T](record: T, warn: bool = False) -> T:
     except InputError:
         readable = {name: value for name, value in readable.items() if name in calendars.CALENDAR_KEYS}
         plain = base(**keys, **readable)
-    for field in doubtful if warn else ():
+    for field in clashing if warn else ():
         if field.name not in calendars.CALENDAR_KEYS and readable.get(field.name, ...) != field.default:
             reading = "is read as that key" if field.name in readable else "cannot be that key, so it is left to you"
             warnings.warn(
@@ -75,7 +93,7 @@ def _keys(kind: Any) -> dict[str, dataclasses.Field[Any]]:
 
 @functools.cache
 def _unchecked_keys(kind: type) -> list[dataclasses.Field[Any]]:
-    """A subclass that is a plain dataclass has a new `__init__`, without the checks that `checks.record` adds."""
+    """Return the keys that `__init__` has not checked, as in a subclass that is a plain dataclass and no record."""
     if checks.is_record(kind):
         return []
     inherited = {name: field for base in reversed(kind.__mro__) for name, field in _keys(base).items()}
@@ -84,9 +102,9 @@ def _unchecked_keys(kind: type) -> list[dataclasses.Field[Any]]:
 
 @functools.cache
 def _hidden_names(kind: type) -> tuple[Any, set[str]]:
-    """The nearest built-in class, and its later keys and other attributes that the subclass declares as fields.
+    """Return the nearest built-in base, and those of its later keys and attributes that the subclass's fields hide.
 
-    There are none if the subclass replaces a method that the built-in class would then not call.
+    None count as hidden if the subclass overrides a method, which a copy as the built-in class would lose.
     """
     base = next(filter(is_built_in, kind.__mro__), None)
     if base is None or base is kind or not dataclasses.is_dataclass(kind):

@@ -10,14 +10,13 @@ import numpy as np
 
 from stockloan_fem import calendars, checks, kinds
 from stockloan_fem.checks import Kind, key
-from stockloan_fem.errors import InputError
+from stockloan_fem.errors import InputError, prefixed
 from stockloan_fem.markets import curves
-from stockloan_fem.markets.black_scholes import BlackScholes
 from stockloan_fem.markets.curves import Curve
 from stockloan_fem.markets.formulas import TIME, Formula, Operand
 from stockloan_fem.markets.market import MARKETS, RateMarket
+from stockloan_fem.markets.records import Table, split_table
 from stockloan_fem.markets.stock import RATE, Diffusion, Stock
-from stockloan_fem.markets.tables import Table, chosen
 from stockloan_fem.problem import Array, Problem, coupling
 from stockloan_fem.problem.basics import matrix_exponential
 
@@ -25,45 +24,43 @@ MAX_REGIMES = 20
 STOCK_KEYS = [field.name for field in dataclasses.fields(Stock)]
 
 
-def _one_for_each(value: Any) -> bool:
-    """Whether it is a list, and not the list of pairs that makes one curve."""
+def _is_per_regime(value: Any) -> bool:
+    """Whether the value lists an entry for each regime. A list of [time, quote] is one curve for all regimes."""
     if not isinstance(value, tuple):
         return False
     return not all(isinstance(entry, tuple) and entry and not isinstance(entry[0], tuple) for entry in value)
 
 
-def _nested(key: str, value: Any) -> Any:
-    return tuple(_nested(key, entry) for entry in kinds.schedule(key, value, "")) if kinds.is_list(value) else value
+def _as_tuples(key: str, value: Any) -> Any:
+    return tuple(_as_tuples(key, part) for part in kinds.schedule(key, value, "")) if kinds.is_list(value) else value
 
 
-def _each(name: str, single: Callable[[str, Any], Any]) -> Kind:
+def _per_regime(name: str, single: Callable[[str, Any], Any]) -> Kind:
     def check(key: str, value: Any) -> Any:
-        value = _nested(key, value)
-        return tuple(single(key, entry) for entry in value) if _one_for_each(value) else single(key, value)
+        value = _as_tuples(key, value)
+        return tuple(single(key, entry) for entry in value) if _is_per_regime(value) else single(key, value)
 
     return Kind(f"{name}, or one for each regime", check, shape="any", times=True, curve=True)
 
 
-def _volatility(name: str, value: Any) -> Any:
-    """A table has the keys that its model adds to those of every stock."""
+def _check_volatility(name: str, value: Any) -> Any:
+    """Check a number, a curve, or a table with a `model` and the keys which that model adds to `Stock`."""
     if not isinstance(value, Mapping):
         return curves.VOLATILITIES.check(name, value)
     models = [model for model, kind in MARKETS.items() if issubclass(kind, Stock) and kind is not RegimeSwitching]
-    try:
-        model, keys = chosen("model", value, models)
-        if strays := [given for given in keys if given in STOCK_KEYS]:
-            raise InputError(f"{strays[0]} belongs to the market itself: put it outside this table")
+    with prefixed(f"{name}:"):
+        model, keys = split_table("model", value, models)
+        if misplaced := [given for given in keys if given in STOCK_KEYS]:
+            raise InputError(f"{misplaced[0]} belongs to the market itself: put it outside this table")
         market = MARKETS[model](**keys, **{"rate": 0.0})
         if dated := calendars.dated_keys(market):
             raise InputError(f"{dated[0]} has dates, which this table cannot hold: give times in years")
         if any(map(callable, keys.values())):
             raise InputError("this table cannot hold a function: give a table of volatilities")
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
     return Table(model=model, **{given: getattr(market, given) for given in keys})
 
 
-def _switching_rates(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
+def _check_switching_rates(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
     if len(rates := coupling.checked_rates(name, value)) > MAX_REGIMES:
         raise InputError(f"{name} has {len(rates)} rows: give up to {MAX_REGIMES} regimes")
     return rates
@@ -71,23 +68,23 @@ def _switching_rates(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
 
 @checks.record
 class RegimeSwitching(Stock, name="regime-switching"):
-    """Each regime is a stock's market of its own. What this one tells a contract holds in today's regime."""
+    """Regime i is a `Stock` market whose equation gains Σⱼ qᵢⱼ (Vⱼ − Vᵢ). Properties describe today's regime."""
 
-    rate: Any = key(_each(RATE.name, RATE.check), "The interest rate r")
-    dividend_yield: Any = key(_each(curves.RATES.name, curves.RATES.check), "The dividend yield δ", default=0.0)
-    volatility: Any = key(_each("Volatility, curve or model", _volatility), "σ")
+    rate: Any = key(_per_regime(RATE.name, RATE.check), "The interest rate r")
+    dividend_yield: Any = key(_per_regime("Rate or curve", curves.RATES.check), "The dividend yield δ", default=0.0)
+    volatility: Any = key(_per_regime("Volatility, curve or model", _check_volatility), "The volatility σ")
     switching_rates: Sequence[Sequence[float]] = key(
-        Kind("Square table", _switching_rates, shape="any"), "From the row's regime to the column's, a year"
+        Kind("Square table", _check_switching_rates, shape="any"), "Row i, column j: the yearly rate from regime i to j"
     )
     regime: int = key(
         Kind("Whole number", functools.partial(checks.whole, least=1, most=MAX_REGIMES), percent=False),
-        "Today's, counted from 1",
+        "Today's regime, counted from 1",
         default=1,
     )
 
     def check(self) -> None:
         checks.whole("regime", self.regime, 1, len(self.switching_rates))
-        if _one_for_each(self.rate) and any(isinstance(rate, RateMarket) for rate in self.rate):
+        if _is_per_regime(self.rate) and any(isinstance(rate, RateMarket) for rate in self.rate):
             raise InputError("rate has a model in its list, but a stochastic rate serves all regimes: give it once")
         if len({tuple(state.name for state in market.dynamics().states) for market in self._markets}) > 1:
             raise InputError("volatility is stochastic in some regimes only: give such a model in all, or in none")
@@ -95,7 +92,7 @@ class RegimeSwitching(Stock, name="regime-switching"):
     def problem(self, build: Callable[[Self], Problem]) -> Problem:
         count = len(self.switching_rates)
         problems = [Stock.problem(dataclasses.replace(self, regime=k + 1), build) for k in range(count)]
-        if any(problem.floor is None for problem in problems):  # a loss in one regime reaches them all
+        if any(problem.floor is None for problem in problems):  # a negative value spreads to every regime
             problems = [dataclasses.replace(problem, floor=None) for problem in problems]
         return coupling.regimes(problems, self.switching_rates, self.regime)
 
@@ -108,42 +105,38 @@ class RegimeSwitching(Stock, name="regime-switching"):
 
     @functools.cached_property
     def rate_curve(self) -> Curve | None:
-        return None if self._switches("rate") else self._today.rate_curve
+        return None if "rate" in self._switching_keys else self._today.rate_curve
 
     @functools.cached_property
     def yield_curve(self) -> Curve:
         return self._today.yield_curve
 
-    @property
-    def dates(self) -> list[float]:
-        return self._today.dates
-
     def bond(self, maturity: float) -> Operand:
-        if not self._switches("rate"):
+        if "rate" not in self._switching_keys:
             return self._today.bond(maturity)
-        discount = self._discounting("rate")
+        discount = self._expected_discount("rate")
         return Formula(lambda t: discount(t, maturity), TIME)
 
     def share_left(self, t: float, until: float) -> float:
-        if not self._switches("dividend_yield"):
+        if "dividend_yield" not in self._switching_keys:
             return self._today.share_left(t, until)
-        if t < 0:  # asked in order to know what one share has become since the start
+        if t < 0:  # only a loan that reinvests its dividends asks this, to count its shares
             raise InputError(
                 "dividend_yield differs between the regimes, so the number of shares that reinvestment makes would "
                 "be uncertain: give one yield"
             )
-        return self.kept(t, until) * self._left_by_yields(t, until)
+        return self.kept(t, until) * self._yield_discount(t, until)
 
     def parameter(self, key: str) -> float | None:
         sizes = [market.parameter(key) for market in self._markets]
         return None if None in sizes else min(size for size in sizes if size is not None)
 
     def shifted(self, key: str, change: float) -> Self:
-        """Every regime moves alike."""
+        """Add `change` to the parameter in every regime."""
         moved = [getattr(market.shifted(key, change), key) for market in self._markets]
-        entries = [{**old, key: new} if isinstance(old, Table) else new for old, new in zip(self._values(key), moved)]
-        keys: dict[str, Any] = {key: entries}
-        return dataclasses.replace(self, **keys)
+        given = self._values(key)
+        entries: Any = [{**old, key: new} if isinstance(old, Table) else new for old, new in zip(given, moved)]
+        return dataclasses.replace(self, **{key: entries})
 
     @property
     def _today(self) -> Stock:
@@ -151,57 +144,49 @@ class RegimeSwitching(Stock, name="regime-switching"):
 
     @functools.cached_property
     def _markets(self) -> list[Stock]:
-        markets = []
+        markets: list[Any] = []
         for rate, dividend_yield, volatility in zip(*map(self._values, ("rate", "dividend_yield", "volatility"))):
             keys = {name: getattr(self, name) for name in STOCK_KEYS} | {"rate": rate, "dividend_yield": dividend_yield}
-            own = dict(volatility) if isinstance(volatility, Table) else {"volatility": volatility}
-            kind: Any = MARKETS[own.pop("model")] if "model" in own else BlackScholes
-            markets.append(kind(**keys, **own))
+            keys |= volatility if isinstance(volatility, Table) else {"volatility": volatility}
+            markets.append(MARKETS[keys.pop("model", "black-scholes")](**keys))
         return markets
 
     def _values(self, key: str) -> Sequence[Any]:
         value, count = getattr(self, key), len(self.switching_rates)
-        if _one_for_each(value) and len(value) != count:
+        if _is_per_regime(value) and len(value) != count:
             raise InputError(f"{key} has {len(value)} entries, and switching_rates {count} regimes: give one for each")
-        return value if _one_for_each(value) else [value] * count
-
-    def _switches(self, key: str) -> bool:
-        return key in self._switching_keys
+        return value if _is_per_regime(value) else [value] * count
 
     @functools.cached_property
     def _switching_keys(self) -> set[str]:
         return {key for key in ("rate", "dividend_yield") if len(set(self._values(key))) > 1}
 
     @functools.cached_property
-    def _left_by_yields(self) -> Callable[[float, float], float]:
-        return self._discounting("dividend_yield")
+    def _yield_discount(self) -> Callable[[float, float], float]:
+        return self._expected_discount("dividend_yield")
 
-    def _discounting(self, key: str) -> Callable[[float, float], float]:
-        """It remembers a few answers, since a time step asks again and again."""
+    def _expected_discount(self, key: str) -> Callable[[float, float], float]:
+        """Return (start, end) ↦ E[exp(−∫ c dt)] from today's regime, where c is the rate or the yield named by `key`.
+
+        Going back by Δt between two dates multiplies the vector of all regimes' values by exp(Δt (Q − diag c)).
+        """
         rates = [self.curve_through(quotes) for quotes in self._values(key)]
-        discounts = MeanDiscounts(rates, self.switching_rates)
-        return functools.lru_cache(maxsize=8)(lambda start, end: float(discounts(start, end)[self.regime - 1]))
+        generator = coupling.generator(self.switching_rates)
+        dates = sorted({date for curve in rates for date in curve.dates})
+        # For each end: pairs of a date and the vector there, going backwards as far as has been needed.
+        known_before = functools.lru_cache(maxsize=8)(lambda end: [(end, np.ones(len(rates)))])
 
+        def step_back(early: float, late: float, values: Array) -> Array:
+            integrals = [curve.integral(early, late) for curve in rates]
+            return np.asarray(matrix_exponential((late - early) * generator - np.diag(integrals)) @ values)
 
-class MeanDiscounts:
-    """E[exp(−∫ rate dt)] from each regime, where each has its own curve.
+        @functools.lru_cache(maxsize=8)  # a time step asks for the same times repeatedly
+        def discount(start: float, end: float) -> float:
+            known, last = known_before(end), bisect.bisect_left(dates, end)
+            between = max(last - bisect.bisect_right(dates, start), 0)
+            while len(known) <= between:
+                date = dates[last - len(known)]
+                known.append((date, step_back(date, *known[-1])))
+            return float(step_back(min(start, end), *known[between])[self.regime - 1])
 
-    Between two dates it is multiplied by exp(Δt (Q − diag(rate))). Its values on the dates before an end are kept.
-    """
-
-    def __init__(self, rates: Sequence[Curve], switching_rates: Sequence[Sequence[float]]) -> None:
-        self._rates, self._generator = rates, coupling.generator(switching_rates)
-        self._dates = sorted({date for curve in rates for date in curve.dates})
-        self._back_from = functools.lru_cache(maxsize=8)(lambda end: [(end, np.ones(len(rates)))])
-
-    def __call__(self, start: float, end: float) -> Array:
-        known, last = self._back_from(end), bisect.bisect_left(self._dates, end)
-        between = max(last - bisect.bisect_right(self._dates, start), 0)
-        while len(known) <= between:
-            date = self._dates[last - len(known)]
-            known.append((date, self._stepped_back(date, *known[-1])))
-        return self._stepped_back(min(start, end), *known[between])
-
-    def _stepped_back(self, early: float, late: float, values: Array) -> Array:
-        areas = [curve.integral(early, late) for curve in self._rates]
-        return np.asarray(matrix_exponential((late - early) * self._generator - np.diag(areas)) @ values)
+        return discount

@@ -11,20 +11,20 @@ from typing import Any, ClassVar, Self
 
 from stockloan_fem import checks, kinds
 from stockloan_fem.checks import key
-from stockloan_fem.errors import InputError
+from stockloan_fem.errors import prefixed
 from stockloan_fem.markets import curves
 from stockloan_fem.markets.curves import Curve, Quotes
-from stockloan_fem.markets.formulas import TIME, Formula, Operand, S, Symbol, maximum
+from stockloan_fem.markets.formulas import TIME, Formula, Operand, S, maximum, vector
 from stockloan_fem.markets.jumps import JUMPS, jumps_of
 from stockloan_fem.markets.market import MARKETS, Default, Dividend, Dynamics, RateMarket, StockMarket
 from stockloan_fem.markets.origins import ORIGIN
-from stockloan_fem.markets.tables import chosen
+from stockloan_fem.markets.records import split_table
 from stockloan_fem.problem import Problem, State
 
 
 @dataclasses.dataclass(frozen=True)
 class Factor:
-    """A further state. `covariance` is that with S."""
+    """A further state x, with dx = `drift` dt + √`variance` dZ and dx dS = `covariance` dt."""
 
     state: State
     drift: Operand
@@ -34,7 +34,7 @@ class Factor:
 
 @dataclasses.dataclass(frozen=True)
 class Diffusion:
-    """dS = ... + `volatility` dW. `kinks` are its corners in S, and the rest is as in `Dynamics`."""
+    """The random part of dS, `volatility` dW, which is smooth in S but for its `kinks`. See also `Dynamics`."""
 
     volatility: Operand
     factors: Sequence[Factor] = ()
@@ -44,36 +44,32 @@ class Diffusion:
     scan: bool = False
 
 
-def _rate(name: str, value: Any) -> Quotes | RateMarket:
-    if isinstance(value, RateMarket):
-        return value
+def _check_rate(name: str, value: Any) -> Quotes | RateMarket:
     if not isinstance(value, Mapping):
-        return curves.RATES.check(name, value)
+        return value if isinstance(value, RateMarket) else curves.RATES.check(name, value)
     models = {model: kind for model, kind in MARKETS.items() if issubclass(kind, RateMarket)}
-    try:
-        model, keys = chosen("model", value, models)
+    with prefixed(f"{name}:"):
+        model, keys = split_table("model", value, models)
         return models[model](**keys)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
 
 
-RATE = dataclasses.replace(curves.RATES, name="Rate, curve or model", check=_rate)
+RATE = dataclasses.replace(curves.RATES, name="Rate, curve or model", check=_check_rate)
 
 
 @checks.record
 class Stock(StockMarket):
-    """Dated dividends outside a contract's life are ignored, so that one market serves every maturity."""
+    """dS = (r − δ + p η) S dt + `diffusion`, between jumps, dividends and defaults."""
 
     state_kinds: ClassVar[Mapping[str, checks.Kind]] = {**StockMarket.state_kinds, **RateMarket.state_kinds}
 
     rate: Any = key(RATE, "The interest rate r")
     dividend_yield: Quotes = key(curves.RATES, "The dividend yield δ", default=0.0)
     cash_dividends: Sequence[Sequence[Any]] = key(kinds.PAYMENTS, "Dividends in cash", default=())
-    proportional_dividends: Sequence[Sequence[Any]] = key(kinds.FRACTIONS, "As a part of the price", default=())
+    proportional_dividends: Sequence[Sequence[Any]] = key(kinds.FRACTIONS, "Dividends as a part of S", default=())
     hazard_rate: Quotes = key(curves.HAZARDS, "The rate p of default", default=0.0)
-    default_drop: float = key(kinds.PART, "The part η of its price that the stock then loses", default=1.0)
-    jumps: Any = key(JUMPS, "Of the price: see [Markets](markets.md#jumps)", default=None)
-    curves_from: Any = key(ORIGIN, "When the curves were quoted, or else the `start`", default=None)
+    default_drop: float = key(kinds.PART, "The part η of the price that is lost at default", default=1.0)
+    jumps: Any = key(JUMPS, "Jumps in the price: see [Markets](markets.md#jumps)", default=None)
+    curves_from: Any = key(ORIGIN, "When the curves were quoted, by default the contract's `start`", default=None)
 
     @abstractmethod
     def diffusion(self) -> Diffusion: ...
@@ -83,13 +79,13 @@ class Stock(StockMarket):
         return problem.restated(jumps=jumps) if jumps else problem
 
     def curve_through(self, quotes: Quotes, power: int = 1) -> Curve:
-        """As `Curve.through`, from this market's `curves_from`."""
+        """Return `Curve.through` the quotes, whose times count from this market's `curves_from`."""
         return Curve.through(quotes, power, self.curves_from if isinstance(self.curves_from, float) else 0.0)
 
     @property
     def dates(self) -> list[float]:
-        """On which the rate or the yield jumps."""
-        return [*self.yield_curve.dates, *(self.rate_curve.dates if self.rate_curve else ())]
+        """The times at which the short rate or the dividend yield is discontinuous."""
+        return sorted(vector([self.short_rate, self.yield_curve.now]).dates)
 
     @property
     def rate_state(self) -> str | None:
@@ -102,10 +98,6 @@ class Stock(StockMarket):
     @functools.cached_property
     def yield_curve(self) -> Curve:
         return self.curve_through(self.dividend_yield)
-
-    @property
-    def short_rate(self) -> Operand:
-        return self.rate_curve.now if self.rate_curve else Symbol(self.rate.rate_state)
 
     @property
     def default(self) -> Default | None:
@@ -122,19 +114,19 @@ class Stock(StockMarket):
         return self.kept(t, until) * math.exp(-self.yield_curve.integral(t, until))
 
     def kept(self, t: float, until: float) -> float:
-        """The part of the price that the proportional dividends leave."""
-        times, logs = self._kept_so_far
+        """Return ∏ (1 − dᵢ) over the proportional dividends dᵢ with t < tᵢ ≤ `until`."""
+        times, logs = self._cumulative_dividends
         first, last = bisect.bisect_right(times, t), bisect.bisect_right(times, until)
         return math.exp(logs[last] - logs[first]) if last > first else 1.0
 
     @functools.cached_property
-    def _kept_so_far(self) -> tuple[list[float], list[float]]:
-        """The proportional dividends' times in order, and the log of what the first k of them leave."""
+    def _cumulative_dividends(self) -> tuple[list[float], list[float]]:
+        """The times of the proportional dividends dᵢ in order, and Σ ln(1 − dᵢ) over the first k, from k = 0."""
         paid = sorted((time, math.log1p(-fraction)) for time, fraction in self.proportional_dividends)
         return [time for time, _ in paid], list(itertools.accumulate((log for _, log in paid), initial=0.0))
 
     def dividends(self, maturity: float) -> list[Dividend]:
-        """On one date the proportional ones come first. A firm pays no more than it is worth."""
+        """Proportional dividends precede cash on the same date. Any outside the contract's life are ignored."""
         return [
             *(Dividend(t, (1 - part) * S, cash=False) for t, part in self.proportional_dividends if 0 <= t <= maturity),
             *(Dividend(t, maximum(S - cash, 0.0), cash=True) for t, cash in self.cash_dividends if 0 <= t <= maturity),
@@ -158,14 +150,15 @@ class Stock(StockMarket):
         )
 
     def parameter(self, key: str) -> float | None:
-        """That of a curve is its least quote."""
+        """For a curve, return its least quote."""
         quotes = getattr(self, key, None)
         return min(mean for _, mean in quotes) if isinstance(quotes, tuple) else super().parameter(key)
 
     def shifted(self, key: str, change: float) -> Self:
-        """Every quote of a curve moves alike."""
-        moved: dict[str, Any] = {key: curves.shifted(getattr(self, key), change)}
-        return dataclasses.replace(self, **moved)
+        """For a curve, add `change` to every quote."""
+        quotes = getattr(self, key)
+        moved: Any = [(t, mean + change) for t, mean in quotes] if isinstance(quotes, Sequence) else quotes + change
+        return dataclasses.replace(self, **{key: moved})
 
 
 def _rate_factor(model: RateMarket, volatility: Operand) -> Factor:
@@ -177,7 +170,7 @@ def _rate_factor(model: RateMarket, volatility: Operand) -> Factor:
 
 
 def _covariance(volatility: Operand, factors: Sequence[Factor]) -> list[list[Operand]]:
-    """The factors are independent of each other."""
+    """Return the covariance matrix of S and the factors, which are independent of each other."""
     rows = [[volatility**2, *(factor.covariance for factor in factors)]]
     for factor in factors:
         rows.append([factor.covariance, *(factor.variance if other is factor else 0.0 for other in factors)])

@@ -4,6 +4,7 @@ import math
 
 from stockloan_fem import checks, kinds
 from stockloan_fem.checks import key
+from stockloan_fem.markets.curves import NONNEGATIVE_RATE
 from stockloan_fem.markets.formulas import Symbol
 from stockloan_fem.markets.market import Dynamics, RateMarket
 from stockloan_fem.problem import Slope, State
@@ -13,12 +14,12 @@ from stockloan_fem.problem import Slope, State
 class Vasicek(RateMarket, name="vasicek"):
     """dr = κ (θ − r) dt + η dZ."""
 
-    reversion_speed: float = key(kinds.SPEED, "κ")
-    level: float = key(kinds.RATE, "θ")
-    volatility: float = key(checks.Kind("Rate, 0 or more", lambda name, x: checks.rate(name, x, 0.0)), "η")
+    reversion_speed: float = key(kinds.SPEED, "The speed κ of mean reversion")
+    level: float = key(kinds.RATE, "The long-run rate θ")
+    volatility: float = key(NONNEGATIVE_RATE, "The absolute volatility η of the rate")
 
     def bond_terms(self, term: float) -> tuple[float, float]:
-        """From the mean and the variance of the rate's integral."""
+        """A bond costs E[e^{−∫r}], where ∫r is normal with mean B r + θ (τ − B), and B = (1 − e^{−κτ}) / κ."""
         x = self.reversion_speed * term
         duration = term * (-math.expm1(-x) / x if x else 1.0)
         if abs(x) < 1e-2:  # the series, since the formula below cancels
