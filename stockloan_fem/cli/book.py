@@ -30,7 +30,7 @@ from stockloan_fem.io.results.result import as_columns
 from stockloan_fem.pricing import implied
 from stockloan_fem.runtime import interrupts
 from stockloan_fem.runtime.backend import MPI
-from stockloan_fem.runtime.signals import Signals
+from stockloan_fem.runtime.interrupts import Signals
 from stockloan_fem.stepping.marching import watched_by
 
 type Job = tuple[int, SheetRow]  # a row, with its index among the book's contracts

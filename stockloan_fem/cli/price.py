@@ -22,7 +22,7 @@ from stockloan_fem.io.results import folder, saving, window
 from stockloan_fem.pricing import implied
 from stockloan_fem.pricing.solve import make_task, solve
 from stockloan_fem.runtime import interrupts
-from stockloan_fem.runtime.signals import Signals, Stopped
+from stockloan_fem.runtime.interrupts import Signals, Stopped
 from stockloan_fem.stepping.marching import Observer, Solved, march
 from stockloan_fem.stepping.stepper import Stepper
 

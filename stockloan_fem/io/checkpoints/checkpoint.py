@@ -26,7 +26,7 @@ from stockloan_fem.problem import Array, Problem
 from stockloan_fem.problem.numerics import Numerics
 from stockloan_fem.runtime import files
 from stockloan_fem.runtime.backend import MPI
-from stockloan_fem.runtime.signals import Signals, Stopped
+from stockloan_fem.runtime.interrupts import Signals, Stopped
 from stockloan_fem.stepping.marching import Observer, Recorder, Solved, march
 from stockloan_fem.stepping.stepper import Stepper
 
