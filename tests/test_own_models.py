@@ -54,7 +54,7 @@ def test_a_scan_finds_each_jump_and_corner_and_nothing_else():
     found = Scan(line, 0.0, 1.0, 4096).breaks(100)
     order = np.argsort(found.places)
     assert found.places[order] == pytest.approx([0.3, 0.3002, 0.3004, 0.5, 0.7123], abs=1e-9)
-    assert (found.jumps[order] > 0).tolist() == [False, False, False, True, True]
+    assert (found.discontinuities[order] > 0).tolist() == [False, False, False, True, True]
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
@@ -147,7 +147,7 @@ def test_a_jump_that_moves_is_met_or_given_up():
 
 
 def test_data_that_cannot_be_resolved_claim_no_tolerance():
-    with pytest.raises(sl.ToleranceError, match="payoff, which has too many jumps"):
+    with pytest.raises(sl.ToleranceError, match="payoff, which has too many discontinuities"):
         sl.price(stock(payoff=lambda t, S: np.floor(1e4 * S) % 2), at=[100.0], tolerance=1e-3)
 
 

@@ -110,7 +110,7 @@ def test_the_estimate_covers_errors_that_fall_steadily(fall):
 
 
 def test_a_lucky_change_is_not_believed():
-    assert estimate.from_changes(np.array([[1.0], [1e-9]]), np.zeros(1), np.zeros(1), fastest_fall=16)[0] >= 1 / 16
+    assert estimate.from_changes(np.array([[1.0], [1e-9]]), np.zeros(1), np.zeros(1), largest_reduction=16)[0] >= 1 / 16
 
 
 def test_richardson_s_correction_removes_its_order():

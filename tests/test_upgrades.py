@@ -83,10 +83,11 @@ def test_another_refinement_keeps_what_it_can_use(monkeypatch, capsys, first):
     unbroken, _ = begun("tolerance", "new", share=0.95)
     plain = Hierarchy.level
 
-    def finer(recipe):
-        return recipe.refined([0], [recipe.cuts[0].demand], [0]) if recipe.cuts[0].refinements >= first else recipe
+    def finer(resolution):
+        along = resolution.axes[0]
+        return resolution.refined([0], [along.boundary_cells], [0]) if along.refinements >= first else resolution
 
-    monkeypatch.setattr(Hierarchy, "level", lambda self, recipe: plain(self, finer(recipe)))
+    monkeypatch.setattr(Hierarchy, "level", lambda self, resolution: plain(self, finer(resolution)))
     (done, steps), (fresh, all_steps) = priced("tolerance.toml", "--resume"), priced("tolerance.toml")
     assert "was repeated" in capsys.readouterr().err and (steps < all_steps or not first)
     assert values(done) == pytest.approx(values(fresh), abs=1e-9, rel=0)

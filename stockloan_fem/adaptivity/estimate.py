@@ -1,4 +1,4 @@
-"""The error estimate, from the changes between successive answers. docs/accuracy.md explains it."""
+"""The formulas of the error estimate. docs/methods.md derives them, and docs/accuracy.md measures them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,46 +13,46 @@ from stockloan_fem.stepping.marching import Part
 
 @dataclass
 class Evidence:
-    """What a refinement knows about its error, in a form that serves any figure."""
+    """The error estimates of the values, with what is needed to estimate the errors of Greeks in the same way."""
 
-    estimates: Array  # of the values
-    #: Differences between these pairs of answers add up to the error in space and time.
-    comparisons: list[tuple[list[Part], list[Part]]]
-    unseen: Array  # the part of `estimates` that they do not show: the cut-off, rounding and an inexact solver
+    estimates: Array
+    #: Pairs of answers whose differences add up to the error in space and time.
+    comparisons: Sequence[tuple[Sequence[Part], Sequence[Part]]]
+    unseen: Array  # the part of `estimates` that no such difference shows: the cut-off, rounding and an inexact solver
 
 
 def richardson(order: Array | float) -> Array:
-    """The part of the change from half the steps that extrapolation adds."""
+    """The weight w = 1/(2^p − 1) in the extrapolated value V_h + w (V_h − V_2h), for an error of order p."""
     return np.asarray(1 / (2.0**order - 1))
 
 
-def from_changes(changes: Sequence[Array], first_fall: Array, rounding: Array, fastest_fall: float) -> Array:
-    """The error of the last answer, after two changes or more.
+def from_changes(changes: Sequence[Array], first_ratio: Array, rounding: Array, largest_reduction: float) -> Array:
+    """The error of the last answer, max(m dₖ, dₖ₋₁/q) + rounding, from two or more `changes` d between answers.
 
-    If the changes d go on falling by the factor ρ last seen, those to come add up to d ρ/(1 − ρ). The first change
-    is from an answer that was not extrapolated, so after two changes ρ is at least the levels' own `first_fall`.
+    If the changes keep the ratio ρ = dₖ/dₖ₋₁, the rest add up to dₖ ρ/(1 − ρ). So m = max(1, margin · ρ/(1 − ρ)).
+    A change that shrank by more than the factor q = `largest_reduction` is taken to be small by chance.
+    The first answer was not extrapolated, so after two changes ρ is at least `first_ratio`, that of the raw levels.
     """
     last, before = changes[-1], changes[-2]
-    # A change that fell faster than the scheme's order allows is taken for luck.
-    credible = np.maximum(before, changes[-3] / fastest_fall) if len(changes) > 2 else before
+    credible = np.maximum(before, changes[-3] / largest_reduction) if len(changes) > 2 else before
     now, then = np.maximum(last - tuning.NOISE * rounding, 0.0), credible + rounding
-    fall, overall = now / then, now.max() / then.max()
-    # Among several points some change grows by chance. A slow fall at one point counts in full if it has lasted.
-    lasting = before > tuning.SLOW_FALL * changes[-3] if len(changes) > 2 else False
-    fall = np.where(lasting, fall, np.minimum(fall, max(overall, tuning.FALL_BY_CHANCE)))
+    ratio, overall = now / then, now.max() / then.max()
+    # Among several points some change grows by chance, so a point's own large ρ counts only if it was large before.
+    lasting = before > tuning.SLOW_RATIO * changes[-3] if len(changes) > 2 else False
+    ratio = np.where(lasting, ratio, np.minimum(ratio, max(overall, tuning.CHANCE_RATIO)))
     if len(last) > tuning.MANY_POINTS:
-        fall = np.full(len(last), overall)
+        ratio = np.full(len(last), overall)
     if len(changes) == 2:
-        fall = np.maximum(fall, np.minimum(first_fall, tuning.FALL_BY_CHANCE))
-    to_come = tuning.SLOW_MARGIN[len(changes) > 2] * np.minimum(fall, 1.0) / np.maximum(1 - fall, tuning.STALLED)
-    shown = np.maximum(to_come, 1.0) * last
-    if len(changes) == 2:  # the only two extrapolated answers may agree by luck, and nothing yet shows their order
-        return np.asarray(shown + before / min(fastest_fall, tuning.SMOOTH_FALL) + rounding)
-    return np.asarray(np.maximum(shown, before / fastest_fall) + rounding)
+        ratio = np.maximum(ratio, np.minimum(first_ratio, tuning.CHANCE_RATIO))
+    tail = tuning.TAIL_MARGIN[len(changes) > 2] * np.minimum(ratio, 1.0) / np.maximum(1 - ratio, tuning.STALLED)
+    error = np.maximum(tail, 1.0) * last
+    if len(changes) == 2:  # the only two extrapolated answers may agree by chance, so the two terms are added
+        return np.asarray(error + before / min(largest_reduction, tuning.SMOOTH_REDUCTION) + rounding)
+    return np.asarray(np.maximum(error, before / largest_reduction) + rounding)
 
 
 def with_neighbours(domain: Domain) -> Array:
-    """The points, and then one to each side. An error may cross zero at one place, but not at all three."""
+    """The points, then their left and their right neighbours. An error may cross zero at one, but not at all three."""
     first = domain.grading.axes[0]
     places, count = np.tile(domain.points, 3), domain.points.shape[1]
     offsets = np.repeat([-1, 1], count) * tuning.NEIGHBOUR * domain.grading.smooth_width
@@ -61,6 +61,5 @@ def with_neighbours(domain: Domain) -> Array:
 
 
 def deviation(domain: Domain) -> Array:
-    """How far the first state spreads from each point by maturity."""
-    stretch = domain.grading.axes[0].stretch
-    return np.asarray(domain.grading.smooth_width * np.hypot(stretch.size, domain.points[0] - stretch.origin))
+    """The first state's standard deviation by maturity from each point, or the `smooth_width` if that is less."""
+    return domain.grading.smooth_width * domain.grading.axes[0].stretch.length(domain.points[0])

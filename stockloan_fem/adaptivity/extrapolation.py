@@ -1,39 +1,44 @@
-"""The answer from the levels solved so far, and how it has changed from one to the next."""
+"""Richardson extrapolation over the levels solved so far, and the estimate of its error.
 
+The error is a sum over directions: the time, and each state. A direction whose error is small enough is frozen: it is
+refined no further, and its error stays in the estimate.
+"""
+
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from stockloan_fem.adaptivity import estimate
-from stockloan_fem.adaptivity.hierarchy import TIME, Hierarchy, Recipe
-from stockloan_fem.adaptivity.tracker import Demand
+from stockloan_fem.adaptivity.hierarchy import TIME, Hierarchy, Resolution
 from stockloan_fem.evaluation import greeks
 from stockloan_fem.planning import tuning
+from stockloan_fem.planning.axis import ExtraCells
 from stockloan_fem.planning.plan import Plan
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import MPI
-from stockloan_fem.stepping.marching import Part, Solved
+from stockloan_fem.stepping import schemes
+from stockloan_fem.stepping.marching import Solved
 
 
-@dataclass
-class SolvedLevel:
-    recipe: Recipe
-    solved: Solved
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RefinedLevel(Solved):
+    """A solved level, with what the refinement has measured on it."""
+
+    resolution: Resolution
     values: Array  # at the points and their neighbours, shaped (3, points)
-    demand: Demand | None  # what it asks of the next mesh
+    boundary_cells: list[ExtraCells] | None  # where its exercise boundary calls for more cells, along each state
     seconds: float
-    unsteady: float = 0.0  # what the last step in pseudo-time still changed at the points, of a steady state
+    steady_state_error: float  # what the last step in pseudo-time still changed at the points
+
+    @functools.cached_property
+    def boundary_error(self) -> Array:
+        """What an exercise boundary can hide between two nodes beside each point."""
+        return greeks.hidden_error(self.snapshot, self.level.plan.request.points)
 
 
-type Combination = list[tuple[float, SolvedLevel]]
-
-
-class Settled(NamedTuple):
-    """An error, in time or along one state, that is small enough to be left as it is."""
-
-    error: Array
-    shown_by: tuple[Combination, Combination]
+type Combination = list[tuple[float, RefinedLevel]]  # Σ weight · level, with the finest level last
 
 
 def values(combination: Combination) -> Array:
@@ -41,121 +46,158 @@ def values(combination: Combination) -> Array:
 
 
 def difference(first: Combination, second: Combination) -> Array:
-    """At each point or its neighbours. A crowd of points cannot all be where an error crosses zero."""
+    """max |first − second| over each point and its neighbours. Many points cannot all lie on zeros of the error, so
+    among many it is limited to the largest difference at a point."""
     found = np.abs(values(first) - values(second))
     return np.asarray(np.minimum(found.max(axis=0), found[0].max() if found.shape[1] > tuning.MANY_POINTS else np.inf))
 
 
-def parts(combination: Combination) -> list[Part]:
-    return [(weight, level.solved) for weight, level in combination if weight]
-
-
 class Extrapolation:
-    """The answer is the last level plus Richardson's correction for the error in time, of the scheme's `order`."""
+    def __init__(self, plan: Plan, hierarchy: Hierarchy) -> None:
+        self._domain, self._hierarchy, self._order = plan.domain, hierarchy, schemes.order_in_time(plan)
+        self._scale, self._tolerance = plan.request.problem.scale, plan.request.tolerance
+        self._weight = float(estimate.richardson(self._order))
+        self.levels: list[RefinedLevel] = []  # the last two
+        self.changes: list[Array] = []  # dₖ, between successive answers
+        self._raw_changes: list[Array] = []  # between the levels themselves
+        self._previous_answer: Combination = []
+        #: For each frozen direction, a finer and a coarser answer that differ in that direction alone.
+        self._frozen: dict[int, tuple[Combination, Combination]] = {}
+        self._least_errors: dict[int, float] = {}  # to which each direction's error can have shrunk since it was seen
 
-    def __init__(self, plan: Plan, hierarchy: Hierarchy, order: float) -> None:
-        self._plan, self._hierarchy, self._order = plan, hierarchy, order
-        self.correction = float(estimate.richardson(order))
-        #: The last two.
-        self.levels: list[SolvedLevel] = []
-        self.changes: list[Array] = []
-        #: By direction.
-        self.settled: dict[int, Settled] = {}
-        self._earlier: Combination = []
-        self._differences: list[Array] = []  # between the levels themselves
-
-    def of(self, coarse: SolvedLevel, fine: SolvedLevel) -> Combination:
-        return [(-self.correction, coarse), (1 + self.correction, fine)]
+    def _extrapolated(self, coarse: RefinedLevel, fine: RefinedLevel) -> Combination:
+        """V_h + (V_h − V_2h)/(2^p − 1), where h is the time step."""
+        return [(-self._weight, coarse), (1 + self._weight, fine)] if self._weight else [(1.0, fine)]
 
     @property
     def answer(self) -> Combination:
-        """The finest level comes last."""
-        if TIME not in self.settled:
-            return self.of(*self.levels) if len(self.levels) > 1 else [(1.0, level) for level in self.levels]
-        (_, coarse), (_, fine) = pair = self.settled[TIME].shown_by[0]
+        """The last level plus Richardson's correction, which is kept as it was once the time is frozen."""
+        if TIME not in self._frozen:
+            return self._extrapolated(*self.levels) if len(self.levels) > 1 else [(1.0, only) for only in self.levels]
+        (_, coarse), (_, fine) = pair = self._frozen[TIME][0]
         if fine is self.levels[-1]:
             return pair
-        return [(-self.correction, coarse), (self.correction, fine), (1.0, self.levels[-1])]
+        return [(-self._weight, coarse), (self._weight, fine), (1.0, self.levels[-1])]
 
     @property
-    def judged(self) -> bool:
-        """Whether there are enough levels for the estimate to be believed."""
+    def has_enough_levels(self) -> bool:
+        """Whether the error estimate can be believed."""
         return len(self.changes) + 1 >= self._hierarchy.fewest_levels
 
     @property
-    def rounding(self) -> Array:
-        return np.asarray(tuning.ROUNDING * self._size)
+    def size(self) -> Array:
+        """scale + |V| at each point, against which relative errors are measured."""
+        return np.asarray(self._scale + np.abs(values(self.answer)[0]))
 
     @property
-    def _size(self) -> Array:
-        return np.asarray(self._plan.request.problem.scale + np.abs(values(self.answer)[0]))
+    def active_directions(self) -> list[int]:
+        return [direction for direction in range(TIME, self._domain.dim) if direction not in self._frozen]
 
-    @property
-    def moving(self) -> list[int]:
-        """The directions that are still refined."""
-        return [direction for direction in range(TIME, self._plan.domain.dim) if direction not in self.settled]
+    def next_resolution(self) -> Resolution:
+        last = self.levels[-1]
+        return last.resolution.refined(self.active_directions, last.boundary_cells, last.level.cells)
 
-    def next_recipe(self) -> Recipe:
-        return (last := self.levels[-1]).recipe.refined(self.moving, last.demand, last.solved.level.cells)
-
-    def add(self, level: SolvedLevel) -> None:
-        self._earlier, self.levels = self.answer, [*self.levels[-1:], level]
-        if self._earlier:
-            self.changes.append(difference(self.answer, self._earlier))
-            self._differences.append(difference([(1.0, level)], [(1.0, self.levels[0])]))
-
-    def unsettle(self, half: SolvedLevel) -> None:
-        """Go on refining in all directions. `half` is the last mesh with half the steps."""
-        self.settled, self.levels = {}, [half, self.levels[-1]]
+    def add(self, level: RefinedLevel) -> None:
+        self._previous_answer, self.levels = self.answer, [*self.levels[-1:], level]
+        if self._previous_answer:
+            self.changes.append(difference(self.answer, self._previous_answer))
+            self._raw_changes.append(difference([(1.0, level)], [(1.0, self.levels[0])]))
 
     def estimates(self) -> Array:
-        """For all but the cut-off."""
-        changes, findings, size = self.changes, self._plan.domain.findings, self._size
-        if not self.judged:
-            return tuning.FIRST_CHANGE * changes[-1] + self.rounding if changes else size
-        first_fall = self._differences[1] / (self._differences[0] + self.rounding)
-        found = estimate.from_changes(changes, first_fall, self.rounding, self._fastest_fall())
-        if self._unresolved():
-            found = np.maximum(found, size)
-        if findings.unaligned:  # a jump between vertices leaves an error of first order, which may stall for a level
-            found = np.maximum(found, tuning.SAFETY * (changes[-1] + changes[-2]) if len(changes) > 2 else size)
-        if self._plan.domain.dim > 1 and findings.oblique & {"lower", "upper"}:
-            # The elements undershoot beside such a kink, and the obstacle lifts that into a bias which falls slowly.
-            found = np.maximum(found, changes[-1] + changes[-2] / 2)
-        found += (max(self._plan.domain.irreducible_errors().values(), default=0.0) + self._inexactness) * size
-        found += sum(settled.error for settled in self.settled.values()) + self.levels[-1].unsteady
-        if found.max() <= self._plan.request.tolerance or len(changes) > 2:
-            # The changes show most of that error as a rule, so the two do not add up.
-            found = np.hypot(found, greeks.hidden_error(self.levels[-1].solved.snapshot, self._plan.request.points))
-        return found
+        """√(E² + e_boundary²) at each point, where E = E_changes + e_frozen + e_solver. The cut-off is not included."""
+        changes, findings, last, size = self.changes, self._domain.findings, self.levels[-1], self.size
+        rounding = tuning.ROUNDING * size
+        if not self.has_enough_levels:
+            return tuning.FIRST_CHANGE * changes[-1] + rounding if changes else size
+        first_ratio = self._raw_changes[1] / (self._raw_changes[0] + rounding)
+        error = estimate.from_changes(changes, first_ratio, rounding, self._largest_reduction())
+        if self._is_large_against_solution((changes[-1] - tuning.NOISE * rounding).max()):
+            error = np.maximum(error, size)
+        if findings.unaligned:  # a discontinuity inside cells leaves a first-order error, which may stall for a level
+            error = np.maximum(error, tuning.SAFETY * (changes[-1] + changes[-2]) if len(changes) > 2 else size)
+        if self._domain.dim > 1 and findings.oblique & {"lower", "upper"}:
+            # The elements undershoot beside an oblique kink, and the obstacle turns that into a slowly shrinking bias.
+            error = np.maximum(error, changes[-1] + changes[-2] / 2)
+        error += (max(self._domain.irreducible_errors().values(), default=0.0) + self._solver_error) * size
+        error += sum(_remaining_error(*frozen) for frozen in self._frozen.items()) + last.steady_state_error
+        if error.max() <= self._tolerance or len(changes) > 2:
+            error = np.hypot(error, last.boundary_error)  # in squares, as the changes usually show most of it already
+        return error
 
-    def _unresolved(self) -> bool:
+    def _is_large_against_solution(self, change: float) -> bool:
         """Levels that are all far too small, as the mean time of a rare escape is on a coarse mesh, differ by little
-        against the tolerance, but by much against themselves."""
-        snapshot, change = self.levels[-1].solved.snapshot, (self.changes[-1] - tuning.NOISE * self.rounding).max()
+        against the tolerance, but by much against their own values."""
         if change <= tuning.UNRESOLVED * np.abs(self.levels[-1].values).max():
             return False
+        snapshot = self.levels[-1].snapshot
         largest = snapshot.space.comm.allreduce(float(np.abs(snapshot.fields.value).max(initial=0.0)), MPI.MAX)
         return bool(change > tuning.UNRESOLVED * largest)
 
     @property
-    def _inexactness(self) -> float:
-        solved = self.levels[-1].solved
-        return solved.residual if solved.approximate else 0.0
+    def _solver_error(self) -> float:
+        return self.levels[-1].residual if self.levels[-1].approximate else 0.0
 
-    def _fastest_fall(self) -> float:
-        if not self._hierarchy.adapts or self._order == 1 or TIME in self.settled:
-            return tuning.PLAIN_FALL
-        if self.levels[-1].recipe.cuts[0].demand is None:
-            return tuning.SMOOTH_FALL
-        # The second change still holds the first mesh, which knew nothing of the boundary.
-        return min(pace.fastest_fall[len(self.changes) > 3] for pace in self._hierarchy.paces)
+    def _largest_reduction(self) -> float:
+        """q, the largest factor by which a change can credibly shrink from one level to the next."""
+        if not self._hierarchy.adapts or self._order == 1 or TIME in self._frozen:
+            return tuning.SECOND_ORDER_REDUCTION
+        if self.levels[-1].resolution.axes[0].boundary_cells is None:
+            return tuning.SMOOTH_REDUCTION
+        # The second change still involves the first mesh, which had no extra cells on the exercise boundary.
+        return min(rule.largest_reduction[len(self.changes) > 3] for rule in self._hierarchy.rules)
 
     def evidence(self, estimates: Array, cut_off: Array) -> estimate.Evidence:
-        if not self._earlier:  # one level says nothing of its error
+        if not self._previous_answer:  # one level says nothing of its error
             return estimate.Evidence(estimates + cut_off, [], estimates + cut_off)
-        pairs = [(self.answer, self._earlier), *(settled.shown_by for settled in self.settled.values())]
-        unseen = cut_off + self.rounding + self._inexactness * self._size
-        return estimate.Evidence(
-            estimates + cut_off, [(parts(first), parts(second)) for first, second in pairs], unseen
-        )
+        pairs = [(self.answer, self._previous_answer), *self._frozen.values()]
+        unseen = cut_off + (tuning.ROUNDING + self._solver_error) * self.size
+        return estimate.Evidence(estimates + cut_off, pairs, unseen)
+
+    def freeze_accurate_directions(self, estimates: Array, solve: Callable[[Resolution], RefinedLevel]) -> None:
+        """Freeze each direction whose error is within its share of the tolerance, but never all. Call it once a level.
+
+        That takes further solves, so it is done only if the next level is unlikely to be the last.
+        """
+        count, dim = len(self.changes), self._domain.dim
+        worthwhile = estimates.max() > tuning.FAR_FROM_TOLERANCE * self._tolerance or (count > 3 and dim > 1)
+        if count < 3 or not (worthwhile and self._weight and self._hierarchy.adapts) or self._domain.findings.unaligned:
+            return
+        share = tuning.FROZEN_SHARE * self._tolerance / max(dim, 1.5)
+        self._least_errors = {key: error / tuning.DIRECTION_REDUCTION for key, error in self._least_errors.items()}
+        candidates = [key for key in self.active_directions if self._least_errors.get(key, 0.0) <= share]
+        if not candidates or len(self.active_directions) == 1:
+            return
+        pairs = self._compare_by_direction(candidates, solve)
+        errors = {direction: float(_remaining_error(direction, pair).max()) for direction, pair in pairs.items()}
+        if 0 in errors:  # no comparison need show the error beside the exercise boundary
+            errors[0] = max(errors[0], self.levels[-1].boundary_error.max())
+        self._least_errors |= errors
+        for direction in sorted(errors, key=errors.__getitem__):
+            if errors[direction] <= share and len(self.active_directions) > 1:
+                self._frozen[direction] = pairs[direction]
+        if set(self.active_directions) <= set(pairs):  # the next change will be in these directions alone
+            self.changes[-1] = np.sum([difference(*pairs[direction]) for direction in self.active_directions], axis=0)
+
+    def _compare_by_direction(
+        self, candidates: list[int], solve: Callable[[Resolution], RefinedLevel]
+    ) -> dict[int, tuple[Combination, Combination]]:
+        """Solve levels between the last two, each of which differs from the next in one direction, and pair them."""
+        (coarse, last), active, pairs = self.levels, self.active_directions, {}
+        half = solve(last.resolution.with_half_the_steps()) if TIME in active else last
+        if TIME in candidates:
+            quarter = solve(half.resolution.with_half_the_steps())
+            pairs[TIME] = self._extrapolated(half, last), self._extrapolated(quarter, half)
+        for axis in [axis for axis in active if axis != TIME] if candidates != [TIME] else []:
+            fine = half if axis == active[-1] else solve(coarse.resolution.with_axis_of(half.resolution, axis))
+            pairs[axis], coarse = ([(1.0, fine)], [(1.0, coarse)]), fine
+        return pairs
+
+    def unfreeze(self, solve: Callable[[Resolution], RefinedLevel]) -> None:
+        """Refine in all directions again. Extrapolation then needs the last mesh with half the steps."""
+        if self._frozen:
+            self.levels[0], self._frozen = solve(self.levels[-1].resolution.with_half_the_steps()), {}
+
+
+def _remaining_error(direction: int, pair: tuple[Combination, Combination]) -> Array:
+    """The geometric tail d ρ/(1 − ρ) of the change d in one direction, with ρ = 1/3 in time and 1/2 along a state."""
+    return (0.5 if direction == TIME else 1.0) * difference(*pair)

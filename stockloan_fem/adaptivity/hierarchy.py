@@ -1,4 +1,4 @@
-"""The ever finer levels of a run to a tolerance."""
+"""The ever finer meshes and time grids of a run to a tolerance."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stockloan_fem.adaptivity.tracker import Demand
 from stockloan_fem.pde.equation import straighten
 from stockloan_fem.planning import tuning
-from stockloan_fem.planning.axis import Axis
+from stockloan_fem.planning.axis import ExtraCells
+from stockloan_fem.planning.domain import Domain
 from stockloan_fem.planning.level import Level
 from stockloan_fem.planning.plan import Plan
 from stockloan_fem.problem import Array
@@ -17,120 +17,118 @@ from stockloan_fem.problem import Array
 TIME = -1  # a direction of refinement; the others are the states, by their index
 
 
-class Cut(NamedTuple):
-    """How one state is cut into cells."""
-
+class AxisResolution(NamedTuple):
     refinements: int  # of the first mesh
-    demand: tuple[Array, Array] | None = None  # where an earlier level's exercise boundary asks for cells
-    cells_before: int = 0  # on the level that this one refines
+    boundary_cells: ExtraCells | None = None  # for the exercise boundary of the level before, up to a factor
+    cells_before: int = 0  # on the level before
 
 
-class Recipe(NamedTuple):
-    cuts: tuple[Cut, ...]
+class Resolution(NamedTuple):
+    """How fine a level is, along each state and in time."""
+
+    axes: tuple[AxisResolution, ...]
     doublings: int  # of the first level's steps
     wide: bool = False  # with more cells beyond each cut-off
 
-    def refined(self, directions: Collection[int], demand: Demand | None, cells: Sequence[int]) -> "Recipe":
-        cuts = [
-            Cut(cut.refinements + 1, demand[axis] if demand else None, cells[axis]) if axis in directions else cut
-            for axis, cut in enumerate(self.cuts)
+    def refined(self, directions: Collection[int], extra: list[ExtraCells] | None, cells: list[int]) -> "Resolution":
+        axes = [
+            AxisResolution(old.refinements + 1, extra[i] if extra else None, cells[i]) if i in directions else old
+            for i, old in enumerate(self.axes)
         ]
-        return Recipe(tuple(cuts), self.doublings + (TIME in directions))
+        return Resolution(tuple(axes), self.doublings + (TIME in directions))
 
-    def with_cut(self, axis: int, cut: Cut) -> "Recipe":
-        return self._replace(cuts=(*self.cuts[:axis], cut, *self.cuts[axis + 1 :]))
+    def with_axis_of(self, other: "Resolution", axis: int) -> "Resolution":
+        return self._replace(axes=(*self.axes[:axis], other.axes[axis], *self.axes[axis + 1 :]))
+
+    def with_half_the_steps(self) -> "Resolution":
+        return self._replace(doublings=self.doublings - 1)
 
 
 class Hierarchy:
-    """The first level grows with the accuracy asked for, so that most runs end on their third or fourth."""
+    """Makes the level of each `Resolution`. The first level grows as a root of the strictness s, which is the default
+    tolerance over the given one, so that most runs end on their third or fourth level."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan = plan
-        strictness = tuning.USUAL_TOLERANCE * plan.request.problem.scale / plan.request.tolerance
-        strictness *= np.clip(plan.domain.grading.spread / tuning.WIDEST_FEATURE, *tuning.SPREADS)
+        domain, method, request, grading = plan.domain, plan.method, plan.request, plan.domain.grading
+        self._plan, self._domain, self._method, self._equation = plan, domain, method, domain.equation
+        strictness = tuning.USUAL_TOLERANCE * request.problem.scale / request.tolerance
+        strictness *= np.clip(grading.spread / tuning.WIDEST_FEATURE, *tuning.SPREADS)
         self._strictness = float(np.clip(strictness, *tuning.STRICTNESS))
-        #: Elements of low degree have a smooth error in space too, so their meshes nest and are extrapolated.
-        self.adapts = plan.request.degree > 2 and plan.method.numerics.grading == "graded"
+        #: Elements of low degree have a smooth error in space too, so their meshes are nested instead of adapted.
+        self.adapts = method.degree > 2 and method.numerics.grading == "graded"
+        self.rules = _refinement_rules(domain, method.degenerate)
         steps = round(tuning.FIRST_STEPS * self._strictness ** (1 / tuning.ROUGH_ORDER))
-        peclet = plan.domain.grading.peclet
-        # Crank–Nicolson's error in a front's phase goes as Pe³/steps². Characteristics leave only that of its start.
-        for_fronts = peclet ** (1.0 if plan.method.transport == "characteristics" else 1.5)
+        # Crank–Nicolson's error in a front's position goes as Pe³/steps². Characteristics err only at its start.
+        characteristics = method.transport == "characteristics"
+        for_fronts = grading.peclet ** (1.0 if characteristics else 1.5)
         self._counts = plan.time_grid.first_counts(max(steps, round(for_fronts), tuning.FEWEST_STEPS))
-        self.paces = _paces(plan)
-        self._axes = [self._through_points(axis) for axis in range(plan.domain.dim)]
-        self._pinned = [len(new.breaks) > len(old.breaks) for new, old in zip(self._axes, plan.domain.grading.axes)]
-        #: By when every cell has been refined, so that the changes can be believed.
-        self.fewest_levels = 4 if any(self._pinned) or (peclet and plan.method.transport == "characteristics") else 3
+        # Nothing smooths the exercise boundary along an advected state, so interpolation between lines of nodes would
+        # be the largest error. So a line is laid through each point.
+        self._axes = list(grading.axes)
+        for index in method.advected if self.adapts and any(regime.obstacles for regime in domain.regimes) else ():
+            if len(places := np.unique(request.points[index])) <= tuning.MOST_POINT_LINES:
+                self._axes[index] = grading.axes[index].through(places)
+        self._has_point_lines = [len(new.breaks) > len(old.breaks) for new, old in zip(self._axes, grading.axes)]
+        #: After this many levels every cell has been refined, so that the changes between levels can be believed.
+        self.fewest_levels = 4 if any(self._has_point_lines) or (grading.peclet and characteristics) else 3
 
-    def _through_points(self, index: int) -> Axis:
-        """Nothing smooths the exercise boundary's corner along an advected state, so the largest error there would
-        come from reading a point's value between rows."""
-        plan, levels = self._plan, np.unique(self._plan.request.points[index])
-        wanted = (
-            self.adapts
-            and index in plan.method.advected
-            and any(problem.obstacles for problem in plan.domain.regimes)
-            and len(levels) <= tuning.MOST_ROWS
-        )
-        return plan.domain.grading.axes[index].through(levels) if wanted else plan.domain.grading.axes[index]
+    def plain(self, refinements: int = 0) -> Resolution:
+        """The resolution that is refined alike in all directions, with no extra cells on the exercise boundary."""
+        return Resolution((AxisResolution(refinements),) * self._domain.dim, refinements)
 
-    def plain(self, refinements: int = 0) -> Recipe:
-        """Refined alike in all directions, and knowing nothing of the exercise boundary."""
-        return Recipe((Cut(refinements),) * self._plan.domain.dim, refinements)
+    def level(self, resolution: Resolution) -> Level:
+        vertices = self._uniform if self._method.numerics.grading == "uniform" else self._graded
+        axes = [vertices(index, along, resolution.wide) for index, along in enumerate(resolution.axes)]
+        return Level(self._plan, axes, self._counts * 2**resolution.doublings)
 
-    def level(self, recipe: Recipe) -> Level:
-        vertices = self._uniform if self._plan.method.numerics.grading == "uniform" else self._graded
-        axes = [vertices(axis, cut, recipe.wide) for axis, cut in enumerate(recipe.cuts)]
-        return Level(self._plan, axes, self._counts * 2**recipe.doublings)
-
-    def _graded(self, index: int, cut: Cut, wide: bool) -> Array:
-        """A further state has so few cells that rounding could leave their number as it was, and hide their error."""
-        denser, vertices = 1.0, self._with_density(index, cut, 1.0, False)
+    def _graded(self, index: int, along: AxisResolution, wide: bool) -> Array:
+        """The vertices along one state. After the first state the cells are so few that rounding could leave their
+        number unchanged and hide their error, so the density is raised until the number grows."""
+        denser, vertices = 1.0, self._with_density(index, along, 1.0, False)
         # Sheared rows get their cells from the exercise boundary, which each level places anew.
-        least = tuning.LEAST_REFINEMENT * cut.cells_before if index and self.paces[index] != tuning.SHEARED_ROW else 0
-        while len(vertices) - 1 < least and denser < tuning.MOST_DENSER:
+        fewest = tuning.LEAST_REFINEMENT * along.cells_before if index and self.rules[index] != tuning.SHEARED else 0
+        while len(vertices) - 1 < fewest and denser < tuning.MOST_DENSER:
             denser *= tuning.LEAST_REFINEMENT
-            vertices = self._with_density(index, cut, denser, False)
-        return self._with_density(index, cut, denser, True) if wide else vertices
+            vertices = self._with_density(index, along, denser, False)
+        return self._with_density(index, along, denser, True) if wide else vertices
 
-    def _with_density(self, index: int, cut: Cut, denser: float, wide: bool) -> Array:
-        plan, pace, times = self._plan, self.paces[index], cut.refinements
-        axis, density = self._axes[index], denser * pace.density * self._strictness ** (1 / tuning.SMOOTH_ORDER)
-        least = max(times - 1, 1) if self._pinned[index] else times + 1
+    def _with_density(self, index: int, along: AxisResolution, denser: float, wide: bool) -> Array:
+        """After k refinements the density goes as s^(1/8) · ratioᵏ, and the boundary's cells as s^(1/3) · ratioᵏ."""
+        axis, rule, k = self._axes[index], self.rules[index], along.refinements
+        density = denser * rule.density * self._strictness ** (1 / tuning.SMOOTH_ORDER)
+        fewest = max(k - 1, 1) if self._has_point_lines[index] else k + 1
         if not self.adapts:
-            vertices = axis.graded(density * 4 / plan.request.degree, times=2**times, wide=wide)
-        elif cut.demand is None:
-            vertices = axis.graded(density * pace.ratio**times, least=least, wide=wide)
+            vertices = axis.graded(density * 4 / self._method.degree, parts=2**k, wide=wide)
+        elif along.boundary_cells is None:
+            vertices = axis.graded(density * rule.ratio**k, fewest=fewest, wide=wide)
         else:
-            places, shares = cut.demand
-            added = shares * pace.on_boundary * self._strictness ** (1 / tuning.ROUGH_ORDER) * pace.ratio**times
-            vertices = axis.graded(density * pace.ratio_elsewhere**times, (places, added), least, wide=wide)
-        vertices = straighten(plan.domain.equation.coordinates[index], vertices)
-        layered = index and self.adapts and index not in plan.method.degenerate
-        return np.union1d(vertices, self._layers(index, vertices)) if layered else vertices
+            places, shares = along.boundary_cells
+            extra = shares * rule.on_boundary * self._strictness ** (1 / tuning.ROUGH_ORDER) * rule.ratio**k
+            vertices = axis.graded(density * rule.ratio_elsewhere**k, (places, extra), fewest, wide=wide)
+        vertices = straighten(self._equation.coordinates[index], vertices)
+        has_layers = index and self.adapts and index not in self._method.degenerate
+        return np.union1d(vertices, self._layer_vertices(index, vertices)) if has_layers else vertices
 
-    def _layers(self, axis: int, vertices: Array) -> list[float]:
-        """Where a state reverts from a cut-off, the condition there bends the value in a thin layer. In a wide cell
-        that would send ripples all the way to the points, so the layer gets a cell of its own, whose Péclet number
-        is the degree."""
-        equation, domain = self._plan.domain.equation, self._plan.domain
-        ends = np.union1d(vertices[[0, -1]], straighten(equation.coordinates[axis], domain.ends[axis]))
-        y = np.array([np.full(len(ends), np.median(samples)) for samples in domain.samples])
+    def _layer_vertices(self, axis: int, vertices: Array) -> list[float]:
+        """Where the drift b points inwards at a cut-off, the condition there bends the value in a thin layer, from
+        which a wide cell would spread oscillations. So the layer gets a cell of the width degree · A/|b|."""
+        equation, samples = self._equation, self._domain.samples
+        ends = np.union1d(vertices[[0, -1]], straighten(equation.coordinates[axis], self._domain.ends[axis]))
+        y = np.array([np.full(len(ends), np.median(row)) for row in samples])
         y[axis], found = ends, []
         diffusions, drifts = equation.diffusion(equation.start, y)[axis, axis], equation.drift(equation.start, y)[axis]
         for end, diffusion, drift in zip(ends, diffusions, drifts):
-            place = int(np.abs(vertices - end).argmin())
-            inwards = 1 if end < np.median(domain.samples[axis]) else -1
-            cell = abs(vertices[place + inwards] - end)
-            width = self._plan.request.degree * diffusion / (drift * inwards) if drift * inwards > 0 else 0.0
+            inwards = 1 if end < np.median(samples[axis]) else -1
+            cell = abs(vertices[np.abs(vertices - end).argmin() + inwards] - end)
+            width = self._method.degree * diffusion / (drift * inwards) if drift * inwards > 0 else 0.0
             if tuning.FINEST_CELL * cell < width < tuning.WIDEST_LAYER * cell:
                 found.append(end + inwards * width)
         return found
 
-    def _uniform(self, index: int, cut: Cut, wide: bool) -> Array:
-        """A wide mesh has up to as many cells again beyond each cut-off."""
-        axis, kind = self._plan.domain.grading.axes[index], self._plan.domain.equation.coordinates[index]
-        cells = tuning.UNIFORM_CELLS[self._plan.domain.dim > 1] * 2**cut.refinements
+    def _uniform(self, index: int, along: AxisResolution, wide: bool) -> Array:
+        """Equally spaced vertices. A wide mesh has up to as many cells again beyond each cut-off."""
+        axis, kind = self._axes[index], self._equation.coordinates[index]
+        cells = tuning.UNIFORM_CELLS[self._domain.dim > 1] * 2**along.refinements
         ends = straighten(kind, np.array(axis.ends))
         parts, width = [np.linspace(ends[0], ends[1], cells + 1)], np.ptp(ends) / cells
         for end, far in zip(ends, straighten(kind, axis.breaks[[0, -1]]) if wide else ends):
@@ -139,19 +137,18 @@ class Hierarchy:
         return np.unique(np.concatenate(parts))
 
 
-def _paces(plan: Plan) -> list[tuning.Pace]:
-    """By what each state has to resolve."""
-    if plan.domain.dim == 1:
+def _refinement_rules(domain: Domain, degenerate: Sequence[int]) -> list[tuning.RefinementRule]:
+    """The rule for each state, by what its cells have to resolve. The `degenerate` states do not diffuse."""
+    if domain.dim == 1:
         return [tuning.INTERVAL]
-    grading, states = plan.domain.grading, plan.domain.equation.problem.states
-    sheared, slanting = bool(grading.shear), sum(map(callable, states[0].kinks))
-    crossed = plan.domain.findings.unaligned or plan.domain.findings.oblique
+    findings, states, sheared = domain.findings, domain.equation.problem.states, bool(domain.grading.shear)
+    oblique = findings.unaligned or findings.oblique
     others = [
-        tuning.CROSSED if axis in plan.method.degenerate or states[axis].kinks or crossed else tuning.FACTOR
-        for axis in range(1, plan.domain.dim)
+        tuning.UNALIGNED if axis in degenerate or states[axis].kinks or oblique else tuning.SMOOTH_STATE
+        for axis in range(1, domain.dim)
     ]
-    if slanting > sheared:  # the columns can follow one slanting kink only
-        others[0] = tuning.CROSSED
-    elif sheared and not plan.domain.findings.unaligned:
-        others[0] = tuning.SHEARED_ROW
-    return [tuning.CROSSED if tuning.CROSSED in others else tuning.COLUMNS, *others]
+    if len(states[0].slanting_kinks) > sheared:  # a sheared mesh can follow one oblique kink only
+        others[0] = tuning.UNALIGNED
+    elif sheared and not findings.unaligned:
+        others[0] = tuning.SHEARED
+    return [tuning.UNALIGNED if tuning.UNALIGNED in others else tuning.ALIGNED, *others]

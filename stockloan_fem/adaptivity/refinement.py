@@ -1,16 +1,15 @@
 """Solve ever finer levels, until the error estimate meets the tolerance."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
 
-from stockloan_fem.adaptivity import bounds, estimate, extrapolation
-from stockloan_fem.adaptivity.directions import Directions
-from stockloan_fem.adaptivity.extrapolation import Combination, Extrapolation, SolvedLevel
-from stockloan_fem.adaptivity.hierarchy import Hierarchy, Recipe
+from stockloan_fem.adaptivity import bounds, estimate
+from stockloan_fem.adaptivity.extrapolation import Combination, Extrapolation, RefinedLevel, values
+from stockloan_fem.adaptivity.hierarchy import Hierarchy, Resolution
 from stockloan_fem.adaptivity.tracker import Tracker
 from stockloan_fem.errors import SolveError
 from stockloan_fem.planning import memory, tuning
@@ -22,8 +21,7 @@ from stockloan_fem.problem.numerics import MAX_STEPS
 from stockloan_fem.runtime import caches, interrupts
 from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.spaces.grid import Grid
-from stockloan_fem.stepping import schemes
-from stockloan_fem.stepping.marching import Budget, Observer, OutOfTime, Part, Runner
+from stockloan_fem.stepping.marching import Budget, OutOfTime, Part, Runner
 from stockloan_fem.stepping.stepper import Stepper
 
 TOO_NARROW = "the cut-off of the domain: widen it"
@@ -36,64 +34,56 @@ OUT_OF_BOUNDS = (
 
 @dataclass
 class Outcome:
-    parts: list[Part]  # the levels that make up the answer, the finest last
+    parts: Sequence[Part]  # the levels that make up the answer, the finest last
     evidence: estimate.Evidence
     levels: int
-    stop_reason: str | None = None  # what stood in the way of the tolerance
+    stop_reason: str | None = None  # why the tolerance was not met
 
 
 def refine(request: Request, run: Runner, budget: Budget) -> Iterator[Outcome]:
-    """The first answer that meets the tolerance, or else the best. On demand, finer ones that meet it too."""
-    in_the_tail = math.sqrt(2 * math.log(max(request.problem.scale / request.tolerance, 1.0)))
-    deviations, outcome = min(max(in_the_tail, tuning.FEWEST_DEVIATIONS), tuning.MOST_DEVIATIONS), None
+    """Yield the first answer that meets the tolerance, or else the best. Then yield finer ones that meet it too."""
+    # Beyond n standard deviations a normal tail is about exp(−n²/2), which should be the tolerance over the scale.
+    deviations = math.sqrt(2 * math.log(max(request.problem.scale / request.tolerance, 1.0)))
+    deviations, outcome = min(max(deviations, tuning.FEWEST_DEVIATIONS), tuning.MOST_DEVIATIONS), None
     for widening in range(tuning.MAX_WIDENINGS + 1):
         try:
             with interrupts.checked_by(budget.before_any_answer):
                 plan = make_plan(request, deviations * tuning.WIDENING**widening)
+            refinement = Refinement(plan, run, budget)
+            outcome = refinement.first_outcome(outcome)
         except OutOfTime:
-            if outcome is None:
-                raise _no_answer(budget) from None
             break
-        refinement = Refinement(plan, run, budget)
-        outcome = refinement.finish(outcome)
         if outcome.stop_reason != TOO_NARROW or request.numerics.domain is not None:
             break
-    assert outcome is not None
+    if outcome is None:
+        raise SolveError(f"time_limit = {budget.limit:g} s ran out before the coarsest level was solved: raise it")
     yield outcome
     if outcome.stop_reason is None and outcome.evidence.comparisons:
-        yield from refinement.further()
-
-
-def _no_answer(budget: Budget) -> SolveError:
-    return SolveError(f"time_limit = {budget.limit:g} s ran out before the coarsest level was solved: raise it")
+        yield from refinement.finer_outcomes()
 
 
 class Refinement:
-    """On one domain."""
+    """The loop over the levels on one domain."""
 
     def __init__(self, plan: Plan, run: Runner, budget: Budget) -> None:
-        self._plan, self._run, self._budget, self._tolerance = plan, run, budget, plan.request.tolerance
-        self._hierarchy, self._order = Hierarchy(plan), schemes.order_in_time(plan)
-        self._so_far = Extrapolation(plan, self._hierarchy, self._order)
+        self._plan, self._domain, self._tolerance = plan, plan.domain, plan.request.tolerance
+        self._run, self._budget, self._hierarchy = run, budget, Hierarchy(plan)
+        self._extrapolation = Extrapolation(plan, self._hierarchy)
         self._places, self._count = estimate.with_neighbours(plan.domain), 0
-        self._cut_off = np.zeros(plan.request.points.shape[1])
-        self._measured_on: SolvedLevel | None = None
-        self._directions = Directions(plan, self._solve)
+        self._cut_off_error = np.zeros(plan.request.points.shape[1])
+        self._cut_off_measured_on: RefinedLevel | None = None
         self._best: Outcome | None = None
 
-    def finish(self, narrower: Outcome | None) -> Outcome:
-        """`narrower` is the outcome on the domain before, which stands if time runs out before it is bettered."""
+    def first_outcome(self, narrower: Outcome | None) -> Outcome:
+        """`narrower` is the outcome on the previous domain. It is returned if this one fails with a larger estimate."""
         self._best = narrower
         try:
             reason = self._refine()
-        except memory.TooLarge:
+        except (memory.TooLarge, OutOfTime) as error:
             if self._best is None:
                 raise
-            reason = TOO_LARGE
-        except OutOfTime:
-            if self._best is None:
-                raise _no_answer(self._budget) from None
-            reason = f"time_limit = {self._budget.limit:g} s, within a solve: raise it, or the tolerance"
+            too_slow = f"time_limit = {self._budget.limit:g} s, within a solve: raise it, or the tolerance"
+            reason = too_slow if isinstance(error, OutOfTime) else TOO_LARGE
         if (best := self._best) is None:
             memory.refuse_too_large(self._hierarchy.level(self._hierarchy.plain()).cells, self._plan)
             raise SolveError("no level could be solved within this machine's memory")
@@ -102,87 +92,69 @@ class Refinement:
         best.stop_reason = reason
         return best
 
-    def further(self) -> Iterator[Outcome]:
-        """Finer answers, in space and in time, for figures that need more than the values do."""
-        so_far = self._so_far
-        if so_far.settled:  # what was fine enough for the values need not be for those
-            so_far.unsettle(self._directions.with_fewer_steps(so_far.levels[-1]))
-        while not self._too_slow() and self._add_level():
-            if self._meets_tolerance(finer := self._outcome(so_far.estimates() + self._outside_bounds())):
-                yield finer
+    def finer_outcomes(self) -> Iterator[Outcome]:
+        """Answers that are finer in every direction, for Greeks that need more than the values do."""
+        self._extrapolation.unfreeze(self._solve)
+        while not self._lack_of_time() and self._add_level():
+            if self._meets_tolerance(estimates := self._extrapolation.estimates() + self._bounds_error()):
+                yield self._outcome(estimates)
 
     def _refine(self) -> str | None:
-        """Returns what stood in the way of the tolerance, if anything did."""
+        """Returns why the tolerance was not met, or None. `_best` is up to date at every solve, as time may run out."""
         while self._add_level():
-            so_far = self._so_far
-            if not so_far.levels[-1].solved.steps:  # the valuation date is maturity, and the payoff is the answer
-                self._best = self._outcome(0 * self._cut_off)
+            extrapolation = self._extrapolation
+            if not extrapolation.levels[-1].steps:  # the valuation date is maturity, and the payoff is the answer
+                self._best = self._outcome(0 * self._cut_off_error)
                 return None
-            estimates = so_far.estimates()
+            estimates = extrapolation.estimates()
             self._best = self._outcome(estimates)
-            self._measure_cut_off(estimates)
+            self._check_cut_off(estimates)
             self._best = self._outcome(estimates)
-            if so_far.judged and self._meets_tolerance(self._best):
-                outside = self._outside_bounds()
-                self._best = self._outcome(estimates + outside)
-                if self._meets_tolerance(self._best):
+            if extrapolation.has_enough_levels and self._meets_tolerance(estimates):
+                self._best = self._outcome(estimates + (outside := self._bounds_error()))
+                if self._meets_tolerance(estimates + outside):
                     return None
                 if outside.max() > tuning.SURELY_OUTSIDE * self._tolerance:
                     return OUT_OF_BOUNDS
             if reason := self._reason_to_stop(estimates):
-                self._best = self._outcome(estimates + (outside := self._outside_bounds()))
+                self._best = self._outcome(estimates + (outside := self._bounds_error()))
                 dominates = outside.max() > max(estimates.max(), tuning.SURELY_OUTSIDE * self._tolerance)
                 return OUT_OF_BOUNDS if dominates and reason != TOO_NARROW else reason
-            if self._has_far_to_go(estimates):
-                self._directions.settle(so_far)
+            extrapolation.freeze_accurate_directions(estimates, self._solve)
         return TOO_LARGE
 
-    def _outside_bounds(self) -> Array:
-        """The error that the data themselves show, and what holding the values to their floor would add."""
-        finest, values = self._so_far.levels[-1].solved, extrapolation.values(self._so_far.answer)[0]
-        outside = tuning.SAFETY * bounds.excess(finest, values, 0.01 * self._tolerance)
-        return np.asarray(np.maximum(outside, finest.snapshot.floored(values) - values))
-
-    def _has_far_to_go(self, estimates: Array) -> bool:
-        """Whether it pays to tell the directions apart, as the next level will hardly be the last."""
-        changes = self._so_far.changes
-        if (
-            len(changes) < 3
-            or not self._so_far.correction
-            or not self._hierarchy.adapts
-            or self._plan.domain.findings.unaligned
-        ):
-            return False
-        return bool(estimates.max() > tuning.FAR_TO_GO * self._tolerance) or (
-            len(changes) > 3 and self._plan.domain.dim > 1
-        )
+    def _bounds_error(self) -> Array:
+        """The error that the maximum principle shows, or what raising the values to their floor would add."""
+        finest, answer = self._extrapolation.levels[-1], values(self._extrapolation.answer)[0]
+        outside = tuning.SAFETY * bounds.excess(finest, answer, 0.01 * self._tolerance)
+        return np.asarray(np.maximum(outside, finest.snapshot.floored(answer) - answer))
 
     def _outcome(self, estimates: Array) -> Outcome:
-        so_far = self._so_far
-        return Outcome(extrapolation.parts(so_far.answer), so_far.evidence(estimates, self._cut_off), self._count)
+        evidence = self._extrapolation.evidence(estimates, self._cut_off_error)
+        return Outcome(self._extrapolation.answer, evidence, self._count)
 
-    def _meets_tolerance(self, outcome: Outcome) -> bool:
-        return bool(outcome.evidence.estimates.max() <= self._tolerance)
-
-    def _cut_off_exceeds(self, share: float, estimates: Array) -> bool:
-        others = tuning.CUT_OFF_DOMINATES * estimates.max() if estimates.max() > self._tolerance else 0.0
-        return self._so_far.judged and bool(self._cut_off.max() > max(share * self._tolerance, others))
+    def _meets_tolerance(self, estimates: Array) -> bool:
+        return bool((estimates + self._cut_off_error).max() <= self._tolerance)
 
     def _reason_to_stop(self, estimates: Array) -> str | None:
-        so_far = self._so_far
+        extrapolation = self._extrapolation
+        if not extrapolation.has_enough_levels:
+            return self._lack_of_time() if extrapolation.changes else None
         if self._cut_off_exceeds(tuning.CUT_OFF_ALLOWED, estimates):
             return TOO_NARROW
-        if so_far.judged and (so_far.changes[-1] <= so_far.rounding).all() and so_far.rounding.max() > self._tolerance:
+        rounding = tuning.ROUNDING * extrapolation.size
+        if (extrapolation.changes[-1] <= rounding).all() and rounding.max() > self._tolerance:
             return "rounding in double precision: ask for less"
-        if so_far.judged and min(level.unsteady for level in so_far.levels) > self._tolerance:
+        if min(level.steady_state_error for level in extrapolation.levels) > self._tolerance:
             return "a value that still grows after 1e11 years, and may be infinite: give a discount rate or a maturity"
-        for reason, size in self._plan.domain.irreducible_errors().items():
-            if so_far.judged and size * self._plan.request.problem.scale > self._tolerance:
+        for reason, size in self._domain.irreducible_errors().items():
+            if size * self._plan.request.problem.scale > self._tolerance:
                 return reason
-        return self._too_slow() if so_far.changes else None
+        return self._lack_of_time()
 
-    def _too_slow(self) -> str | None:
-        before, last = (level.seconds for level in self._so_far.levels)
+    def _lack_of_time(self) -> str | None:
+        """The reason to stop, if the next level is not expected to end within the time limit."""
+        before, last = (level.seconds for level in self._extrapolation.levels)
         needed = float(np.clip(last / before, *tuning.COST_RATIO)) * last
         if (spent := self._budget.spent()) + needed <= self._budget.limit:
             return None
@@ -192,51 +164,59 @@ class Refinement:
         )
 
     def _add_level(self) -> bool:
-        """Solve the next level, unless there is none that fits into memory."""
+        """Solve the next level. Returns False if it would exceed the memory, or the limit on levels or steps."""
         while self._count < tuning.MAX_LEVELS:
-            recipe = self._so_far.next_recipe() if self._so_far.levels else self._hierarchy.plain(self._count)
-            level = self._hierarchy.level(recipe)
+            so_far = self._extrapolation
+            resolution = so_far.next_resolution() if so_far.levels else self._hierarchy.plain(self._count)
+            level = self._hierarchy.level(resolution)
             if not memory.fits(level.cells, self._plan) or level.counts.sum() > MAX_STEPS:
                 break
             self._count += 1
             try:
-                self._so_far.add(self._solve(recipe, level, tracked=self._hierarchy.adapts))
+                so_far.add(self._solve(resolution, level, tracked=self._hierarchy.adapts))
                 return True
             except SolveError:
                 if self._count > tuning.COARSE_LEVELS:
                     raise
-                self._so_far = Extrapolation(self._plan, self._hierarchy, self._order)
+                self._extrapolation = Extrapolation(self._plan, self._hierarchy)
         return False
 
-    def _solve(self, recipe: Recipe, level: Level | None = None, tracked: bool = False) -> SolvedLevel:
-        plan, began = self._plan, caches.clock()
-        watch = self._budget if self._best else self._budget.before_any_answer
-        watch()
-        observers: list[Observer] = [watch]
-        with interrupts.checked_by(watch):
-            stepper, tracker = Stepper(level or self._hierarchy.level(recipe)), None
-        if tracked and any(problem.obstacles for problem in plan.domain.regimes):
-            observers.insert(0, tracker := Tracker(plan.domain, cast(Grid, stepper.space), stepper.equation))
-        solved = self._run(stepper, observers)
-        values = solved.snapshot.unclipped(self._places).reshape(3, -1)
-        demand = tracker.demand() if tracker else None
-        unsteady = float(stepper.steady_state_error(plan.request.points).max())
-        seconds = plan.request.comm.allreduce(caches.clock() - began, MPI.MAX)
-        return SolvedLevel(recipe, solved, values, demand, seconds, unsteady)
+    def _solve(self, resolution: Resolution, level: Level | None = None, tracked: bool = False) -> RefinedLevel:
+        request, began = self._plan.request, caches.clock()
+        check_time = self._budget if self._best else self._budget.before_any_answer
+        check_time()
+        with interrupts.checked_by(check_time):
+            stepper, tracker = Stepper(level or self._hierarchy.level(resolution)), None
+        if tracked and any(problem.obstacles for problem in self._domain.regimes):
+            tracker = Tracker(self._domain, cast(Grid, stepper.space), stepper.equation)
+        solved = self._run(stepper, [tracker, check_time] if tracker else [check_time])
+        return RefinedLevel(
+            **vars(solved),
+            resolution=resolution,
+            values=solved.snapshot.unclipped(self._places).reshape(3, -1),
+            boundary_cells=tracker.boundary_cells() if tracker else None,
+            steady_state_error=float(stepper.steady_state_error(request.points).max()),
+            seconds=request.comm.allreduce(caches.clock() - began, MPI.MAX),
+        )
 
-    def _measure_cut_off(self, estimates: Array) -> None:
+    def _cut_off_exceeds(self, share: float, estimates: Array) -> bool:
+        """Whether the cut-off's error is over this share of the tolerance, and dominates any other error that is."""
+        others = tuning.CUT_OFF_DOMINATES * estimates.max() if estimates.max() > self._tolerance else 0.0
+        allowed = max(share * self._tolerance, others)
+        return self._extrapolation.has_enough_levels and bool(self._cut_off_error.max() > allowed)
+
+    def _check_cut_off(self, estimates: Array) -> None:
         """A coarse level shows mostly its own error, so a cut-off that seems to matter is measured on finer ones."""
-        levels = self._so_far.levels
-        if not self._plan.domain.is_cut_off:
+        coarser, measured_on = self._extrapolation.levels[0], self._cut_off_measured_on
+        if not self._domain.is_cut_off:
             return
-        if self._measured_on is None or (
-            self._cut_off_exceeds(tuning.CUT_OFF_CHECKED, estimates) and levels[0] is not self._measured_on
-        ):
-            self._widen([(1.0, levels[0])])
+        if not measured_on or (self._cut_off_exceeds(tuning.CUT_OFF_CHECKED, estimates) and coarser is not measured_on):
+            self._measure_cut_off([(1.0, coarser)])
         if self._cut_off_exceeds(tuning.CUT_OFF_ALLOWED, estimates):
-            self._widen([(weight, level) for weight, level in self._so_far.answer if weight])
+            self._measure_cut_off(self._extrapolation.answer)
 
-    def _widen(self, narrow: Combination) -> None:
-        wide = [(weight, self._solve(level.recipe._replace(wide=True))) for weight, level in narrow]
-        self._cut_off = tuning.SAFETY * np.abs(extrapolation.values(wide) - extrapolation.values(narrow))[0]
-        self._measured_on = narrow[-1][1]
+    def _measure_cut_off(self, narrow: Combination) -> None:
+        """e_cut = 2 |V_wide − V|, where V_wide is solved on the same cells and on more beyond each cut-off."""
+        wide = [(weight, self._solve(level.resolution._replace(wide=True))) for weight, level in narrow]
+        self._cut_off_error = tuning.SAFETY * np.abs(values(wide) - values(narrow))[0]
+        self._cut_off_measured_on = narrow[-1][1]

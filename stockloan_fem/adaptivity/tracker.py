@@ -1,7 +1,9 @@
-"""Note where the exercise boundary passes, so that the next mesh has small cells there.
+"""Record where the exercise boundary passes, so that the next mesh has small cells there.
 
-The value's second derivative jumps on the boundary. That, not the smooth rest, limits the accuracy of
-elements of high degree.
+The value's second derivative is discontinuous on the boundary, which limits the accuracy of elements of high degree.
+A line is a row of nodes along the first state, and a gap lies between two of its nodes. With s the time since the
+valuation date as a part of the whole, each step adds Δ√s · (exp(−d²/4s) + FAR_BOUNDARY) to the visits of every gap
+that holds the boundary. Here d is the distance from the nearest point, in standard deviations by maturity.
 """
 
 import math
@@ -9,6 +11,7 @@ import math
 import numpy as np
 
 from stockloan_fem.planning import tuning
+from stockloan_fem.planning.axis import Axis, ExtraCells
 from stockloan_fem.planning.domain import Domain
 from stockloan_fem.planning.tuning import FAR_BOUNDARY
 from stockloan_fem.problem import Array
@@ -17,89 +20,87 @@ from stockloan_fem.spaces.grid import Grid
 from stockloan_fem.stepping.semidiscrete import SemiDiscrete
 from stockloan_fem.stepping.stepper import Stepper
 
-type Demand = list[tuple[Array, Array]]  # for each state: stretched places, and a share of new cells between them
-
 MOST_POINTS = 1000  # from which distances are measured
 
 
 class Tracker:
-    """An observer. Distances are in standard deviations by maturity, and lines run along the first state."""
+    """An observer of the steps. Its record is kept in checkpoints."""
 
     name = "visits"
 
-    def __init__(self, domain: Domain, grid: Grid, equation: SemiDiscrete) -> None:
-        grading = domain.grading
-        self._comm, self._equation, self._grading, self._solving = grid.comm, domain.equation, grading, equation
+    def __init__(self, domain: Domain, grid: Grid, discrete: SemiDiscrete) -> None:
+        grading, equation = domain.grading, domain.equation
+        self._comm, self._equation, self._discrete = grid.comm, equation, discrete
+        #: The nodes along each state, in its stretched coordinate.
         self._z = [
-            axis.stretch(domain.equation.to_states(domain.equation.start, np.tile(places, (grid.dim, 1)))[index])
+            axis.stretch(equation.to_states(equation.start, np.tile(places, (grid.dim, 1)))[index])
             for index, (axis, places) in enumerate(zip(grading.axes, grid.places))
         ]
-        z, lines = self._z[0], grid.indices()[1:, :: len(self._z[0])]
-        points = _some(len(grading.places), MOST_POINTS)
-        #: From each point to each gap between a line's nodes, and to each line. Both are squared.
-        self._along = (
-            np.maximum(np.abs(grading.places[points, None] - (z[1:] + z[:-1]) / 2) - np.diff(z), 0.0) / grading.spread
-        ) ** 2
-        self._scales = np.maximum(grading.smooth_width, np.sqrt(self._along.min(axis=0)) * grading.spread / 3)
-        self._to_lines, shares = np.zeros((len(points), lines.shape[1])), np.ones(lines.shape)
+        z, lines, chosen = self._z[0], grid.indices()[1:, :: len(self._z[0])], np.arange(len(grading.places))
+        if len(chosen) > MOST_POINTS:  # at random, since every n-th of a lattice of points could lie on one row
+            chosen = np.random.default_rng(0).choice(len(chosen), MOST_POINTS, replace=False)
+        #: d² from each point to each gap, and to each line.
+        beyond = np.abs(grading.places[chosen, None] - (z[1:] + z[:-1]) / 2) - np.diff(z)
+        self._to_gaps = (np.maximum(beyond, 0.0) / grading.spread) ** 2
+        self._to_lines, weights = np.zeros((len(chosen), lines.shape[1])), np.ones(lines.shape)
         for axis, line in enumerate(lines, 1):
-            distances, share = self._across(axis, domain.points[:, points])
-            self._to_lines, shares[axis - 1] = self._to_lines + distances[:, line] ** 2, share[line]
-        #: From the nearest point, squared, for each line and gap that the boundary has passed.
-        self._distances = np.full((lines.shape[1], len(z) - 1), np.nan)
-        # Each line adds to one entry of `visits` for each other state, by its share of the rest.
+            distances, weight = self._distances_across(axis, grading.axes[axis], domain.points[:, chosen])
+            self._to_lines, weights[axis - 1] = self._to_lines + distances[:, line] ** 2, weight[line]
+        #: Each gap's width, over the length on which the value is smooth there.
+        lengths = np.maximum(grading.smooth_width, np.sqrt(self._to_gaps.min(axis=0)) * grading.spread / 3)
+        self._widths = np.minimum(np.diff(z) / lengths, 0.5)
+        #: d² from the nearest point to each gap of each line. It is computed when the boundary first gets there.
+        self._nearest = np.full((lines.shape[1], len(z) - 1), np.nan)
+        #: This rank's visits, integrated over all states but one: by gap, and then by node along each further state.
         self._starts = np.cumsum([len(z) - 1, *map(len, self._z[1:])])
-        self._entries, self._shares = lines + self._starts[:-1, None], shares.prod(axis=0)
-        self._rest = self._shares / shares
-        #: This rank's record of the time spent, weighted by its influence: between nodes, and then on levels.
         self._visits = np.zeros(self._starts[-1])
+        #: For each line: its entries among those nodes, its quadrature weight, and that without each state's factor.
+        self._quadrature = lines + self._starts[:-1, None], weights.prod(axis=0), weights.prod(axis=0) / weights
 
-    def _across(self, axis: int, points: Array) -> tuple[Array, Array]:
-        """Each level's distance from the path of each point along a state, and its share of such a path."""
-        equation, z, span = self._equation.linear(), self._z[axis], self._grading.axes[axis]
+    def _distances_across(self, index: int, axis: Axis, points: Array) -> tuple[Array, Array]:
+        """Along a further state: each node's distance from each point's path under the drift, and the node's spacing
+        as a part of the range that such a path covers."""
+        equation, z, x = self._equation.linear(), self._z[index], points[index]
         years = min(equation.horizon, tuning.LONGEST_PATH)
-        middle = equation.start + min(equation.duration, years) / 2
-        start = span.stretch(points[axis])
-        end = span.stretch(np.clip(points[axis] + 1.5 * years * equation.drift(middle, points)[axis], *span.ends))
-        shock = span.stretch(points[axis] + np.sqrt(2 * years * equation.diffusion(middle, points)[axis, axis])) - start
-        width = np.maximum(np.abs(end - start) / 2 + shock, 2 * np.interp(start, z, np.gradient(z)))
+        middle, start = equation.start + min(equation.duration, years) / 2, axis.stretch(x)
+        end = axis.stretch(np.clip(x + 1.5 * years * equation.drift(middle, points)[index], *axis.ends))
+        deviation = axis.stretch(x + np.sqrt(2 * years * equation.diffusion(middle, points)[index, index])) - start
+        width = np.maximum(np.abs(end - start) / 2 + deviation, 2 * np.interp(start, z, np.gradient(z)))
         beyond = np.maximum(np.minimum(start, end)[:, None] - z, z - np.maximum(start, end)[:, None])
         return np.maximum(beyond, 0.0) / width[:, None], np.gradient(z) / np.mean(np.abs(end - start) + 2 * width)
 
     def __call__(self, stepper: Stepper) -> None:
         start, years, step = self._equation.start, self._equation.duration, stepper.last
-        far, near = 1.0, 0.0
+        late, early = 1.0, 0.0  # √s at the step's ends
         if years and step:
-            far, near = math.sqrt((step.late - start) / years), math.sqrt(max(step.early - start, 0.0) / years)
+            late, early = math.sqrt((step.late - start) / years), math.sqrt(max(step.early - start, 0.0) / years)
         else:
             self._visits[:] = 0.0  # only the steady state counts
-        distances = self._distances, self._along, self._to_lines
-        for active in self._solving.split(self._solving.system.active):
-            _note(active, distances, self._entries, self._shares, self._rest, far, far - near, self._visits)
+        distances = self._nearest, self._to_gaps, self._to_lines
+        for active in self._discrete.split(self._discrete.system.active):
+            _add_visits(self._visits, active, late, early, distances, self._quadrature)
 
-    def demand(self) -> Demand | None:
-        """Collective."""
+    def boundary_cells(self) -> list[ExtraCells] | None:
+        """The extra cells along each state, up to a factor: √(visits · width) in a gap. Collective."""
         visits = self._visits.copy()
         self._comm.Allreduce(MPI.IN_PLACE, visits)
         if not visits.any():
             return None
-        between, *on_levels = np.split(visits, self._starts[:-1])
-        between = np.convolve(between / max(between.sum(), 1.0), tuning.SPREADING)[2:-2]
-        share = np.sqrt(between * np.minimum(np.diff(self._z[0]) / self._scales, 0.5))
-        demand = [(self._z[0], np.maximum(share * min(tuning.MOST_SHARE / (share.sum() or 1.0), 1.0), self._beside()))]
-        return demand + [(z, np.sqrt((on[1:] + on[:-1]) / 2) * np.diff(z)) for z, on in zip(self._z[1:], on_levels)]
+        by_gap, *by_node = np.split(visits, self._starts[:-1])
+        cells = np.sqrt(np.convolve(by_gap / max(by_gap.sum(), 1.0), tuning.SMOOTHING)[2:-2] * self._widths)
+        cells = np.maximum(cells * min(tuning.MOST_EXTRA / (cells.sum() or 1.0), 1.0), self._cells_beside_points())
+        others = [(z, np.sqrt((row[1:] + row[:-1]) / 2) * np.diff(z)) for z, row in zip(self._z[1:], by_node)]
+        return [(self._z[0], cells), *others]
 
-    def _beside(self) -> Array:
-        """The share for where the boundary ends up beside a point, whose value then has no time to be smoothed."""
-        nearest = np.full(len(self._z[0]) - 1, np.inf)
-        for active in self._solving.split(self._solving.system.active):
+    def _cells_beside_points(self) -> Array:
+        """The extra cells where the boundary ends up beside a point, as diffusion has no time to smooth that error."""
+        nearest = np.full(len(self._widths), np.inf)
+        for active in self._discrete.split(self._discrete.system.active):
             lines, gaps = np.nonzero(np.diff(active.reshape(-1, len(self._z[0])))[:, :-1])
-            np.minimum.at(nearest, gaps, (self._along[:, gaps] + self._to_lines[:, lines]).min(axis=0))
+            np.minimum.at(nearest, gaps, (self._to_gaps[:, gaps] + self._to_lines[:, lines]).min(axis=0))
         self._comm.Allreduce(MPI.IN_PLACE, nearest, MPI.MIN)
-        weight = np.convolve(np.exp(-nearest / tuning.BESIDE**2), tuning.SPREADING)[2:-2] / max(tuning.SPREADING)
-        return np.asarray(
-            tuning.BESIDE_SHARE * np.minimum(weight, 1.0) * np.minimum(np.diff(self._z[0]) / self._scales, 0.5)
-        )
+        weight = np.convolve(np.exp(-nearest / tuning.BESIDE**2), tuning.SMOOTHING)[2:-2] / max(tuning.SMOOTHING)
+        return np.asarray(tuning.EXTRA_BESIDE * np.minimum(weight, 1.0) * self._widths)
 
     def save(self) -> list[float]:
         return list(self._comm.allreduce(self._visits).tolist())
@@ -109,33 +110,22 @@ class Tracker:
             self._visits[:] = notes[: len(self._visits)]
 
 
-def _some(count: int, most: int) -> Array:
-    """Not every so many, which on a lattice of points could be all on one row."""
-    return np.arange(count) if count <= most else np.random.default_rng(0).choice(count, most, replace=False)
-
-
 @compiled
-def _note(
-    active: Array,
-    distances: tuple[Array, Array, Array],
-    entries: Array,
-    shares: Array,
-    rest: Array,
-    reach: float,
-    time: float,
-    visits: Array,
+def _add_visits(
+    visits: Array, active: Array, late: float, early: float, distances: tuple[Array, ...], quadrature: tuple[Array, ...]
 ) -> None:
-    nearest, along, to_lines = distances
+    nearest, to_gaps, to_lines = distances
+    entries, weights, weights_of_others = quadrature
     lines, gaps = nearest.shape
     for j in range(lines):
         row = active[j * (gaps + 1) : (j + 1) * (gaps + 1)]
-        for i in range(gaps - 1):  # the last node has the cut-off's own rule
+        for i in range(gaps - 1):  # the last node obeys the condition on the cut-off
             if row[i] != row[i + 1]:
                 if np.isnan(nearest[j, i]):
                     nearest[j, i] = np.inf
-                    for point in range(len(along)):
-                        nearest[j, i] = min(nearest[j, i], along[point, i] + to_lines[point, j])
-                weight = time * (np.exp(-nearest[j, i] / (4 * reach**2)) + FAR_BOUNDARY)
-                visits[i] += weight * shares[j]
+                    for point in range(len(to_gaps)):
+                        nearest[j, i] = min(nearest[j, i], to_gaps[point, i] + to_lines[point, j])
+                visit = (late - early) * (np.exp(-nearest[j, i] / (4 * late**2)) + FAR_BOUNDARY)
+                visits[i] += visit * weights[j]
                 for axis in range(len(entries)):
-                    visits[entries[axis, j]] += weight * rest[axis, j]
+                    visits[entries[axis, j]] += visit * weights_of_others[axis, j]

@@ -15,7 +15,7 @@ from stockloan_fem.pde.equation import NEAR_INFINITY, Equation, lattice, straigh
 from stockloan_fem.planning import steadiness, tables, tuning
 from stockloan_fem.planning.axis import Axis, Stretch
 from stockloan_fem.planning.findings import Findings
-from stockloan_fem.planning.grading import Ends, Grader, Grading
+from stockloan_fem.planning.grading import Ends, Extent, Grading, make_grading
 from stockloan_fem.planning.request import Request
 from stockloan_fem.problem import Array, Regimes, events
 from stockloan_fem.runtime.backend import MPI
@@ -100,7 +100,7 @@ class Domain:
     def irreducible_errors(self) -> dict[str, float]:
         """Errors that no level will remove, as parts of the problem's scale, by their cause."""
         found = {
-            f"{name}, which has too many jumps or corners to follow: smooth it": size
+            f"{name}, which has too many discontinuities or kinks to follow: smooth it": size
             for name, size in self.findings.unresolved.items()
         }
         cause = "a side from which the value rises as a small power of the distance: ask for less"
@@ -163,7 +163,7 @@ def make_domain(request: Request, findings: Findings, deviations: float) -> Doma
     barriers, (low, high, exact, _) = _barrier_levels(equation), given[0]
     given[0] = Ends(barriers.get(0, low), barriers.get(1, high), exact or 1 in barriers, 0 in barriers)
     may_shear = automatic and numerics.grading == "graded" and not (equation.curved or findings.kinks or barriers)
-    grading = Grader(request, linear, given, deviations, may_shear, findings.obstacle_steps).grading()
+    grading = make_grading(Extent(request, linear, given, deviations, may_shear), findings.obstacle_steps)
     rows = [
         straighten(kind, axis.graded(tuning.PROBE_DENSITY)) for kind, axis in zip(equation.coordinates, grading.axes)
     ]
@@ -193,7 +193,7 @@ def _given_ends(request: Request, equation: Equation, axis: int, known: bool, va
     if state.lower == -math.inf or (coordinate == "log" and state.lower == 0) or (vanishes_at_zero and axis == 0):
         low = None
     if known and state.known:
-        return Ends(low, equation.from_maturity(axis, state.known.above), exact=True)
+        return Ends(low, equation.from_maturity(axis, state.known.above), exact_high=True)
     if (domain := request.numerics.domain) is None:
         return Ends(low, state.upper if state.upper < math.inf else None)
     low, high = domain[axis] if isinstance(domain[axis], tuple) else (low, domain[axis])
@@ -205,9 +205,8 @@ def _given_ends(request: Request, equation: Equation, axis: int, known: bool, va
             f"domain has {domain[axis]} for {state.name}: give finite ends within {state.lower:g} to "
             f"{state.upper:g}, and above 0 for a log coordinate"
         )
-    return (
-        Ends(low, NEAR_INFINITY, exact=True) if coordinate == "bounded" and high >= NEAR_INFINITY else Ends(low, high)
-    )
+    unbounded = coordinate == "bounded" and high >= NEAR_INFINITY
+    return Ends(low, NEAR_INFINITY, exact_high=True) if unbounded else Ends(low, high)
 
 
 def _barrier_levels(equation: Equation) -> dict[int, float]:

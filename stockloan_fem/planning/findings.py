@@ -1,4 +1,4 @@
-"""What a survey of a problem's functions has found, beyond its hints."""
+"""What the survey of a problem's functions has found, beyond the kinks and dates that the problem names."""
 
 import copy
 import dataclasses
@@ -20,11 +20,11 @@ class Findings:
     discontinuities: dict[int, list[float]] = field(default_factory=dict)
     #: The discontinuities of an obstacle. The value has a kink there, as on a barrier.
     obstacle_steps: dict[int, list[float]] = field(default_factory=dict)
-    #: Whether some kink is not the payoff's, so that the drift does not carry it along.
+    #: Whether some kink stays in place at all times, as a coefficient's does, so that the mesh must not move.
     anchored: bool = False
     #: The functions with a kink that is oblique to the axes or moves, and so runs through the cells.
     oblique: set[str] = field(default_factory=set)
-    #: The functions with a discontinuity that moves or slants, so that no vertex lies on it, and its relative size.
+    #: The functions with a discontinuity that moves or is oblique, so that no vertex lies on it, and its relative size.
     unaligned: dict[str, float] = field(default_factory=dict)
     #: The functions with more kinks and discontinuities than could be told apart, and their relative size.
     unresolved: dict[str, float] = field(default_factory=dict)
@@ -45,7 +45,7 @@ class Findings:
         return problem.restated(states=states, events=(*problem.events, *map(Event, self.dates)))
 
     def affordable_for(self, request: Request) -> "Findings":
-        """A fixed discretisation takes only what it has the steps and the cells for."""
+        """The findings without the dates and kinks for which the request has too few steps, or no suitable cells."""
         numerics, kept = request.numerics, copy.deepcopy(self)
         if numerics.steps is None:
             if numerics.grading == "uniform" and kept.discontinuities:

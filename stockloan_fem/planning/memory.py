@@ -17,7 +17,7 @@ SURE_TO_FIT = 1e8  # bytes
 
 
 class TooLarge(InputError):
-    """A refinement stops at the level before. For a discretisation of the user's it is bad input."""
+    """Ends a run to a tolerance at the level before. For a fixed discretisation it is an error in the input."""
 
 
 def unknowns(cells: Sequence[int], plan: Plan) -> int:
@@ -25,31 +25,31 @@ def unknowns(cells: Sequence[int], plan: Plan) -> int:
 
 
 def bytes_needed(cells: Sequence[int], plan: Plan) -> float:
-    """From measured peaks, of which it is about 1 to 2 times."""
+    """The peak memory of a solve. The constants are fitted so that this is 1 to 2 times the measured peak."""
     count, regimes, method = unknowns(cells, plan), len(plan.pdes), plan.method
     coupled = plan.domain.dim - len(method.decoupled)
     entries = (method.degree + 2) ** coupled  # of a row of the matrix, on average
     each = 400.0 + 40 * entries + (40 * entries + 90 * regimes if regimes > 1 else 0)
     if across := method.block_width(cells, regimes):
-        each += _factors(across, coupled, regimes, method.degree)
+        each += _bytes_for_factors(across, coupled, regimes, method.degree)
     else:
         # PETSc works on a copy, and the rows of an Extrapolate side take one more matrix.
         copies = 1.3 + 0.5 * any(isinstance(side.condition, Extrapolate) for side in plan.today.sides)
         each = copies * (each + 30 * entries) + 350
         if not method.too_large_to_factor(count):
-            each += _factors(count ** (1 - 1 / coupled), coupled, regimes, method.degree)
-    return count * each + _for_jumps(cells, plan)
+            each += _bytes_for_factors(count ** (1 - 1 / coupled), coupled, regimes, method.degree)
+    return count * each + _bytes_for_jumps(cells, plan)
 
 
-def _factors(across: float, coupled: int, regimes: int, degree: int) -> float:
-    """Bytes for each unknown of a block with so many `across` it. Dissection fills a volume faster than a plane."""
+def _bytes_for_factors(across: float, coupled: int, regimes: int, degree: int) -> float:
+    """The bytes of LU factors for each unknown of a block with `across` unknowns in its cross-section."""
     if coupled == 1:
         return 8 * (degree + 2) * across
     return 240 * regimes * math.log2(across + 1) if coupled == 2 else 470 * math.sqrt(regimes * across)
 
 
-def _for_jumps(cells: Sequence[int], plan: Plan) -> float:
-    """A dense matrix along the first state on each rank, the room to build it, and copies of the value."""
+def _bytes_for_jumps(cells: Sequence[int], plan: Plan) -> float:
+    """The bytes for the jumps' dense matrix on each rank, for building it, and for copies of the value."""
     jumping = sum(len(problem.all_terms) for problem in plan.request.regimes)
     along, *others = plan.domain.nodes_along(cells, plan.method.degree)
     count, ranks = unknowns(cells, plan), plan.request.comm.size if others else 1
@@ -76,7 +76,7 @@ def _memory_here() -> float:
 
 @functools.cache
 def _address_space() -> float:
-    """What `ulimit -v` leaves this process beside its libraries."""
+    """The bytes that `ulimit -v` leaves this process beside its libraries."""
     limit, sizes = resource.getrlimit(resource.RLIMIT_AS)[0], Path("/proc/self/statm")
     if limit == resource.RLIM_INFINITY:
         return math.inf
@@ -85,7 +85,7 @@ def _address_space() -> float:
 
 
 def memory(plan: Plan) -> float:
-    """What the ranks that share a solve have together, if each has as little as the least. Collective."""
+    """The bytes that the ranks of a solve have together, if each has as few as the smallest. Collective."""
     names, of_machine, of_process = zip(
         *plan.request.comm.allgather((MPI.Get_processor_name(), _memory_here(), _address_space()))
     )
@@ -114,7 +114,7 @@ def refuse_too_large(cells: Sequence[int], plan: Plan) -> None:
 
 
 def refuse_inner_solves(cells: Sequence[int], plan: Plan, inner: Sequence[tuple[list[int], Plan, int]]) -> None:
-    """`inner` has the cells, the plan and the steps of each. Every rank solves them, and keeps all their steps."""
+    """`inner` has the cells, plan and steps of each `ValueOf` solve. Every rank runs them and keeps all steps."""
     each_rank = sum(bytes_needed(own, other) + 8.0 * unknowns(own, other) * steps for own, other, steps in inner)
     needed = each_rank and bytes_needed(cells, plan) + each_rank * plan.request.comm.size
     if needed >= SURE_TO_FIT and needed > memory(plan):

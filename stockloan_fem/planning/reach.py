@@ -1,7 +1,11 @@
-"""How far the states can get before maturity. The domain is cut off beyond that."""
+"""How far the states can get before maturity. The domain is cut off beyond that.
+
+A box, and the `ends` within which the states must stay, are shaped (states, 2).
+"""
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,61 +15,67 @@ from stockloan_fem.problem.structure import reads_time
 
 STEPS = 8
 MOST_DATES = 100
-SETTLED = 5.0  # times of reversion, after which a state's spread no longer grows
+RELAXATION_TIMES = 5.0  # of a mean-reverting state, after which its spread no longer grows
 SLOWEST_REVERSION = 1e-3  # a year
 
 
 def by_maturity(equation: Equation, box: Array, ends: Array, deviations: float) -> Array:
-    """Widen `box`, shaped (states, 2), by the drift and by so many standard deviations, within `ends`."""
+    """The `box`, widened by the drift and by `deviations` standard deviations of the diffusion and the jumps."""
     if equation.horizon <= events.SAME_DATE:
         return box
-    widest = _diffused(equation, box, ends, deviations, _times(equation))
-    for term in equation.problem.all_terms:
+    times, problem = equation.horizon * np.linspace(0, 1, STEPS + 1) ** 2, equation.problem
+    if problem.events and reads_time((problem.volatility, problem.covariance, problem.drift)):
+        dates = np.array(events.dates(problem, equation.start)) - equation.start  # one volatile day may count most
+        times = np.union1d(times[1:-1], dates) if len(dates) <= MOST_DATES else times
+    widest = _widen_by_diffusion(equation, box, ends, deviations, times)
+    for term in problem.all_terms:
         if isinstance(term, Jumps):  # where other terms take the states is left to `paths`
-            widest[0] = np.clip(_with_jumps(equation, term, box, widest[0], deviations), *ends[0])
+            widest[0] = np.clip(_widen_by_jumps(equation, term, box, widest[0], deviations), *ends[0])
     return widest
-
-
-def sizes(box: Array) -> Array:
-    """Of each state, as a column."""
-    size = np.abs(box).max(axis=1, keepdims=True)
-    return np.where(size == 0, 1.0, size)
 
 
 def for_ever(equation: Equation, box: Array, ends: Array, deviations: float) -> Array:
-    """There is time to get anywhere, so only discounting limits what matters.
-
-    But a further state that reverts to a mean, such as a variance or a rate, settles into a range of its own.
-    """
+    """The same without a maturity. There is time to get anywhere, so only discounting limits what matters. But a
+    further state that reverts to a mean, such as a variance or a rate, keeps to its stationary range."""
     far = sizes(box)[:, 0] * math.exp(2.5 * min(deviations, 8.0))
     widest = np.column_stack([np.where(np.isfinite(ends[:, 0]), ends[:, 0], -far), np.minimum(far, ends[:, 1])])
-    slopes = linearised(equation, equation.start, box, sizes(box), ends)[3].max(axis=1)
+    slopes = _linearise(equation, equation.start, box, sizes(box), ends)[3].max(axis=1)
     for axis in range(1, equation.dim):
         if slopes[axis] < -SLOWEST_REVERSION:
             others_held = np.where(np.arange(equation.dim)[:, None] == axis, ends, box)
-            times = SETTLED / -slopes[axis] * np.linspace(0, 1, 2 * STEPS + 1) ** 2
-            widest[axis] = _diffused(equation, box, others_held, deviations, times)[axis]
+            times = RELAXATION_TIMES / -slopes[axis] * np.linspace(0, 1, 2 * STEPS + 1) ** 2
+            widest[axis] = _widen_by_diffusion(equation, box, others_held, deviations, times)[axis]
     return widest
 
 
-def _diffused(equation: Equation, box: Array, ends: Array, deviations: float, times: Array) -> Array:
-    """The box's corners are pushed outwards by a steady shock."""
+def sizes(points: Array) -> Array:
+    """The largest magnitude of each state, or 1 where that is zero, as a column."""
+    size = np.abs(points).max(axis=1, keepdims=True)
+    return np.where(size == 0, 1.0, size)
+
+
+def bounding_box(arrays: Sequence[Array]) -> Array:
+    """The smallest box around some boxes or arrays of points."""
+    points = np.hstack(arrays)
+    return np.column_stack([points.min(axis=1), points.max(axis=1)])
+
+
+def _widen_by_diffusion(equation: Equation, box: Array, ends: Array, deviations: float, times: Array) -> Array:
+    """Drive each corner of the box outwards, along the Brownian path W(t) = ±deviations · √t."""
     sides = np.array(list(itertools.product((0, 1), repeat=equation.dim))).T  # each corner's side of each axis
-    size, widest, shock, variance = sizes(box), box.copy(), deviations * (2.0 * sides - 1), np.zeros(sides.shape)
+    size, boxes, shock, variance = sizes(box), [box], deviations * (2.0 * sides - 1), np.zeros(sides.shape)
     for early, late in itertools.pairwise(times):
-        corners = np.take_along_axis(box, sides, axis=1)
-        local = linearised(equation, equation.start + (early + late) / 2, corners, size, ends)
-        moved, variance = pushed(corners, local, late - early, shock, variance, size)
-        box = np.clip(np.column_stack([moved.min(axis=1), moved.max(axis=1)]), ends[:, :1], ends[:, 1:])
-        widest = np.column_stack([np.minimum(widest[:, 0], box[:, 0]), np.maximum(widest[:, 1], box[:, 1])])
-    return widest
+        corners, t = np.take_along_axis(boxes[-1], sides, axis=1), equation.start + (early + late) / 2
+        moved, variance = advance(equation, t, late - early, corners, shock, variance, size, ends)
+        boxes.append(np.clip(bounding_box([moved]), ends[:, :1], ends[:, 1:]))
+    return bounding_box(boxes)
 
 
-def _with_jumps(equation: Equation, jumps: Jumps, box: Array, diffused: Array, deviations: float) -> Array:
-    """The first state's ends, when the jumps' spread is added to the diffusion's as variances are.
+def _widen_by_jumps(equation: Equation, jumps: Jumps, box: Array, diffused: Array, deviations: float) -> Array:
+    """The first state's ends, at the distance √(diffusion's reach² + jumps' reach²) from the box.
 
-    Their tail is far heavier than a normal one. But past a cut-off the value is continued by the side's condition,
-    which errs only by the chance of coming back. So each way may be as likely as the root of the whole.
+    The jumps' tail is far heavier than a normal one. But beyond a cut-off the value is continued by the side's
+    condition, which errs only if the state comes back. So each way may have the probability √exp(−deviations²/2).
     """
     corners, times = lattice(list(box)), equation.during(0.02, 0.5, 0.98)
     count = equation.horizon * max(equation.rate(jumps.intensity, t, corners).max() for t in times)
@@ -73,55 +83,48 @@ def _with_jumps(equation: Equation, jumps: Jumps, box: Array, diffused: Array, d
     if not jumps.relative:
         return np.asarray(box[0] + [-1, 1] * np.hypot(diffused - box[0], furthest))
     with np.errstate(divide="ignore", invalid="ignore"):
-        spread = np.nan_to_num(np.log(diffused / box[0]))
-    return np.asarray(
-        box[0] * np.exp(np.clip([-1, 1] * np.hypot(spread, furthest), -700, 40)) if box[0].any() else diffused
-    )
+        exponents = np.clip([-1, 1] * np.hypot(np.nan_to_num(np.log(diffused / box[0])), furthest), -700, 40)
+    return np.asarray(box[0] * np.exp(exponents)) if box[0].any() else diffused
 
 
-def _times(equation: Equation) -> Array:
-    times, problem = equation.horizon * np.linspace(0, 1, STEPS + 1) ** 2, equation.problem
-    if problem.events and reads_time((problem.volatility, problem.covariance, problem.drift)):
-        dates = np.array(events.dates(problem, equation.start)) - equation.start  # one wild day may count most
-        return np.union1d(times[1:-1], dates) if len(dates) <= MOST_DATES else times
-    return times
-
-
-def linearised(equation: Equation, t: float, corners: Array, size: Array, ends: Array) -> tuple[Array, ...]:
-    """Each state's volatility and drift at the corners, and their slopes in that state."""
-    (dim, count), axes = corners.shape, np.arange(len(corners))
-    nudge = 1e-5 * np.where(corners != 0, np.abs(corners), size)
-    nudge = np.where(corners + nudge > ends[:, 1:], -nudge, nudge)
-    # The corners, followed by a copy of them for each axis, nudged along it.
-    y = (corners[:, None] + np.eye(dim, dim + 1, 1)[:, :, None] * nudge[:, None]).reshape(dim, -1)
+def _linearise(equation: Equation, t: float, y: Array, size: Array, ends: Array) -> tuple[Array, ...]:
+    """Each state's volatility σ and drift b at the points y, and their derivatives σ′ and b′ in that state."""
+    (dim, count), axes = y.shape, np.arange(len(y))
+    step = 1e-5 * np.where(y != 0, np.abs(y), size)
+    step = np.where(y + step > ends[:, 1:], -step, step)
+    # The points, followed by a copy of them for each axis, moved by the step along that axis.
+    y = (y[:, None] + np.eye(dim, dim + 1, 1)[:, :, None] * step[:, None]).reshape(dim, -1)
     x, factor = equation.to_states(t, y), equation.metric(t, y)[0]
     volatility = np.sqrt(np.maximum(expressions.covariance(equation.problem, t, x)[axes, axes], 0.0)) / factor
     drift = (expressions.drift(equation.problem, t, x) - equation.mesh_velocity(t, x)) / factor
     both = np.array([volatility, drift]).reshape(2, dim, dim + 1, count)
-    both[np.isnan(both)] = 0.0  # the solve will name the function
-    return *both[:, :, 0], *((both[:, axes, axes + 1] - both[:, :, 0]) / nudge)
+    both[np.isnan(both)] = 0.0  # the solve will name the function that is undefined
+    return *both[:, :, 0], *((both[:, axes, axes + 1] - both[:, :, 0]) / step)
 
 
-def pushed(
-    corners: Array, local: tuple[Array, ...], dt: float, shock: Array, variance: Array, size: Array
+def advance(
+    equation: Equation, t: float, dt: float, y: Array, shock: Array, variance: Array, size: Array, ends: Array
 ) -> tuple[Array, Array]:
-    """A step that is exact for coefficients linear in the state, so that long maturities and fast mean reversion
-    need no more of them. `variance` is that of the shocks so far, as far as they are still felt."""
-    volatility, drift, volatility_slope, drift_slope = local
+    """One step of dy = b dt + σ dW, centred on t. Returns the new y and the new `variance` v of the past shocks.
+
+    With ΔW = shock · Δt/(√v_old + √v_new) and Itô's correction in w = ΔW − σ′Δt/2, the step is
+    Δy = (b Δt + σ w) φ(b′Δt + σ′w). That is exact for coefficients linear in the state, so long steps do no harm.
+    """
+    volatility, drift, volatility_slope, drift_slope = _linearise(equation, t, y, size, ends)
     diffuses = volatility > 0
-    # Mean reversion makes old shocks fade. A drift in step with the volatility is growth, not reversion.
-    in_step = drift * volatility_slope / np.where(diffuses, volatility, np.inf)
-    fading = 2 * dt * np.maximum(np.minimum(in_step, 0.0) - drift_slope, 0.0)
-    later = variance * np.exp(-fading) + dt * _mean_growth(-fading)
+    # Mean reversion makes past shocks decay. A drift in proportion to the volatility is growth, not reversion.
+    proportional = drift * volatility_slope / np.where(diffuses, volatility, np.inf)
+    decay = 2 * dt * np.maximum(np.minimum(proportional, 0.0) - drift_slope, 0.0)
+    later = variance * np.exp(-decay) + dt * _phi(-decay)
     noise = np.where(diffuses, shock * dt / (np.sqrt(variance) + np.sqrt(later)) - 0.5 * dt * volatility_slope, 0.0)
     move, rate = drift * dt + volatility * noise, drift_slope * dt + volatility_slope * noise
-    # Near a point of zero volatility its slope is steep but says nothing about the way ahead.
-    rate = np.minimum(rate, np.maximum(np.abs(move) / np.maximum(np.abs(corners), 1e-5 * size), 1))
-    rate = np.where(np.abs(volatility_slope * corners) > 0.99 * volatility, rate, np.minimum(rate, 1.0))
-    return corners + move * _mean_growth(rate), later
+    # Near a zero of σ, σ′ is steep but says nothing about the way ahead.
+    rate = np.minimum(rate, np.maximum(np.abs(move) / np.maximum(np.abs(y), 1e-5 * size), 1))
+    rate = np.where(np.abs(volatility_slope * y) > 0.99 * volatility, rate, np.minimum(rate, 1.0))
+    return y + move * _phi(rate), later
 
 
-def _mean_growth(rate: Array) -> Array:
-    """(e^z − 1)/z."""
-    rate = np.where(np.abs(rate) < 1e-12, 1e-12, np.minimum(rate, 30.0))
-    return np.expm1(rate) / rate
+def _phi(z: Array) -> Array:
+    """φ(z) = (e^z − 1)/z."""
+    z = np.where(np.abs(z) < 1e-12, 1e-12, np.minimum(z, 30.0))
+    return np.expm1(z) / z

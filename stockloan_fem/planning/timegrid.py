@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,17 +19,15 @@ PSEUDO_STEPS, LONGEST_PSEUDO_STEP = 12, 1e12  # years, towards a steady state
 
 
 class Step(NamedTuple):
-    """From `late` back to `early`."""
+    """One time step, from `late` back to `early`."""
 
     late: float
     early: float
     size: float
     theta: float  # the weight of its implicit part: 1 where it is meant to damp
-    restarts: bool  # it is the first after maturity or a date, so that no earlier step may be drawn on
+    restarts: bool  # it is the first after maturity or a date, so that a scheme cannot use earlier steps
     time: float  # when data are read for its end: `early`, or an instant later if that is a date
-    mild: bool = (
-        False  # it restarts on a date that leaves the value as it is, and only changes the coefficients a little
-    )
+    mild: bool = False  # it restarts on a date that leaves the value alone, and changes the coefficients only a little
 
     @property
     def just_before_late(self) -> float:
@@ -59,21 +57,12 @@ def steps(runs: Sequence[Run]) -> Iterator[Step]:
             late = early
 
 
-class TimeGrid(Protocol):
-    """A level's steps are given as `counts`, one for each period between dates."""
-
-    def first_counts(self, steps: int) -> Array:
-        """For the coarsest level of a run to a tolerance, which would take so many if there were no dates."""
-
-    def fixed_counts(self, steps: int) -> Array:
-        """That make exactly so many steps."""
-
-    def runs(self, counts: Array, stop: float) -> list[Run]:
-        """From maturity back to `stop`."""
+#: Both take a level's steps as `counts`, one for each period between dates.
+type TimeGrid = DatedGrid | PseudoTime
 
 
 class PseudoTime:
-    """Implicit steps that grow until the steady state is all that is left. Time stands still."""
+    """Implicit steps that grow geometrically until the steady state is reached. The date does not change."""
 
     def __init__(self, numerics: Numerics) -> None:
         self._fixed = numerics.fixed
@@ -90,10 +79,10 @@ class PseudoTime:
 
 
 class DatedGrid:
-    """A graded grid follows τ ∝ n² after each date, the pace of the exercise boundary.
+    """The exercise boundary moves as √τ, where τ runs back from the last date. So a graded grid has τ ∝ n² at step n.
 
-    It does not begin anew after a `mild` date, such as a knot of a curve. If the drift is `singular` on the valuation
-    date, its steps shrink towards that too. Rough data have their own `damping`, unless the settings give one.
+    τ is not reset on a `mild` date, such as a knot of a curve. If the drift is `singular` on the valuation date, the
+    steps shrink towards that date too. `damping` is for rough data, and gives way to that of the settings.
     """
 
     def __init__(
@@ -111,19 +100,19 @@ class DatedGrid:
         self._damping = damping or tuning.Damping(plain, plain, 2)
         if numerics.damping is not None or not self._graded:
             self._damping = replace(self._damping, after_dates=plain, after_the_last_date=plain)
-        mild = set(mild)
-        self._lengths = -np.diff(events.dates(problem, start))
-        #: For each period, how long the grid has run since it last began anew.
+        mild, dates = set(mild), events.dates(problem, start)
+        self._lengths = -np.diff(dates)
+        #: τ at the start of each period.
         self._since = np.zeros(len(self._lengths))
-        for k, date in enumerate(events.dates(problem, start)[1:-1], 1):
+        for k, date in enumerate(dates[1:-1], 1):
             if date in mild and self._graded and not numerics.fixed and not singular:
                 self._since[k] = self._since[k - 1] + self._lengths[k - 1]
-        # A moving exercise boundary stirs up ripples that Crank–Nicolson keeps and gamma shows.
-        self._finishes = self._graded and numerics.damped_steps > 0 and numerics.theta < 1
-        if numerics.steps is not None and numerics.steps < 4 * len(self._lengths) + FINISH_STEPS:
-            self._finishes = False
+        # A moving exercise boundary causes oscillations, which Crank–Nicolson keeps and gamma shows.
+        enough_steps = numerics.steps is None or numerics.steps >= 4 * len(self._lengths) + FINISH_STEPS
+        self._splits_last_step = self._graded and numerics.damped_steps > 0 and numerics.theta < 1 and enough_steps
 
     def first_counts(self, steps: int) -> Array:
+        """The counts of the coarsest level of a run to a tolerance: `steps` · Δ√τ/√T for each period."""
         if self._lengths.sum() <= events.SAME_DATE:
             return np.array([1])
         shares = (np.sqrt(self._since + self._lengths) - np.sqrt(self._since)) / np.sqrt(self._lengths.sum())
@@ -133,28 +122,30 @@ class DatedGrid:
         return np.asarray(counts)
 
     def fixed_counts(self, steps: int) -> Array:
+        """The counts that make exactly this number of steps."""
         if not self._lengths.sum() > 0:
             return np.array([1])
         if steps < len(self._lengths):
             raise InputError(f"steps = {steps} cannot hit every date: give at least {len(self._lengths)}")
         shares = self._lengths if self.numerics.grading == "uniform" else np.sqrt(self._lengths)
-        return apportion(steps - (FINISH_STEPS - 1 if self._finishes else 0), shares)
+        return apportion(steps - (FINISH_STEPS - 1 if self._splits_last_step else 0), shares)
 
     def runs(self, counts: Array, stop: float) -> list[Run]:
+        """The steps from maturity back to `stop`."""
         ends = events.dates(self._problem, stop)
         if ends[0] - stop <= events.SAME_DATE:
             return []
         periods = list(zip(ends, ends[1:], counts.tolist(), self._since.tolist()))
         runs = [run for period in periods[:-1] for run in self._period(*period)]
-        closes_in = self.singular and self._graded and stop == self._start and periods[-1][2] > 3
-        runs += self._closing_in(*periods[-1][:3]) if closes_in else self._period(*periods[-1], final=True)
-        return runs[:-1] + _finish(runs[-1], self._damping.at_the_end) if self._finishes else runs
+        mirrored = self.singular and self._graded and stop == self._start and periods[-1][2] > 3
+        runs += self._mirrored_period(*periods[-1][:3]) if mirrored else self._period(*periods[-1], final=True)
+        return runs[:-1] + _split_last_step(runs[-1], self._damping.at_the_end) if self._splits_last_step else runs
 
     def _period(self, late: float, early: float, count: int, since: float = 0.0, final: bool = False) -> list[Run]:
-        """On a graded grid the size changes when the number of steps taken has doubled."""
+        """On a graded grid τ = unit · (taken + n)² at n = count, count/2, count/4, …, with equal steps between."""
         damped, split = self._damping.after_the_last_date if final else self._damping.after_dates
         damped, graded = 0 if since else min(damped, count), self._graded
-        taken = count * math.sqrt(since) / (math.sqrt(since + late - early) - math.sqrt(since))  # at this pace, before
+        taken = count * math.sqrt(since) / (math.sqrt(since + late - early) - math.sqrt(since))  # √(since/unit)
         halves = (count >> k for k in range(count.bit_length() if graded else 0))
         runs: list[Run] = []
         for first, last in itertools.pairwise(sorted({0, count, *(knot for knot in halves if knot >= taken)})):
@@ -168,8 +159,8 @@ class DatedGrid:
                 runs.append(Run(begun, stop, parts * (high - low), size / parts, theta, not runs, mild))
         return runs
 
-    def _closing_in(self, late: float, early: float, count: int) -> list[Run]:
-        """A period's second half mirrors its first."""
+    def _mirrored_period(self, late: float, early: float, count: int) -> list[Run]:
+        """A period whose second half mirrors its first, so that the steps shrink towards both ends."""
         middle = (late + early) / 2
         runs = self._period(late, middle, count // 2)
         for run in reversed(self._period(middle, early, count - count // 2)):
@@ -177,7 +168,7 @@ class DatedGrid:
         return runs
 
 
-def _finish(last: Run, damped: int) -> list[Run]:
+def _split_last_step(last: Run, damped: int) -> list[Run]:
     """The same run, with its last step split up and damped."""
     late = last.early + last.size if last.count > 1 else last.late
     runs = [replace(last, early=late, count=last.count - 1)] if last.count > 1 else []
