@@ -46,7 +46,7 @@ def test_a_variance_takes_few_cells_and_its_cut_off_one_coarse_solve():
 def test_a_surface_refines_only_the_directions_that_need_it(monkeypatch):
     levels = np.linspace(0, 0.65, 14)
     at = [(S, I) for S in np.linspace(0.1, 2, 20) for I in levels]
-    monkeypatch.setattr(tuning, "BESIDE_SHARE", 1.5)  # too few, so that the first state needs a further level
+    monkeypatch.setattr(tuning, "EXTRA_BESIDE", 1.5)  # too few, so that the first state needs a further level
     solution, seen = solves(LOAN, MARKET, at=at)
     assert set(levels.round(12)) <= set(solution.snapshot.space.axes[1].round(12))
     assert any(seen[-1][direction] == seen[4][direction] for direction in range(3)) and seen[-1] != seen[4]
