@@ -244,3 +244,13 @@ def test_an_asian_option_without_volatility():
     right = math.exp(-R / 2) * (100 * math.expm1(R / 2) / (R / 2) - 100)
     solution = sl.price(call, sl.BlackScholes(rate=R, volatility=0.0), at=[(100.0, 100.0)])
     assert solution.values[0] == pytest.approx(right, abs=1e-3)
+
+
+def test_a_brief_and_narrow_cash_flow_is_found_in_the_second_regime_too():
+    def flow(t, S):
+        return 1e4 * ((t > 0.5) & (t < 0.504) & (S > 131) & (S < 131.5))
+
+    quiet = stock(payoff=0.0, cash_flow=lambda t, S: 0 * t * S)
+    problem = sl.regimes([quiet, stock(payoff=0.0, cash_flow=flow)], [[0, 0], [0, 0]], regime=2)
+    right = 1e4 * quad(lambda t: np.subtract(*call_and_digital(100.0, np.array([131, 131.5]), t)[1]), 0.5, 0.504)[0]
+    assert sl.price(problem, at=100, tolerance=1e-3).values == pytest.approx(right, abs=1e-3)

@@ -40,7 +40,7 @@ def test_the_loan_s_mesh_moves_with_the_debt_and_ends_where_the_value_is_known()
     assert plan.today.equation.frame.growth == (0.09, 0.09) and plan.today.timing.constant
     assert plan.domain.known == pytest.approx([np.inf, 0.7])
     assert (plan.method.transport, plan.method.advected, plan.method.block_width([9, 9], 1)) == ("split", (1,), 1)
-    first = Hierarchy(plan).level(Hierarchy(plan).plain())
+    first = Hierarchy(plan).level(Hierarchy(plan).initial())
     assert plan.domain.shear(first.axes)[np.abs(first.axes[0] - 0.7).argmin()] == pytest.approx(-1, abs=1e-5)
 
 
@@ -66,14 +66,14 @@ def test_how_coefficients_depend_on_time():
 @given(st.integers(3, 200), st.floats(1e-3, 0.7))
 def test_an_axis_has_its_cells_and_breaks_and_is_finest_at_its_feature(cells, width):
     axis = Axis(Stretch(0.0, 1.0), [100.0], (0.0, 1e4), [(100.0, width)])
-    vertices = axis.shared(cells)
+    vertices = axis.with_cells(cells)
     assert len(vertices) == cells + 1 and (np.diff(vertices) > 0).all() and {0.0, 100.0, 1e4} <= set(vertices)
     assert 100.0 in vertices[np.diff(axis.stretch(vertices)).argmin() :][:2]
 
 
 def test_a_wide_mesh_keeps_the_cells_within():
     hierarchy = Hierarchy(planned(PUT, MARKET, [100.0]))
-    narrow, wide = (hierarchy.level(hierarchy.plain(1)._replace(wide=wide)).axes[0] for wide in (False, True))
+    narrow, wide = (hierarchy.level(hierarchy.initial(1)._replace(wide=wide)).axes[0] for wide in (False, True))
     assert len(wide) > len(narrow) and wide[: len(narrow)].tolist() == narrow.tolist()
 
 

@@ -8,17 +8,20 @@ import numpy as np
 from stockloan_fem.planning import tuning
 from stockloan_fem.planning.domain import Domain
 from stockloan_fem.problem import Array
-from stockloan_fem.stepping.marching import Part
+from stockloan_fem.stepping.marching import WeightedLevel
 
 
 @dataclass
-class Evidence:
-    """The error estimates of the values, with what is needed to estimate the errors of Greeks in the same way."""
+class Estimate:
+    """An extrapolated answer and its error, with what is needed to estimate the errors of Greeks in the same way."""
 
-    estimates: Array
+    parts: Sequence[WeightedLevel]  # the levels that make up the answer, the finest last
+    errors: Array  # of the values at the points
     #: Pairs of answers whose differences add up to the error in space and time.
-    comparisons: Sequence[tuple[Sequence[Part], Sequence[Part]]]
-    unseen: Array  # the part of `estimates` that no such difference shows: the cut-off, rounding and an inexact solver
+    comparisons: Sequence[tuple[Sequence[WeightedLevel], Sequence[WeightedLevel]]]
+    other_errors: Array  # the part of `errors` that no such difference shows: the cut-off, rounding, an inexact solver
+    levels: int  # solved so far
+    stop_reason: str | None = None  # why the tolerance was not met
 
 
 def richardson(order: Array | float) -> Array:

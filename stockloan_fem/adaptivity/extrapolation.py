@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stockloan_fem.adaptivity import estimate
+from stockloan_fem.adaptivity.estimate import Estimate, from_changes, richardson
 from stockloan_fem.adaptivity.hierarchy import TIME, Hierarchy, Resolution
 from stockloan_fem.evaluation import greeks
 from stockloan_fem.planning import tuning
@@ -56,7 +56,7 @@ class Extrapolation:
     def __init__(self, plan: Plan, hierarchy: Hierarchy) -> None:
         self._domain, self._hierarchy, self._order = plan.domain, hierarchy, schemes.order_in_time(plan)
         self._scale, self._tolerance = plan.request.problem.scale, plan.request.tolerance
-        self._weight = float(estimate.richardson(self._order))
+        self._weight = float(richardson(self._order))
         self.levels: list[RefinedLevel] = []  # the last two
         self.changes: list[Array] = []  # dₖ, between successive answers
         self._raw_changes: list[Array] = []  # between the levels themselves
@@ -103,14 +103,14 @@ class Extrapolation:
             self.changes.append(difference(self.answer, self._previous_answer))
             self._raw_changes.append(difference([(1.0, level)], [(1.0, self.levels[0])]))
 
-    def estimates(self) -> Array:
+    def errors(self) -> Array:
         """√(E² + e_boundary²) at each point, where E = E_changes + e_frozen + e_solver. The cut-off is not included."""
         changes, findings, last, size = self.changes, self._domain.findings, self.levels[-1], self.size
         rounding = tuning.ROUNDING * size
         if not self.has_enough_levels:
             return tuning.FIRST_CHANGE * changes[-1] + rounding if changes else size
         first_ratio = self._raw_changes[1] / (self._raw_changes[0] + rounding)
-        error = estimate.from_changes(changes, first_ratio, rounding, self._largest_reduction())
+        error = from_changes(changes, first_ratio, rounding, self._largest_reduction())
         if self._is_large_against_solution((changes[-1] - tuning.NOISE * rounding).max()):
             error = np.maximum(error, size)
         if findings.unaligned:  # a discontinuity inside cells leaves a first-order error, which may stall for a level
@@ -146,12 +146,12 @@ class Extrapolation:
         # The second change still involves the first mesh, which had no extra cells on the exercise boundary.
         return min(rule.largest_reduction[len(self.changes) > 3] for rule in self._hierarchy.rules)
 
-    def evidence(self, estimates: Array, cut_off: Array) -> estimate.Evidence:
+    def estimate(self, errors: Array, cut_off: Array, levels: int) -> Estimate:
         if not self._previous_answer:  # one level says nothing of its error
-            return estimate.Evidence(estimates + cut_off, [], estimates + cut_off)
+            return Estimate(self.answer, errors + cut_off, [], errors + cut_off, levels)
         pairs = [(self.answer, self._previous_answer), *self._frozen.values()]
-        unseen = cut_off + (tuning.ROUNDING + self._solver_error) * self.size
-        return estimate.Evidence(estimates + cut_off, pairs, unseen)
+        other_errors = cut_off + (tuning.ROUNDING + self._solver_error) * self.size
+        return Estimate(self.answer, errors + cut_off, pairs, other_errors, levels)
 
     def freeze_accurate_directions(self, estimates: Array, solve: Callable[[Resolution], RefinedLevel]) -> None:
         """Freeze each direction whose error is within its share of the tolerance, but never all. Call it once a level.

@@ -72,7 +72,7 @@ class Hierarchy:
         #: After this many levels every cell has been refined, so that the changes between levels can be believed.
         self.fewest_levels = 4 if any(self._has_point_lines) or (grading.peclet and characteristics) else 3
 
-    def plain(self, refinements: int = 0) -> Resolution:
+    def initial(self, refinements: int = 0) -> Resolution:
         """The resolution that is refined alike in all directions, with no extra cells on the exercise boundary."""
         return Resolution((AxisResolution(refinements),) * self._domain.dim, refinements)
 

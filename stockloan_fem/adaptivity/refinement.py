@@ -1,13 +1,13 @@
 """Solve ever finer levels, until the error estimate meets the tolerance."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
 
-from stockloan_fem.adaptivity import bounds, estimate
+from stockloan_fem.adaptivity import bounds
+from stockloan_fem.adaptivity.estimate import Estimate, with_neighbours
 from stockloan_fem.adaptivity.extrapolation import Combination, Extrapolation, RefinedLevel, values
 from stockloan_fem.adaptivity.hierarchy import Hierarchy, Resolution
 from stockloan_fem.adaptivity.tracker import Tracker
@@ -21,7 +21,7 @@ from stockloan_fem.problem.numerics import MAX_STEPS
 from stockloan_fem.runtime import caches, interrupts
 from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.spaces.grid import Grid
-from stockloan_fem.stepping.marching import Budget, OutOfTime, Part, Runner
+from stockloan_fem.stepping.marching import Budget, OutOfTime, Runner
 from stockloan_fem.stepping.stepper import Stepper
 
 TOO_NARROW = "the cut-off of the domain: widen it"
@@ -32,34 +32,26 @@ OUT_OF_BOUNDS = (
 )
 
 
-@dataclass
-class Outcome:
-    parts: Sequence[Part]  # the levels that make up the answer, the finest last
-    evidence: estimate.Evidence
-    levels: int
-    stop_reason: str | None = None  # why the tolerance was not met
-
-
-def refine(request: Request, run: Runner, budget: Budget) -> Iterator[Outcome]:
+def refine(request: Request, run: Runner, budget: Budget) -> Iterator[Estimate]:
     """Yield the first answer that meets the tolerance, or else the best. Then yield finer ones that meet it too."""
     # Beyond n standard deviations a normal tail is about exp(−n²/2), which should be the tolerance over the scale.
     deviations = math.sqrt(2 * math.log(max(request.problem.scale / request.tolerance, 1.0)))
-    deviations, outcome = min(max(deviations, tuning.FEWEST_DEVIATIONS), tuning.MOST_DEVIATIONS), None
+    deviations, estimate = min(max(deviations, tuning.FEWEST_DEVIATIONS), tuning.MOST_DEVIATIONS), None
     for widening in range(tuning.MAX_WIDENINGS + 1):
         try:
             with interrupts.checked_by(budget.before_any_answer):
                 plan = make_plan(request, deviations * tuning.WIDENING**widening)
             refinement = Refinement(plan, run, budget)
-            outcome = refinement.first_outcome(outcome)
+            estimate = refinement.first_estimate(estimate)
         except OutOfTime:
             break
-        if outcome.stop_reason != TOO_NARROW or request.numerics.domain is not None:
+        if estimate.stop_reason != TOO_NARROW or request.numerics.domain is not None:
             break
-    if outcome is None:
+    if estimate is None:
         raise SolveError(f"time_limit = {budget.limit:g} s ran out before the coarsest level was solved: raise it")
-    yield outcome
-    if outcome.stop_reason is None and outcome.evidence.comparisons:
-        yield from refinement.finer_outcomes()
+    yield estimate
+    if estimate.stop_reason is None and estimate.comparisons:
+        yield from refinement.finer_estimates()
 
 
 class Refinement:
@@ -69,13 +61,13 @@ class Refinement:
         self._plan, self._domain, self._tolerance = plan, plan.domain, plan.request.tolerance
         self._run, self._budget, self._hierarchy = run, budget, Hierarchy(plan)
         self._extrapolation = Extrapolation(plan, self._hierarchy)
-        self._places, self._count = estimate.with_neighbours(plan.domain), 0
+        self._places, self._count = with_neighbours(plan.domain), 0
         self._cut_off_error = np.zeros(plan.request.points.shape[1])
         self._cut_off_measured_on: RefinedLevel | None = None
-        self._best: Outcome | None = None
+        self._best: Estimate | None = None
 
-    def first_outcome(self, narrower: Outcome | None) -> Outcome:
-        """`narrower` is the outcome on the previous domain. It is returned if this one fails with a larger estimate."""
+    def first_estimate(self, narrower: Estimate | None) -> Estimate:
+        """`narrower` is the estimate on the previous domain. It is returned if this domain fails with a larger error."""
         self._best = narrower
         try:
             reason = self._refine()
@@ -85,42 +77,42 @@ class Refinement:
             too_slow = f"time_limit = {self._budget.limit:g} s, within a solve: raise it, or the tolerance"
             reason = too_slow if isinstance(error, OutOfTime) else TOO_LARGE
         if (best := self._best) is None:
-            memory.refuse_too_large(self._hierarchy.level(self._hierarchy.plain()).cells, self._plan)
+            memory.refuse_too_large(self._hierarchy.level(self._hierarchy.initial()).cells, self._plan)
             raise SolveError("no level could be solved within this machine's memory")
-        if reason and narrower and narrower.evidence.estimates.max() < best.evidence.estimates.max():
+        if reason and narrower and narrower.errors.max() < best.errors.max():
             best = narrower
         best.stop_reason = reason
         return best
 
-    def finer_outcomes(self) -> Iterator[Outcome]:
+    def finer_estimates(self) -> Iterator[Estimate]:
         """Answers that are finer in every direction, for Greeks that need more than the values do."""
         self._extrapolation.unfreeze(self._solve)
         while not self._lack_of_time() and self._add_level():
-            if self._meets_tolerance(estimates := self._extrapolation.estimates() + self._bounds_error()):
-                yield self._outcome(estimates)
+            if self._meets_tolerance(errors := self._extrapolation.errors() + self._bounds_error()):
+                yield self._estimate(errors)
 
     def _refine(self) -> str | None:
         """Returns why the tolerance was not met, or None. `_best` is up to date at every solve, as time may run out."""
         while self._add_level():
             extrapolation = self._extrapolation
             if not extrapolation.levels[-1].steps:  # the valuation date is maturity, and the payoff is the answer
-                self._best = self._outcome(0 * self._cut_off_error)
+                self._best = self._estimate(0 * self._cut_off_error)
                 return None
-            estimates = extrapolation.estimates()
-            self._best = self._outcome(estimates)
-            self._check_cut_off(estimates)
-            self._best = self._outcome(estimates)
-            if extrapolation.has_enough_levels and self._meets_tolerance(estimates):
-                self._best = self._outcome(estimates + (outside := self._bounds_error()))
-                if self._meets_tolerance(estimates + outside):
+            errors = extrapolation.errors()
+            self._best = self._estimate(errors)
+            self._check_cut_off(errors)
+            self._best = self._estimate(errors)
+            if extrapolation.has_enough_levels and self._meets_tolerance(errors):
+                self._best = self._estimate(errors + (outside := self._bounds_error()))
+                if self._meets_tolerance(errors + outside):
                     return None
                 if outside.max() > tuning.SURELY_OUTSIDE * self._tolerance:
                     return OUT_OF_BOUNDS
-            if reason := self._reason_to_stop(estimates):
-                self._best = self._outcome(estimates + (outside := self._bounds_error()))
-                dominates = outside.max() > max(estimates.max(), tuning.SURELY_OUTSIDE * self._tolerance)
+            if reason := self._reason_to_stop(errors):
+                self._best = self._estimate(errors + (outside := self._bounds_error()))
+                dominates = outside.max() > max(errors.max(), tuning.SURELY_OUTSIDE * self._tolerance)
                 return OUT_OF_BOUNDS if dominates and reason != TOO_NARROW else reason
-            extrapolation.freeze_accurate_directions(estimates, self._solve)
+            extrapolation.freeze_accurate_directions(errors, self._solve)
         return TOO_LARGE
 
     def _bounds_error(self) -> Array:
@@ -129,18 +121,17 @@ class Refinement:
         outside = tuning.SAFETY * bounds.excess(finest, answer, 0.01 * self._tolerance)
         return np.asarray(np.maximum(outside, finest.snapshot.floored(answer) - answer))
 
-    def _outcome(self, estimates: Array) -> Outcome:
-        evidence = self._extrapolation.evidence(estimates, self._cut_off_error)
-        return Outcome(self._extrapolation.answer, evidence, self._count)
+    def _estimate(self, errors: Array) -> Estimate:
+        return self._extrapolation.estimate(errors, self._cut_off_error, self._count)
 
-    def _meets_tolerance(self, estimates: Array) -> bool:
-        return bool((estimates + self._cut_off_error).max() <= self._tolerance)
+    def _meets_tolerance(self, errors: Array) -> bool:
+        return bool((errors + self._cut_off_error).max() <= self._tolerance)
 
-    def _reason_to_stop(self, estimates: Array) -> str | None:
+    def _reason_to_stop(self, errors: Array) -> str | None:
         extrapolation = self._extrapolation
         if not extrapolation.has_enough_levels:
             return self._lack_of_time() if extrapolation.changes else None
-        if self._cut_off_exceeds(tuning.CUT_OFF_ALLOWED, estimates):
+        if self._cut_off_exceeds(tuning.CUT_OFF_ALLOWED, errors):
             return TOO_NARROW
         rounding = tuning.ROUNDING * extrapolation.size
         if (extrapolation.changes[-1] <= rounding).all() and rounding.max() > self._tolerance:
@@ -167,7 +158,7 @@ class Refinement:
         """Solve the next level. Returns False if it would exceed the memory, or the limit on levels or steps."""
         while self._count < tuning.MAX_LEVELS:
             so_far = self._extrapolation
-            resolution = so_far.next_resolution() if so_far.levels else self._hierarchy.plain(self._count)
+            resolution = so_far.next_resolution() if so_far.levels else self._hierarchy.initial(self._count)
             level = self._hierarchy.level(resolution)
             if not memory.fits(level.cells, self._plan) or level.counts.sum() > MAX_STEPS:
                 break
@@ -193,26 +184,26 @@ class Refinement:
         return RefinedLevel(
             **vars(solved),
             resolution=resolution,
-            values=solved.snapshot.unclipped(self._places).reshape(3, -1),
+            values=solved.snapshot.unfloored(self._places).reshape(3, -1),
             boundary_cells=tracker.boundary_cells() if tracker else None,
             steady_state_error=float(stepper.steady_state_error(request.points).max()),
             seconds=request.comm.allreduce(caches.clock() - began, MPI.MAX),
         )
 
-    def _cut_off_exceeds(self, share: float, estimates: Array) -> bool:
+    def _cut_off_exceeds(self, share: float, errors: Array) -> bool:
         """Whether the cut-off's error is over this share of the tolerance, and dominates any other error that is."""
-        others = tuning.CUT_OFF_DOMINATES * estimates.max() if estimates.max() > self._tolerance else 0.0
+        others = tuning.CUT_OFF_DOMINATES * errors.max() if errors.max() > self._tolerance else 0.0
         allowed = max(share * self._tolerance, others)
         return self._extrapolation.has_enough_levels and bool(self._cut_off_error.max() > allowed)
 
-    def _check_cut_off(self, estimates: Array) -> None:
+    def _check_cut_off(self, errors: Array) -> None:
         """A coarse level shows mostly its own error, so a cut-off that seems to matter is measured on finer ones."""
         coarser, measured_on = self._extrapolation.levels[0], self._cut_off_measured_on
         if not self._domain.is_cut_off:
             return
-        if not measured_on or (self._cut_off_exceeds(tuning.CUT_OFF_CHECKED, estimates) and coarser is not measured_on):
+        if not measured_on or (self._cut_off_exceeds(tuning.CUT_OFF_CHECKED, errors) and coarser is not measured_on):
             self._measure_cut_off([(1.0, coarser)])
-        if self._cut_off_exceeds(tuning.CUT_OFF_ALLOWED, estimates):
+        if self._cut_off_exceeds(tuning.CUT_OFF_ALLOWED, errors):
             self._measure_cut_off(self._extrapolation.answer)
 
     def _measure_cut_off(self, narrow: Combination) -> None:

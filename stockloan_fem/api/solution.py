@@ -22,7 +22,7 @@ from stockloan_fem.pricing.solve import PricingTask
 from stockloan_fem.problem import Array, Bound, Problem, Regimes
 from stockloan_fem.problem.points import as_points
 from stockloan_fem.stepping.history import History
-from stockloan_fem.stepping.marching import Part, march
+from stockloan_fem.stepping.marching import WeightedLevel, march
 from stockloan_fem.stepping.stepper import Stepper
 
 from dolfinx import fem  # isort: skip
@@ -43,7 +43,12 @@ class Solution:
     """
 
     def __init__(
-        self, task: PricingTask, parts: Sequence[Part], points: list[Point], stats: dict[str, Any], missed: str | None
+        self,
+        task: PricingTask,
+        parts: Sequence[WeightedLevel],
+        points: list[Point],
+        stats: dict[str, Any],
+        missed: str | None,
     ) -> None:
         self.task, self.parts, self.points, self.stats, self.missed = task, parts, points, stats, missed
         self.level, self.snapshot = parts[-1][1].level, parts[-1][1].snapshot  # the finest
@@ -123,7 +128,7 @@ class Solution:
             parts.append((weight, dataclasses.replace(solved, level=level, snapshot=solved.regimes[index])))
         return self._derive(parts, self.date)
 
-    def _derive(self, parts: Sequence[Part], date: datetime.date | None) -> Self:
+    def _derive(self, parts: Sequence[WeightedLevel], date: datetime.date | None) -> Self:
         """The solution at the same points from other solved levels: those of a later date or another regime."""
         snapshot = parts[-1][1].snapshot
         try:

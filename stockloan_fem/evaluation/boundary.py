@@ -119,7 +119,7 @@ def _between_rows(snapshot: Snapshot, bound: Bound, axes: list[Array], height: A
 
 def _on_rows(snapshot: Snapshot, rows: list[Array], bound: Bound) -> list[Array]:
     """The boundary's positions on each row of points. For speed, all rows are evaluated and fitted together."""
-    if snapshot.eventful:
+    if snapshot.on_event_date:
         return [_on_event_date(snapshot, x, bound) for x in rows]
     x, ends = np.hstack(rows), np.cumsum([row.shape[1] for row in rows])[:-1]
     if bound not in snapshot.problem.obstacles or not (contact := snapshot.contact(x, bound)).enclosed.any():
@@ -236,7 +236,7 @@ def _on_event_date(snapshot: Snapshot, x: Array, bound: Bound) -> Array:
     def in_contact(z: Array) -> Array:
         if formula is None:
             return np.zeros(z.shape[1], bool)
-        value, obstacle = snapshot.surface(z), expressions.evaluate(formula, t, z)
+        value, obstacle = snapshot.value_before_events(z), expressions.evaluate(formula, t, z)
         return Bound.LOWER.touched(value, obstacle, problem.scale) & Bound.UPPER.touched(value, obstacle, problem.scale)
 
     def stops(z: Array) -> Array:

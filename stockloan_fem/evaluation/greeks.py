@@ -25,13 +25,13 @@ def evaluate(
 ) -> PointValues:
     """`obstacles` may pass in each `Snapshot.jet_and_loss`. Without `greeks`, the derivatives are not corrected."""
     snapshot.refuse_outside(x)
-    jet, explicit = _solution_jet(snapshot, x, greeks), np.full(x.shape[1], snapshot.eventful)
-    for where, known in [] if snapshot.eventful else snapshot.known(x):
+    jet, explicit = _solution_jet(snapshot, x, greeks), np.full(x.shape[1], snapshot.on_event_date)
+    for where, known in [] if snapshot.on_event_date else snapshot.known(x):
         jet.replace(where, snapshot.jet_of(known, x))
         explicit |= where
     exercise, interpolated = np.zeros((2, x.shape[1]), bool)
     found = PointValues(replace(jet), jet, exercise, interpolated, np.zeros(x.shape[1]))
-    if snapshot.eventful:
+    if snapshot.on_event_date:
         found.exercise |= _exercised_by_event(snapshot, x, jet.value)
     for bound in snapshot.problem.obstacles:
         obstacle, loss = obstacles[bound] if obstacles else snapshot.jet_and_loss(x, bound)
@@ -49,11 +49,11 @@ def hidden_error(snapshot: Snapshot, x: Array) -> Array:
 
 def _solution_jet(snapshot: Snapshot, x: Array, greeks: bool) -> Jet:
     jet = snapshot.jet(x)
-    if snapshot.eventful or snapshot.space.degree == 1:  # linear elements have no second derivative
-        steps = derivatives.steps_at(x, snapshot.domain.sizes) if snapshot.eventful else snapshot.widths(x)
+    if snapshot.on_event_date or snapshot.space.degree == 1:  # linear elements have no second derivative
+        steps = derivatives.steps_at(x, snapshot.domain.sizes) if snapshot.on_event_date else snapshot.widths(x)
         steps = np.minimum(steps, np.ptp(snapshot.box, axis=1)[:, None] / 2)
-        theta, jet = jet.theta, derivatives.differences(snapshot.surface, x, steps, snapshot.box)
-        jet.theta = -snapshot.residual(x, jet) if snapshot.eventful else theta
+        theta, jet = jet.theta, derivatives.differences(snapshot.value_before_events, x, steps, snapshot.box)
+        jet.theta = -snapshot.residual(x, jet) if snapshot.on_event_date else theta
     elif greeks and len(x) == 1 and not snapshot.method.numerics.fixed:
         ripples.remove(snapshot, x, jet)
     return jet
@@ -84,7 +84,7 @@ def _apply_obstacle(
     stencil = with_first_state(x, x[0] + np.vstack([np.outer([0, -1, 1, -2, 2], spacing), -reach, reach]))
     enclosed, share = (row.reshape(7, -1) for row in snapshot.contact(stencil, bound))
     touches = bound.touched(jet.value, g.value, snapshot.problem.scale)
-    exercised = (touches | (enclosed[0] & ~explicit)) & ((loss > 0) | snapshot.eventful)
+    exercised = (touches | (enclosed[0] & ~explicit)) & ((loss > 0) | snapshot.on_event_date)
     near = (share[:3].max(axis=0) > 0) & (share[:3].min(axis=0) < 1) & (loss > 0) & ~explicit
     disturbed = near | (enclosed[5:].any(axis=0) & ~enclosed[0] & np.isfinite(gap) & ~explicit)
     if disturbed.any():

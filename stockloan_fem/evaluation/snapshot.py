@@ -47,7 +47,7 @@ class Snapshot:
     def __post_init__(self) -> None:
         self.equation, self.problem, time = self.pde.equation, self.pde.equation.problem, self.time
         #: Whether the value on this date is more than the finite-element function, and may have kinks.
-        self.eventful = self.at_maturity or any(event.before for event in events.on_date(self.problem, time))
+        self.on_event_date = self.at_maturity or any(event.before for event in events.on_date(self.problem, time))
         #: The domain's ends, in the states on this date.
         self.box = self.equation.to_states(time, self.space.box)
         #: The free boundary's positions on the rows that have been searched, by obstacle and level.
@@ -59,17 +59,17 @@ class Snapshot:
 
     def values(self, x: Array) -> Array:
         self.refuse_outside(x)
-        return self.surface(x)
+        return self.value_before_events(x)
 
     def refuse_outside(self, x: Array) -> None:
         self.domain.refuse_outside(self.time, x, "ask for that point in `at`, or widen the domain")
 
-    def surface(self, x: Array) -> Array:
-        return self.floored(self.unclipped(x))
+    def value_before_events(self, x: Array) -> Array:
+        return self.floored(self.unfloored(x))
 
-    def unclipped(self, x: Array) -> Array:
+    def unfloored(self, x: Array) -> Array:
         """The value before the date's events and within the obstacles, but not raised to the problem's floor."""
-        after = events.payoff(self.problem, self.time) if self.at_maturity else self.after
+        after = events.payoff(self.problem, self.time) if self.at_maturity else self.value_after_events
         return events.before(self.problem, self.time, after, just_before=False)(x)
 
     def floored(self, values: Array) -> Array:
@@ -80,9 +80,9 @@ class Snapshot:
 
     def exercised_by_event(self, x: Array, bound: Bound) -> Array:
         """Where the date's events let the holder (lower) or the issuer (upper) stop, and they do."""
-        return events.exercised(self.problem, self.time, self.after, x, bound)
+        return events.exercised(self.problem, self.time, self.value_after_events, x, bound)
 
-    def after(self, x: Array) -> Array:
+    def value_after_events(self, x: Array) -> Array:
         """The value just after the date's events, extrapolated linearly beyond the mesh."""
         value = events.continued(self.interpolate, self.box, x, bool)
         for where, known in self.known(x):

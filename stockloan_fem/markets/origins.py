@@ -34,7 +34,7 @@ def market_in_years[M](market: M, calendar: Calendar | None, time: Time | None) 
     return calendars.with_years(market, calendar, curves_from=origin, **quotes)
 
 
-def doubt(market: Any, time: float) -> str | None:
+def origin_warning(market: Any, time: float) -> str | None:
     """Return a warning if curves count from the start by default, but seem quoted on the valuation date `time`."""
     if time <= 0 or _given_origin(market) is not None:
         return None

@@ -85,7 +85,8 @@ class Stock(StockMarket):
     @property
     def dates(self) -> list[float]:
         """The times at which the short rate or the dividend yield is discontinuous."""
-        return sorted(vector([self.short_rate, self.yield_curve.now]).dates)
+        rates = self.rate_curve.now if self.rate_curve else self.short_rate  # a subclass's may hide the curve
+        return sorted(vector([rates, self.yield_curve.now]).dates)
 
     @property
     def rate_state(self) -> str | None:

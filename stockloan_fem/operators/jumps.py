@@ -23,7 +23,7 @@ class JumpIntegral(DiscreteTerm):
 
     def __init__(self, mesh: Discretisation, jumps: Jumps) -> None:
         self.mesh, self._jumps, self._linear, space = mesh, jumps, mesh.equation.linear(), mesh.space
-        self._grid = grid = space.upright()
+        self._grid = grid = space.unsheared_grid()
         self._to_grid = self._from_grid = None
         if grid is not space:
             self._to_grid, self._from_grid = (

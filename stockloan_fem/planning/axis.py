@@ -110,7 +110,7 @@ class Axis:
         counts = np.maximum(np.round(np.diff(at_breaks)), least).astype(int)
         return self._vertices(z, cumulative, at_breaks, parts * counts, slice(None) if wide else self._inner)
 
-    def shared(self, cells: int) -> Array:
+    def with_cells(self, cells: int) -> Array:
         """The vertices for exactly this number of cells, which are shared out among the segments."""
         z, cumulative, at_breaks = self._cumulative_cells(1.0, None)
         lengths, counts = np.diff(at_breaks)[self._inner], np.zeros(len(self.breaks) - 1, int)

@@ -78,7 +78,7 @@ class Grading(NamedTuple):
     places: Array = np.empty(0)  # of the points
     spread: float = tuning.WIDEST_FEATURE  # a standard deviation by maturity
     peclet: float = 0.0  # of the fastest front that the cells follow
-    is_advected: bool = False  # whether some front or boundary layer needs characteristics
+    needs_characteristics: bool = False  # whether some front or boundary layer needs characteristics
     follows_paths: bool = False  # whether simulated paths have shown where the cells are needed
     singular_error: float = 0.0  # over the scale: left at a singular side, as double precision limits its cells
 

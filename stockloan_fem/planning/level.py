@@ -42,7 +42,7 @@ def fixed(plan: Plan, parts_of_a_cell: int = 1, parts_of_a_step: int = 1) -> Lev
     if numerics.cells is not None:
         memory.refuse_too_large([parts_of_a_cell * cells for cells in numerics.cells], plan)
         for kind, axis, cells in zip(plan.domain.equation.coordinates, plan.domain.grading.axes, numerics.cells):
-            coarse = straighten(kind, np.array(axis.ends) if numerics.grading == "uniform" else axis.shared(cells))
+            coarse = straighten(kind, np.array(axis.ends) if numerics.grading == "uniform" else axis.with_cells(cells))
             indices = np.linspace(0, len(coarse) - 1, parts_of_a_cell * cells + 1)
             axes.append(np.interp(indices, np.arange(len(coarse)), coarse))
     assert numerics.steps is not None

@@ -101,7 +101,7 @@ def _transport(numerics: Numerics, domain: Domain, separable: Sequence[int], dif
     if separable and (not numerics.fixed or grading.shear or dim - len(separable) > 1):
         return "split"
     # Where the cells follow a front, the grading has looked more closely than the frame did.
-    convective = grading.is_advected or (domain.equation.frame.convection_dominated and not grading.peclet)
+    convective = grading.needs_characteristics or (domain.equation.frame.convection_dominated and not grading.peclet)
     return "characteristics" if convective or (dim > 1 and not diffuses.all()) else "galerkin"
 
 

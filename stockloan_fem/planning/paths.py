@@ -25,7 +25,7 @@ SMALL_MOVES = 0.25  # of a state's reach without events: moves that add up to le
 def are_needed(equation: Equation, points: Array, reached: Array) -> bool:
     """Whether a user's term moves the states, or events move a state far against the box `reached` without them."""
     if any(term.landings(points) for term in equation.problem.all_terms if not isinstance(term, Jumps)):
-        return True
+        return equation.duration > 0
     if not (dated := _future_events(equation)):
         return False
     middle, shares = np.median(points, axis=1)[:, None], np.random.default_rng(0).random((equation.dim, PROBES))

@@ -61,7 +61,7 @@ class Survey:
         self._start, self._end = start, problem.payoff_date(start)
         self._most_samples = TIME_SAMPLES[1] if steps is None else SAMPLES_A_STEP * max(steps, 8)
         self._functions = [function for regime in request.regimes for function in functions_of(regime, start)]
-        self._sudden_probes: dict[str, Array] = {}  # by the function's name
+        self._sudden_probes: dict[ProblemFunction, Array] = {}
 
     def scan_time(self) -> None:
         """Add the dates on which a function has a break, or changes too fast for a polynomial."""
@@ -165,7 +165,7 @@ class Survey:
         most = MOST_KINKS[len(self.axes) > 1]
         for axis, kinks in self.findings.kinks.items():
             stretch = self.axes[axis].stretch
-            centre = stretch(np.median(self._points[axis]))
+            centre = stretch(np.median(self._equation.to_maturity(axis, self._points[axis])))
             kinks.sort(key=lambda x: float(abs(stretch(x) - centre)))  # noqa: B023
             if set(kinks[most:]) & set(self.findings.discontinuities.get(axis, ())):
                 _record(self.findings.unaligned, "payoff", 1.0)
@@ -184,13 +184,13 @@ class Survey:
 
     def _probes_at_sudden_changes(self, function: ProblemFunction) -> Array:
         """Places at which a function changes suddenly from one day to the next, however narrow their range is."""
-        if function.name not in self._sudden_probes:
+        if function not in self._sudden_probes:
             days = min(math.ceil(TIME_SAMPLES_A_YEAR * (self._end - self._start)) + 8, TIME_SAMPLES[0])
             # A feature that lasts four times as long may be four times as narrow, and matter as much.
             y = np.hstack([self._sudden_changes(function, DAILY_PROBES * n, days // n + 8) for n in (1, 4)])
             # Shifting may take a probe out of so narrow a range. Its copy, shifted the other way first, comes back.
-            self._sudden_probes[function.name] = np.hstack([y, 2 * y - self._shifted(y)])
-        return self._sudden_probes[function.name]
+            self._sudden_probes[function] = np.hstack([y, 2 * y - self._shifted(y)])
+        return self._sudden_probes[function]
 
     def _sudden_changes(self, function: ProblemFunction, places: int, dates: int) -> Array:
         """Among quasi-random places, those with the largest second difference in time, on dates when it stands out."""

@@ -28,7 +28,7 @@ class ParameterDerivative:
         rise = np.where(skip_high, value, high.jet.value) - np.where(skip_low, value, low.jet.value)
         self.slope = rise / (np.where(skip_high, 0.0, up) - np.where(skip_low, 0.0, down))
         self.continuation, self.interpolated = self.slope.copy(), np.zeros(x.shape[1], bool)
-        for bound in () if snapshot.eventful else snapshot.problem.obstacles:
+        for bound in () if snapshot.on_event_date else snapshot.problem.obstacles:
             with np.errstate(invalid="ignore"):  # an obstacle is infinite where it does not apply
                 of_obstacle = (self._above.obstacle(x, bound) - self._below.obstacle(x, bound)) / self._change
             self._correct_near_boundary(x, bound, of_obstacle)
@@ -55,6 +55,8 @@ class ParameterDerivative:
     def _of_gap(self, bound: Bound, x: Array) -> Array:
         """∂(V − g)/∂p = ±2 √gap ∂√gap/∂p, since √gap is nearly linear in p and the gap is not. NaN at contact."""
         snapshots = self._below, self._snapshot, self._above
-        gaps = bound.sign * np.array([snapshot.surface(x) - snapshot.obstacle(x, bound) for snapshot in snapshots])
+        gaps = bound.sign * np.array(
+            [snapshot.value_before_events(x) - snapshot.obstacle(x, bound) for snapshot in snapshots]
+        )
         below, middle, above = np.sqrt(np.where((gaps > 0) & np.isfinite(gaps), gaps, np.nan))
         return np.asarray(bound.sign * 2 * middle * (above - below) / self._change)

@@ -122,8 +122,8 @@ class ValueCurve:
         if sigma not in self._coarse:
             request = self._task_at(sigma, numerics=self._coarse_numerics).request
             hierarchy = Hierarchy(make_plan(request, tuning.FEWEST_DEVIATIONS))
-            solved = self._run(Stepper(hierarchy.level(hierarchy.plain(1))), [])
-            self._coarse[sigma] = solved.snapshot.surface(request.points)
+            solved = self._run(Stepper(hierarchy.level(hierarchy.initial(1))), [])
+            self._coarse[sigma] = solved.snapshot.value_before_events(request.points)
         return self._coarse[sigma]
 
     def accurate(self, sigma: float, index: int) -> Point:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from stockloan_fem import checks
-from stockloan_fem.adaptivity.refinement import Outcome
+from stockloan_fem.adaptivity.estimate import Estimate
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.evaluation import boundary, smooth_pasting
 from stockloan_fem.evaluation.snapshot import Snapshot, with_first_state
@@ -20,7 +20,7 @@ from stockloan_fem.pricing.bumps import Bumps, ParameterDerivative
 from stockloan_fem.pricing.report import DELTAS, STEEPNESS, Report
 from stockloan_fem.problem import Array, Problem, derivatives, inspection
 from stockloan_fem.runtime import interrupts
-from stockloan_fem.stepping.marching import Budget, OutOfTime, Part, Runner, Solved
+from stockloan_fem.stepping.marching import Budget, OutOfTime, Runner, Solved, WeightedLevel
 from stockloan_fem.stepping.stepper import Stepper
 
 PARAMETERS = {"vega": "volatility", "rho": "rate"}
@@ -60,23 +60,23 @@ class Sensitivities:
             )
         return None
 
-    def refine(self, outcomes: Iterator[Outcome], x: Array, run: Runner, budget: Budget) -> tuple[Outcome, Report]:
-        """The first of the ever finer `outcomes` whose Greeks are accurate enough, or the last within the limits."""
-        outcome = next(outcomes)
-        report = Report(outcome.parts, x, outcome.evidence)
+    def refine(self, estimates: Iterator[Estimate], x: Array, run: Runner, budget: Budget) -> tuple[Estimate, Report]:
+        """The first of the ever finer `estimates` whose Greeks are accurate enough, or the last within the limits."""
+        estimate = next(estimates)
+        report = Report(estimate.parts, x, estimate)
         self.add_to(report, run, budget)
-        finer = itertools.islice(outcomes, FURTHER_LEVELS[len(x) - 1])
+        finer = itertools.islice(estimates, FURTHER_LEVELS[len(x) - 1])
         with contextlib.suppress(OutOfTime, SolveError, TooLarge):  # the last answer stands, with its estimates
             while not self._accurate_enough(report) and (trial := next(finer, None)):
-                better = Report(trial.parts, x, trial.evidence)
+                better = Report(trial.parts, x, trial)
                 if not self.add_to(better, run, budget):
                     break
-                outcome, report = trial, better
-        return outcome, report
+                estimate, report = trial, better
+        return estimate, report
 
     def add_to(self, report: Report, run: Runner, budget: Budget | None = None) -> bool:
         """Return whether there was time to bump every level. If not, the Greeks come from the coarser levels."""
-        pairs = report.evidence.comparisons if report.evidence else []
+        pairs = report.estimate.comparisons if report.estimate else []
         levels = sorted(
             dict.fromkeys(s for parts in (report.parts, *itertools.chain(*pairs)) for _, s in parts), key=_work
         )
@@ -92,7 +92,7 @@ class Sensitivities:
         for name in self.names:
             if delta := self._deltas[name]:
                 report.figures[name] = report.figures[delta]
-                report.errors |= {name: report.errors[delta]} if report.evidence else {}
+                report.errors |= {name: report.errors[delta]} if report.estimate else {}
             elif done == levels:
                 self._add_extrapolated(name, report, levels)
             elif done:
@@ -105,7 +105,7 @@ class Sensitivities:
     def _add_extrapolated(self, name: str, report: Report, levels: list[Solved]) -> None:
         found = {solved: self._derivative(name, report, solved) for solved in levels}
 
-        def extrapolated(parts: Sequence[Part]) -> Array:
+        def extrapolated(parts: Sequence[WeightedLevel]) -> Array:
             return report.extrapolate(parts, lambda solved: found[solved].continuation, found[parts[-1][1]].slope)[None]
 
         # A central difference has a relative error of about STEP², which the mesh's error may cancel between levels.
@@ -113,8 +113,8 @@ class Sensitivities:
         report.add({name: STEEPNESS**2 * STEP / max(self._steps[name])}, extrapolated, relative)
 
     def _add_from_coarser(self, name: str, report: Report, levels: list[Solved]) -> None:
-        assert report.evidence is not None
-        count, scale = len(report.evidence.estimates), report.finest.snapshot.problem.scale
+        assert report.estimate is not None
+        count, scale = len(report.estimate.errors), report.finest.snapshot.problem.scale
         *coarser, last = (self._derivative(name, report, solved).slope[:count] for solved in levels[-2:])
         error = np.abs(last - coarser[0]) + 0.05 * np.abs(last) if coarser else np.abs(last)
         report.figures[name], report.errors[name] = last, error + ABSOLUTE_AIM * scale
@@ -149,7 +149,7 @@ class Sensitivities:
     def _choose_steps(self, name: str, report: Report) -> tuple[float, float]:
         """The steps down and up. They must move the boundary past nodes, whose ripples would else count as slope."""
         value = parameter_of(self._market, PARAMETERS[name]) or 0.0
-        if report.evidence is None:
+        if report.estimate is None:
             step = max(5e-3 * value, 1e-4) if name == "vega" else 2e-4
             return step, step
         domain = report.finest.level.plan.domain

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stockloan_fem import checks
-from stockloan_fem.adaptivity.refinement import Outcome, refine
+from stockloan_fem.adaptivity.estimate import Estimate
+from stockloan_fem.adaptivity.refinement import refine
 from stockloan_fem.calendars import Calendar, Time
 from stockloan_fem.contracts.contract import Contract, calendar_of, resolve
 from stockloan_fem.errors import InputError, SolveError
@@ -27,7 +28,7 @@ from stockloan_fem.problem import Problem
 from stockloan_fem.problem.numerics import settings
 from stockloan_fem.problem.points import as_points
 from stockloan_fem.runtime.backend import MPI, shared_comm
-from stockloan_fem.stepping.marching import Budget, Part, Runner
+from stockloan_fem.stepping.marching import Budget, Runner, WeightedLevel
 from stockloan_fem.stepping.stepper import Stepper
 
 POINT_FIELDS = {field.name for field in dataclasses.fields(Point)}
@@ -75,31 +76,31 @@ def make_task(
         raise InputError("at is missing: give the points at which to report the value")
     date = checks.date("time", time, problem.maturity)
     request = Request(problem, as_points(problem, at), date, settings(keys), shared_comm(comm))
-    if doubt := origins.doubt(market, date):
+    if doubt := origins.origin_warning(market, date):
         warnings.warn(doubt, stacklevel=3)
     greeks = Sensitivities(contract, market, request.problem, greeks).names
     return PricingTask(contract, market, request, calendar_of(contract, market, time), greeks)
 
 
-def solve(task: PricingTask, run: Runner) -> tuple[Sequence[Part], list[Point], dict[str, Any], str | None]:
+def solve(task: PricingTask, run: Runner) -> tuple[Sequence[WeightedLevel], list[Point], dict[str, Any], str | None]:
     """Returns the weighted levels, the results at the points, the statistics, and why the tolerance was missed."""
     request, began = task.request, clock.perf_counter()
     sensitivities = Sensitivities(task.contract, task.market, request.problem, task.greeks)
     try:
-        outcome: Outcome | None = None
+        estimate: Estimate | None = None
         if request.numerics.fixed:
             report = Report([(1.0, run(Stepper(level.fixed(make_plan(request))), []))], request.points)
             sensitivities.add_to(report, run)
         else:
             budget = Budget(request.numerics.time_limit, request.comm)
-            outcome, report = sensitivities.refine(refine(request, run, budget), request.points, run, budget)
+            estimate, report = sensitivities.refine(refine(request, run, budget), request.points, run, budget)
         points = _with_contract_figures(report.points(), task)
     except OverflowError as error:
         raise SolveError("a value is too large for double precision: check the rates and the maturity") from error
     if not all(math.isfinite(point.value) for point in points):
         raise SolveError("the value is not finite: check the problem's formulas")
-    stats = _statistics(report.parts, outcome) | {"seconds": clock.perf_counter() - began}
-    return report.parts, points, stats, _why_missed(request, outcome)
+    stats = _statistics(report.parts, estimate) | {"seconds": clock.perf_counter() - began}
+    return report.parts, points, stats, _why_missed(request, estimate)
 
 
 def _with_contract_figures(points: list[Point], task: PricingTask) -> list[Point]:
@@ -129,21 +130,21 @@ def _column(name: str, figure: Any, count: int) -> list[Any]:
         raise InputError(f"figures gives {name} = {checks.show(figure)}: give a number for each point") from error
 
 
-def _why_missed(request: Request, outcome: Outcome | None) -> str | None:
-    if outcome is None or outcome.stop_reason is None:
+def _why_missed(request: Request, estimate: Estimate | None) -> str | None:
+    if estimate is None or estimate.stop_reason is None:
         return None
-    estimate, tolerance = outcome.evidence.estimates.max(), request.tolerance
-    if estimate <= tolerance:
+    error, tolerance = estimate.errors.max(), request.tolerance
+    if error <= tolerance:
         verdict = (
             f"the tolerance {tolerance:.1e} was not shown to be met: the levels had not yet converged regularly "
-            f"enough for their error estimate, {estimate:.1e}, to be believed"
+            f"enough for their error estimate, {error:.1e}, to be believed"
         )
     else:
-        verdict = f"the error estimate is {estimate:.1e}, and the tolerance {tolerance:.1e} was not shown to be met"
-    return f"{verdict}. Refinement was stopped by {outcome.stop_reason}"
+        verdict = f"the error estimate is {error:.1e}, and the tolerance {tolerance:.1e} was not shown to be met"
+    return f"{verdict}. Refinement was stopped by {estimate.stop_reason}"
 
 
-def _statistics(parts: Sequence[Part], outcome: Outcome | None) -> dict[str, Any]:
+def _statistics(parts: Sequence[WeightedLevel], estimate: Estimate | None) -> dict[str, Any]:
     finest = parts[-1][1]
     plan = finest.level.plan
     return {
@@ -157,9 +158,9 @@ def _statistics(parts: Sequence[Part], outcome: Outcome | None) -> dict[str, Any
         "coordinates": list(plan.domain.equation.coordinates),
         "mesh_growth": [float(rate) for rate in plan.domain.equation.frame.growth],
         "transport": plan.method.transport,
-        "levels": outcome.levels if outcome else 1,
+        "levels": estimate.levels if estimate else 1,
         "extrapolated": len(parts) > 1,
         "residual": finest.residual,
-        "tolerance": plan.request.tolerance if outcome else None,
-        "converged": outcome.stop_reason is None if outcome else None,
+        "tolerance": plan.request.tolerance if estimate else None,
+        "converged": estimate.stop_reason is None if estimate else None,
     }

@@ -211,7 +211,7 @@ class Grid(Space):
             return averaged(self.axes[0])
         return np.asarray(averaged(self.axes[0]) + averaged(self._shear) * (cells.nodes[1] - self.box[1, 0]))
 
-    def upright(self) -> "Grid":
+    def unsheared_grid(self) -> "Grid":
         if self._shear is None:
             return self
         return Grid(self.comm, self.axes, self.degree, None, self._advected, self._in_blocks)

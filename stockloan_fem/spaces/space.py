@@ -127,7 +127,7 @@ class Space(abc.ABC):
         return None
 
     @abc.abstractmethod
-    def upright(self) -> "Space":
+    def unsheared_grid(self) -> "Space":
         """A tensor mesh without shear that is about as fine, or this space if it is one. Collective."""
 
     @abc.abstractmethod

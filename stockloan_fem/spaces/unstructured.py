@@ -69,7 +69,7 @@ class Unstructured(Space):
         for ids, numbers in comm.allgather((self.cell_ids, numbering[connectivity[:, self.element.order]])):
             self._numbers[ids] = numbers
 
-    def upright(self) -> Space:
+    def unsheared_grid(self) -> Space:
         shares = np.linspace(0, 1, 2 * round(self.cell_count ** (1 / self.dim)) + 1)
         axes = [np.unique(np.quantile(row, shares, method="nearest")) for row in self._tiling.vertices]
         return Grid(self.comm, axes, self.degree)

@@ -49,7 +49,7 @@ def _equally_fine(outer: Level, plan: Plan) -> Level:
     domain, dim = plan.domain, plan.domain.dim
     cells = outer.cells if len(outer.cells) == dim else [round(outer.cells[0] ** (1 / dim))] * dim
     axes = [
-        straighten(kind, axis.shared((1 if index else FINER) * count + len(axis.breaks)))
+        straighten(kind, axis.with_cells((1 if index else FINER) * count + len(axis.breaks)))
         for index, (kind, axis, count) in enumerate(zip(domain.equation.coordinates, domain.grading.axes, cells))
     ]
     periods = len(plan.time_grid.first_counts(1))
@@ -78,7 +78,7 @@ class Evolution:
     def __call__(self, t: float, x: Array) -> Array:
         if len(self._snapshots) == 1:
             equation = self._snapshots[0].equation  # a steady state moves with its mesh
-            return equation.unit(t) * self._snapshots[0].surface(
+            return equation.unit(t) * self._snapshots[0].value_before_events(
                 equation.to_states(equation.start, equation.to_mesh(t, x))
             )
         if not self._times[0] - BEYOND_THE_DATES <= t <= self._times[-1] + BEYOND_THE_DATES:
@@ -92,10 +92,11 @@ class Evolution:
         chosen = near[:1] or list(range(max(min(after - 2, last - 3), first), last + 1))[:4]
         # The period's earliest snapshot counts as it is after its date's events, and its latest as it is before.
         values = [
-            self._after(k, x) if k == first and t > self._times[k] else self._snapshots[k].surface(x) for k in chosen
+            self._after(k, x) if k == first and t > self._times[k] else self._snapshots[k].value_before_events(x)
+            for k in chosen
         ]
         return np.asarray(lagrange(np.array([self._times[k] for k in chosen]), t) @ values)
 
     def _after(self, index: int, x: Array) -> Array:
         snapshot = self._snapshots[index]
-        return events.admissible(snapshot.problem, snapshot.time + events.INSTANT, x, snapshot.after(x))
+        return events.admissible(snapshot.problem, snapshot.time + events.INSTANT, x, snapshot.value_after_events(x))

@@ -48,7 +48,7 @@ class Solved:
     regimes: tuple[Snapshot, ...] = ()  # the solution in every regime, if there are several
 
 
-type Part = tuple[float, Solved]  # (wᵢ, Vᵢ) in the Richardson extrapolation V = Σ wᵢ Vᵢ, the finest level last
+type WeightedLevel = tuple[float, Solved]  # (wᵢ, Vᵢ) in the Richardson extrapolation V = Σ wᵢ Vᵢ, the finest level last
 #: A function like `march`, which may add observers or resume from a checkpoint.
 type Runner = Callable[[Stepper, Sequence[Observer]], Solved]
 

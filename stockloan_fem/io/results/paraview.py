@@ -76,7 +76,7 @@ def _nodes(snapshot: Snapshot) -> tuple[Array, Array]:
 def _sample(snapshot: Snapshot, x: Array) -> dict[str, Array]:
     """The fields at this rank's points `x`. On an event's date the value is the one before the event, as prices are."""
     space, equation, t = snapshot.space, snapshot.equation, snapshot.time
-    if snapshot.eventful:
+    if snapshot.on_event_date:
         value = before_events(equation, space, None if snapshot.at_maturity else snapshot.fields.value, t, False)(x)
     else:
         value = sampled(equation, space, snapshot.fields.value, t, x)

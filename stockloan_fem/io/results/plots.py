@@ -17,7 +17,7 @@ from stockloan_fem.pricing.points import Point
 from stockloan_fem.pricing.report import Report
 from stockloan_fem.problem import Array, Bound, expressions
 from stockloan_fem.runtime import caches
-from stockloan_fem.stepping.marching import Part
+from stockloan_fem.stepping.marching import WeightedLevel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +38,7 @@ class SolutionPlots:
     show are held at the first point's.
     """
 
-    def __init__(self, parts: Sequence[Part], points: Sequence[Point]) -> None:
+    def __init__(self, parts: Sequence[WeightedLevel], points: Sequence[Point]) -> None:
         self._parts, self._points, self._snapshot = parts, points, parts[-1][1].snapshot
         self._problem, self._time = parts[-1][1].level.plan.request.problem, self._snapshot.time
         self._names, self._ends = [state.name for state in self._problem.states], window(self._snapshot)

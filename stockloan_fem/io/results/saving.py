@@ -17,7 +17,7 @@ from stockloan_fem.pricing.solve import PricingTask
 from stockloan_fem.problem import Array, Problem
 from stockloan_fem.runtime import files
 from stockloan_fem.stepping.history import History
-from stockloan_fem.stepping.marching import Part, Runner, march
+from stockloan_fem.stepping.marching import Runner, WeightedLevel, march
 from stockloan_fem.stepping.stepper import Stepper
 
 
@@ -35,7 +35,7 @@ def later_dates(dates: Any, time: float, problem: Problem) -> list[float]:
 def save(
     place: Path,
     task: PricingTask,
-    parts: Sequence[Part],
+    parts: Sequence[WeightedLevel],
     points: Sequence[Point],
     summary: dict[str, Any],
     dates: Any,
