@@ -67,7 +67,7 @@ class Refinement:
         self._best: Estimate | None = None
 
     def first_estimate(self, narrower: Estimate | None) -> Estimate:
-        """`narrower` is the estimate on the previous domain. It is returned if this domain fails with a larger error."""
+        """`narrower` is the estimate on the previous domain. It is returned if this one fails with a larger error."""
         self._best = narrower
         try:
             reason = self._refine()
