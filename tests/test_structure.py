@@ -11,7 +11,7 @@ from pytest import approx
 import stockloan_fem as sl
 from stockloan_fem.extend import AFTER, TIME, Contract, Formula, Rule, S, Symbol, Terms, grown, maximum, minimum, record
 from stockloan_fem.markets.curves import Curve
-from stockloan_fem.markets.formulas import expression
+from stockloan_fem.markets.formula_structure import expression
 from stockloan_fem.planning import steadiness
 from stockloan_fem.planning.plan import make_plan
 from stockloan_fem.planning.request import Request
