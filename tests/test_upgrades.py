@@ -35,14 +35,14 @@ def begun(name, by, share=0.5):
 
 
 def other_mesh(patch):
-    plain = Axis.shared
+    plain = Axis.with_cells
 
     def shared(*arguments):
         vertices = plain(*arguments)
         vertices[1] = 0.9 * vertices[1] + 0.1 * vertices[0]
         return vertices
 
-    patch.setattr(Axis, "shared", shared)
+    patch.setattr(Axis, "with_cells", shared)
 
 
 def other_domain(patch):
