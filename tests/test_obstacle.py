@@ -139,3 +139,13 @@ def test_the_guard_ends_a_cycle(in_lines):
 def test_warm_starts_leave_little_to_do():
     stats = sl.price(*PUT, at=[100], cells=100, steps=400).stats
     assert stats["obstacle_iterations"] < 1.3 * stats["steps"]
+
+
+def test_a_block_solver_answers_petsc_s_monitor(capfd):
+    put, market = (
+        sl.Option(right="put", strike=1, maturity=1, exercise="american"),
+        sl.BlackScholes(rate=0.05, volatility=0.2),
+    )
+    sl.price(put, market, at=1, cells=[10], steps=2, petsc_options={"ksp_monitor": None})
+    residuals = [float(line.split()[-1]) for line in capfd.readouterr().out.splitlines()]
+    assert len(residuals) == 2 and max(residuals) < 1e-10

@@ -15,6 +15,7 @@ from stockloan_fem.runtime.backend import MPI, PETSc
 
 MAX_ITERATIONS = 1000
 REFINEMENTS = 5  # solves with the same active set, for a linear solver that is not exact
+MONITORS = "-ksp_monitor", "-ksp_monitor_true_residual", "-ksp_converged_reason"  # which a block solver answers itself
 _BLOCK_SOLVE = PETSc.Log.Event("BlockSolve")  # a line of -log_view
 
 
@@ -38,6 +39,7 @@ class ActiveSet:
 
     def __init__(self, system: ObstacleSystem) -> None:
         self._blocks: BlockSolver | None = None
+        self._monitored = bool(system.blocks) and any(map(PETSc.Options().hasName, MONITORS))
         if blocks := system.blocks:
             self._blocks = LineSolver(system) if len(blocks.shape) == blocks.values == 1 else MultifrontalSolver(system)
             self._views, self._revision = linear.requested_views(system, self._blocks.description), -1
@@ -49,6 +51,8 @@ class ActiveSet:
         for attempt in range(2 * REFINEMENTS if self._blocks else MAX_ITERATIONS):
             iterations += self._solve_blocks(system, attempt) if self._blocks else self._solve_reduced(system)
             residual, changes = system.check(multiplied=bool(self._blocks))
+            if self._monitored:
+                PETSc.Sys.Print(f"  {iterations} Block solver, complementarity residual {residual:e}", comm=system.comm)
             if residual == np.inf or (not changes and residual <= TOLERANCE):
                 return iterations
             unchanged = 0 if changes else unchanged + 1
