@@ -37,9 +37,8 @@ class Assembler:
         self._vertices, self._nodes = self._mesh.geometry.dofmaps[0], self._space.dofmap.list
         symbolic = ufl.FunctionSpace(ufl.Mesh(element.geometry), element.ufl)
         coefficients = [ufl.Coefficient(symbolic) for _ in forms.names(range(element.dim))]
-        self._weak_form = forms.WeakForm(
-            ufl.TrialFunction(symbolic), ufl.TestFunction(symbolic), coefficients, quadrature
-        )
+        u, v = ufl.TrialFunction(symbolic), ufl.TestFunction(symbolic)
+        self._weak_form = forms.WeakForm(u, v, coefficients, quadrature)
         self._forms: dict[tuple[str, int | None], fem.Form] = {}
         self._matrix = fem.create_matrix(self._form("stiffness"))
         # Where each cell's entries lie in that matrix.
@@ -53,7 +52,7 @@ class Assembler:
         Aᵢⱼ/(hᵢ hⱼ), bᵢ/hᵢ and c, times the area. This is the form's tensor representation.
         """
         if not cells.rectangular or self._element.dim > 2:  # for a hexahedron that costs more than quadrature
-            return self._matrices(self._form("stiffness"), fem.IntegralType.cell, cells, coefficients, chosen)
+            return self._matrices(self._form("stiffness"), cells, coefficients, chosen)
         corners, tensor = cells.corners(chosen), self._reference_tensor
         h = corners[:, :, -1] - corners[:, :, 0]
         volume = h.prod(axis=0) * (1.0 if cells.thickness is None else cells.thickness[chosen])
@@ -71,39 +70,34 @@ class Assembler:
 
     def facet_matrices(self, integral: str, facet: int, cells: Cells, coefficients: Array, chosen: Array) -> Array:
         """The element matrices of one of the `WeakForm`'s fluxes, through the same facet of each chosen cell."""
-        form = self._form(integral, facet)
         # DOLFINx hands a form only the coefficients that it uses, and a flux uses A alone.
         used = coefficients[:, : len(forms.pairs(self._element.dim))]
-        return self._matrices(form, fem.IntegralType.exterior_facet, cells, used, chosen)
+        return self._matrices(self._form(integral, facet), cells, used, chosen)
 
     def moments(self, cells: Cells, axis: int | None = None, chosen: Array | slice = slice(None)) -> Array:
         """∫ v for each node of each chosen cell, or ∫ ∂v along one of the cells' axes."""
         form, corners = self._form("moments"), cells.corners(chosen)
         selector = np.eye(self._element.dim + 1)[0 if axis is None else axis + 1]
-        found, nothing = (
-            np.empty((corners.shape[1], self._nodes.shape[1])),
-            {(fem.IntegralType.cell, 0): np.empty((0, 0))},
-        )
+        moments = np.empty((corners.shape[1], self._nodes.shape[1]))
+        no_coefficients = {(fem.IntegralType.cell, 0): np.empty((0, 0))}
         for batch, count in self._batches(corners):
             vector = np.zeros(self._nodes.size)
-            fem.assemble_vector(vector, form, constants=selector, coeffs=nothing)
-            found[batch] = vector[self._nodes[:count]]
-        return found if cells.thickness is None else found * cells.thickness[chosen, None]
+            fem.assemble_vector(vector, form, constants=selector, coeffs=no_coefficients)
+            moments[batch] = vector[self._nodes[:count]]
+        return moments if cells.thickness is None else moments * cells.thickness[chosen, None]
 
-    def _matrices(
-        self, form: fem.Form, kind: fem.IntegralType, cells: Cells, coefficients: Array, chosen: Array | slice
-    ) -> Array:
-        coefficients, data = coefficients[chosen], self._matrix.data
-        found = np.empty((len(coefficients), *self._entries.shape[1:]))
+    def _matrices(self, form: fem.Form, cells: Cells, coefficients: Array, chosen: Array | slice) -> Array:
+        coefficients, data, (kind,) = coefficients[chosen], self._matrix.data, form.integral_types
+        matrices = np.empty((len(coefficients), *self._entries.shape[1:]))
         packed, no_constants = np.zeros((self._size, *coefficients.shape[1:])), np.empty(0)
         by_integral = {(kind, 0): packed.reshape(self._size, -1)}
         for batch, count in self._batches(cells.corners(chosen)):
             packed[:count], data[:] = coefficients[batch], 0.0
             fem.assemble_matrix(self._matrix, form, constants=no_constants, coeffs=by_integral)
-            found[batch] = data[self._entries[:count]]
+            matrices[batch] = data[self._entries[:count]]
         if cells.thickness is not None:
-            found *= cells.thickness[chosen, None, None]
-        return found
+            matrices *= cells.thickness[chosen, None, None]
+        return matrices
 
     def _batches(self, corners: Array) -> Iterator[tuple[slice, int]]:
         """Move the loose cells onto each batch of real ones in turn."""
@@ -115,7 +109,10 @@ class Assembler:
 
     def _form(self, integral: str, facet: int | None = None) -> fem.Form:
         if (integral, facet) not in self._forms:
-            compiled = self._compiled(integral)
+            name = f"{self._element.cell}-{self._element.degree}-{self._quadrature}-{integral}"
+            with caches.forms_folder(name) as folder:
+                options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0", *_vector_flags()]}
+                compiled = fem.compile_form(MPI.COMM_SELF, getattr(self._weak_form, integral), jit_options=options)
             spaces, domains = [self._space] * len(compiled.ufl_form.arguments()), {}
             if facet is not None:
                 facets = np.column_stack([np.arange(self._size), np.full(self._size, facet)]).astype(np.int32)
@@ -126,12 +123,6 @@ class Assembler:
             constants = dict.fromkeys(compiled.ufl_form.constants(), selector)
             self._forms[integral, facet] = fem.create_form(compiled, spaces, self._mesh, domains, functions, constants)
         return self._forms[integral, facet]
-
-    def _compiled(self, integral: str) -> fem.forms.CompiledForm:
-        name = f"{self._element.cell}-{self._element.degree}-{self._quadrature}-{integral}"
-        with caches.forms_folder(name) as folder:
-            options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0", *_vector_flags()]}
-            return fem.compile_form(MPI.COMM_SELF, getattr(self._weak_form, integral), jit_options=options)
 
 
 @functools.cache

@@ -54,10 +54,10 @@ class Velocity:
             return _mapped(self._affine_through(moved), points)
 
         def velocity(t: float, y: Array) -> Array:
-            found = self._evaluate(t, np.clip(y, self._low, self._high))  # a formula may fail outside the domain
+            v = self._evaluate(t, np.clip(y, self._low, self._high))  # a formula may fail outside the domain
             if sheared:
-                found[0] = shear * found[1]
-            return found
+                v[0] = shear * v[1]
+            return v
 
         return runge_kutta.integrate(velocity, points, time, size, self._sizes, self._space.comm)
 

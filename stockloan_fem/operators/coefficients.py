@@ -44,16 +44,16 @@ class Coefficients:
         return widths / (2 * self._space.degree**2)
 
     def by_cell_if_changed(self, t: float) -> Array | None:
-        """Shaped (cells, coefficient, node of the cell), or None if they are as at the last call. Collective."""
+        """The coefficients, shaped (cells, coefficient, node), or None if the last call gave the same. Collective."""
         if self._fitted:
             return fitted.coefficients(self._equation, self._cells, t)
-        found = self.at_nodes(t)
+        nodal = self.at_nodes(t)
         if not self._timing.constant:
-            same = self._last is not None and np.array_equal(found, self._last)
+            same = self._last is not None and np.array_equal(nodal, self._last)
             if not self._space.comm.allreduce(not same):  # as when only the advected drift depends on time
                 return None
-            self._last = found
-        packed = np.ascontiguousarray(np.take(found, self._cells.connectivity, axis=1).transpose(1, 0, 2))
+            self._last = nodal
+        packed = np.ascontiguousarray(np.take(nodal, self._cells.connectivity, axis=1).transpose(1, 0, 2))
         self._linearise_at_singular_sides(packed[:, : len(forms.pairs(len(self._cells.axes)))])
         return packed
 

@@ -10,32 +10,33 @@ from stockloan_fem.spaces.space import Space
 
 
 class Constraints:
-    """The new rows have the `entries` at the places `pattern`, as a term's do."""
+    """The new rows have the `entries` at the global rows and columns in `pattern`."""
 
     def __init__(self, pde: PDE, space: Space) -> None:
         self._equation, self._space, sides = pde.equation, space, pde.sides
         self._values: list[tuple[Expression, Array, Array]] = []
         self._entries = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
-        self._free = np.ones(space.size)
+        self._constrained = np.zeros(space.size, bool)
         for side in sides:  # first, because at a corner a given value wins over extrapolation
             if isinstance(side.condition, Value):
-                rows = self._take(side)
+                rows = self._constrain(side)
                 self._values.append((side.condition.value, rows, space.nodes[:, rows]))
         for side in sides:
             if isinstance(side.condition, Extrapolate):
-                self._extrapolate(side, self._take(side))
+                self._extrapolate(side, self._constrain(side))
         #: The owned nodes whose rows are replaced.
-        self.rows = np.flatnonzero(self._free == 0)
+        self.rows = np.flatnonzero(self._constrained)
         rows, columns, self.entries = (np.concatenate(part) for part in zip(*self._entries))
         self.pattern, self.exist = (rows + space.offset, columns), len(self._entries) > 1
         self.extrapolate = any(isinstance(side.condition, Extrapolate) for side in sides)
         self._steady = all(side.steady for side in sides if isinstance(side.condition, Value))
         self._loads: Array | None = None
 
-    def _take(self, side: Side) -> Array:
+    def _constrain(self, side: Side) -> Array:
+        """Put 1 on the diagonal for the side's nodes that no other side has taken, and return those nodes."""
         space = self._space
-        rows = np.flatnonzero(space.on_side(side.axis, side.end, space.nodes) & (self._free == 1))
-        self._free[rows] = 0.0
+        rows = np.flatnonzero(space.on_side(side.axis, side.end, space.nodes) & ~self._constrained)
+        self._constrained[rows] = True
         self._entries.append((rows, rows + space.offset, np.ones(len(rows))))
         return rows
 

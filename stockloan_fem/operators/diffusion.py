@@ -24,7 +24,7 @@ class ConvectionDiffusion(DiscreteTerm):
             for index, side in enumerate(mesh.pde.sides)
             if side.diffusive and (self._several_axes or not isinstance(side.condition, Slope | Robin))
         }
-        self._facets = [(flux, *found) for index, flux in self._fluxes.items() for found in self._facets_on(index)]
+        self._facets = [(flux, *pair) for index, flux in self._fluxes.items() for pair in self._facets_on(index)]
         self._time, self._entries = mesh.equation.start, np.empty(0)
 
     @property
@@ -37,16 +37,15 @@ class ConvectionDiffusion(DiscreteTerm):
         vertices = cells.connectivity[:, : cells.element.vertices]
         on_side = self.mesh.space.on_side(side.axis, side.end, cells.nodes)[vertices]
         chosen = [np.flatnonzero(on_side[:, facet].all(axis=1)) for facet in cells.element.facets]
-        return [(facet, found) for facet, found in enumerate(chosen) if len(found)]
+        return [(facet, indices) for facet, indices in enumerate(chosen) if len(indices)]
 
     def form(self, u: ufl.Argument, v: ufl.Argument) -> ufl.Form:
         """Where the solve works on lines or planes, the coefficients across them are zero."""
         mesh, space = self.mesh, self.mesh.space
         nodal = zip(forms.names(self._cells.axes), mesh.coefficients.at_nodes(self._time))
         owned = {name: space.scatter(self._cells.numbering, row, add=False) for name, row in nodal}
-        functions = [
-            space.function(owned.get(name, np.zeros(space.size)), name) for name in forms.names(range(space.dim))
-        ]
+        names, zero = forms.names(range(space.dim)), np.zeros(space.size)
+        functions = [space.function(owned.get(name, zero), name) for name in names]
         weak = forms.WeakForm(u, v, functions, mesh.method.numerics.quadrature)
         fluxes = (mesh.view.on_side(getattr(weak, flux), mesh.pde.sides[index]) for index, flux in self._fluxes.items())
         return sum(fluxes, weak.stiffness)
@@ -58,10 +57,10 @@ class ConvectionDiffusion(DiscreteTerm):
         matrices = self._matrices(coefficients, np.ones(len(coefficients), bool))
         if self.mesh.mass.lumped and self._several_axes:
             self._mend_degenerate_rows(coefficients, matrices)
+        entries = matrices.ravel()
         if not self.mesh.pde.timing.constant:  # otherwise they are not needed again, and are as large as K
-            self._entries = matrices.ravel()
-            return self._entries
-        return matrices.ravel()
+            self._entries = entries
+        return entries
 
     def _matrices(self, coefficients: Array, wanted: Array) -> Array:
         cells, places = self._cells, np.cumsum(wanted) - 1

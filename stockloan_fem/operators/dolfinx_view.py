@@ -24,13 +24,13 @@ class DolfinxView:
     """Every method is collective."""
 
     def __init__(self, space: Space, quadrature: str) -> None:
-        numbers = space.function(space.offset + np.arange(space.size, dtype=float), "number")
-        self._space, self.function_space, self._mesh = space, numbers.function_space, numbers.function_space.mesh
-        #: Our number for each of DOLFINx's nodes on this rank, ghosts included.
-        self._ours = numbers.x.array.astype(PETSc.IntType)
+        self.function_space, numbering = space.dolfinx_space
+        self._space, self._mesh = space, self.function_space.mesh
+        #: The package's global index of each of DOLFINx's nodes on this rank, ghosts included.
+        self._numbering = numbering.astype(PETSc.IntType)
         self._owned = self.function_space.dofmap.index_map.size_local
         self.trial, self.test = ufl.TrialFunction(self.function_space), ufl.TestFunction(self.function_space)
-        #: With the quadrature of the mass matrix.
+        #: The cell measure, with the quadrature of the mass matrix.
         self.dx = ufl.Measure("dx", self._mesh, metadata=forms.quadrature_rules(space.element.ufl, quadrature)[1])
 
     def on_side(self, form: ufl.Form, side: Side) -> ufl.Form:
@@ -50,24 +50,24 @@ class DolfinxView:
 
     @functools.cached_property
     def _tags(self) -> dolfinx.mesh.MeshTags:
-        dim, found = self._space.dim - 1, []
+        dim, by_side = self._space.dim - 1, []
         for axis, end in np.ndindex(self._space.dim, 2):
             place, slack = self._space.box[axis, end], 1e-14 * np.abs(self._space.box[axis]).max()
             is_on_side = lambda x: np.abs(x[axis] - place) <= slack  # noqa: B023, E731
-            found.append(dolfinx.mesh.locate_entities_boundary(self._mesh, dim, is_on_side))
-        facets, sides = np.concatenate(found), np.repeat(np.arange(len(found), dtype=np.int32), list(map(len, found)))
+            by_side.append(dolfinx.mesh.locate_entities_boundary(self._mesh, dim, is_on_side))
+        facets, sides = np.concatenate(by_side), np.arange(len(by_side), dtype=np.int32).repeat(list(map(len, by_side)))
         return dolfinx.mesh.meshtags(self._mesh, dim, np.sort(facets), sides[np.argsort(facets)])
 
     def assembled(self, form: ufl.Form) -> tuple[Array, Array, Array]:
-        """This rank's entries of a bilinear form's matrix, with their rows and columns in our numbering."""
+        """The rows, columns and entries of a bilinear form's matrix on this rank, in the package's numbering."""
         with caches.forms_folder(f"shown-{form.signature()[:16]}") as folder:
             matrix = fem.assemble_matrix(fem.form(form, jit_options={"cache_dir": folder}, jit_comm=MPI.COMM_SELF))
         # Rows of ghost nodes are kept too, for PETSc to add to their owners'. So no further columns arise.
-        kept = matrix.indices < len(self._ours)
-        rows = np.repeat(self._ours, np.diff(matrix.indptr))
-        return rows[kept], self._ours[matrix.indices[kept]], matrix.data[kept]
+        kept = matrix.indices < len(self._numbering)
+        rows = np.repeat(self._numbering, np.diff(matrix.indptr))
+        return rows[kept], self._numbering[matrix.indices[kept]], matrix.data[kept]
 
     def renumbered(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """A copy in DOLFINx's numbering."""
-        permutation = self._space.matrix(self._ours[: self._owned, None].copy(), np.ones((self._owned, 1)))
+        """A copy of the matrix in DOLFINx's numbering."""
+        permutation = self._space.matrix(self._numbering[: self._owned, None].copy(), np.ones((self._owned, 1)))
         return permutation.matMult(matrix).matMult(permutation.transpose(PETSc.Mat()))

@@ -1,7 +1,5 @@
 """One regime's forms and matrices, as `Stepper` shows them to a DOLFINx user."""
 
-import dataclasses
-
 import numpy as np
 
 from stockloan_fem.errors import InputError
@@ -12,6 +10,7 @@ from stockloan_fem.operators.transport import Transport
 from stockloan_fem.planning.timegrid import Step
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import PETSc
+from stockloan_fem.spaces.space import triplets
 
 import ufl  # isort: skip
 
@@ -19,7 +18,7 @@ ROUNDING = 1e-9  # of a row's largest entry
 
 
 class Export:
-    """With the coefficients of one `step`, in terms of its own so that the solve's stay as they are. Collective."""
+    """Builds the terms anew for one `step`, since the solve's terms keep the state of its last step. Collective."""
 
     def __init__(self, solving: Discretisation, step: Step) -> None:
         self._mesh = mesh = Discretisation(solving.pde, solving.method, solving.space, solving.mass)
@@ -38,24 +37,18 @@ class Export:
         """The solve's K is the stiffness and the correction together."""
         mesh = self._mesh
         rows, columns = map(np.concatenate, zip(*(term.pattern for term in self._terms)))
-        stiffness = self._matrix(rows, columns, np.concatenate(self._entries))
-        correction = self._beyond_the_form(stiffness) if self._has_forms else stiffness.duplicate()
+        stiffness = mesh.space.square_matrix(rows, columns, np.concatenate(self._entries))
+        correction = self._correction(stiffness) if self._has_forms else stiffness.duplicate()
         stiffness.axpy(-1.0, correction)
         transport = mesh.mass.matrix
         if mesh.velocity:  # without the sides' conditions, a foot beyond a side counts as on it
-            bare = Discretisation(dataclasses.replace(mesh.pde, sides=[]), mesh.method, mesh.space, mesh.mass)
-            transport = Transport(bare, mesh.velocity, self._step.early, self._step.size).matrix()
-        found = {"mass": mesh.mass.matrix, "stiffness": stiffness, "correction": correction, "transport": transport}
-        return {name: mesh.view.renumbered(matrix) for name, matrix in found.items()}
+            transport = Transport(mesh, [], self._step.early, self._step.size).matrix()
+        named = {"mass": mesh.mass.matrix, "stiffness": stiffness, "correction": correction, "transport": transport}
+        return {name: mesh.view.renumbered(matrix) for name, matrix in named.items()}
 
-    def _matrix(self, rows: Array, columns: Array, entries: Array) -> PETSc.Mat:
-        matrix = self._mesh.space.square_matrix(rows, columns)
-        matrix.setValuesCOO(entries)
-        return matrix
-
-    def _beyond_the_form(self, stiffness: PETSc.Mat) -> PETSc.Mat:
-        """Where diffusion vanishes, the solve alters single rows and cells for stability, which no form can express."""
-        difference = self._matrix(*self._mesh.view.assembled(-self.forms()["stiffness"]))
+    def _correction(self, stiffness: PETSc.Mat) -> PETSc.Mat:
+        """K less the form's matrix. Where diffusion vanishes, the solve alters single rows and cells for stability."""
+        difference = self._mesh.space.square_matrix(*self._mesh.view.assembled(-self.forms()["stiffness"]))
         difference.axpy(1.0, stiffness)
         same = np.flatnonzero(_largest_in_rows(difference) <= ROUNDING * _largest_in_rows(stiffness))
         difference.zeroRows((same + self._mesh.space.offset).astype(PETSc.IntType), 0.0)
@@ -63,7 +56,6 @@ class Export:
 
 
 def _largest_in_rows(matrix: PETSc.Mat) -> Array:
-    starts, _, entries = matrix.getValuesCSR()
-    largest = np.zeros(len(starts) - 1)
-    np.maximum.at(largest, np.repeat(np.arange(len(largest)), np.diff(starts)), np.abs(entries))
+    (rows, _, entries), largest = triplets(matrix), np.zeros(matrix.getLocalSize()[0])
+    np.maximum.at(largest, rows - matrix.getOwnershipRange()[0], np.abs(entries))
     return largest

@@ -13,7 +13,7 @@ from stockloan_fem.spaces.space import Cells
 
 
 def coefficients(equation: Equation, cells: Cells, t: float) -> Array:
-    """Shaped (cells, coefficient, node of the cell)."""
+    """The fitted diffusion, the drift b̃ and the discount, shaped (cells, coefficient, node of the cell)."""
     ends = cells.corners()[0]
     width = ends[:, 1] - ends[:, 0]
     at_ends = equation.diffusion(t, cells.nodes)[0, 0, cells.connectivity]

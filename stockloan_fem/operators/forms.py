@@ -32,7 +32,7 @@ def pack(diffusion: Array, drift: Array, discount: Array, axes: tuple[int, ...])
 
 
 def names(axes: Sequence[int]) -> list[str]:
-    """Of the coefficients for the states `axes`, in the forms' order."""
+    """The names of the coefficients for the states `axes`, in the forms' order."""
     return [*(f"A{axes[i]}{axes[j]}" for i, j in pairs(len(axes))), *(f"b{k}" for k in axes), "c"]
 
 
@@ -74,10 +74,10 @@ class WeakForm:
         else:
             diffusion = (flux + ufl.dot(ufl.div(A), gradient) * v) * dx
             self.stiffness = diffusion + (c * u - ufl.dot(b, gradient)) * v * dx(metadata=nodal)
-        #: On a side whose whole flux is taken from inside.
+        #: The boundary term on a side without a given slope, where the whole flux comes from the solution.
         self.whole_flux = -ufl.dot(n, A * gradient) * v * ds(1)
         #: On a side whose slope is given, what the mixed derivative adds to the flux.
         self.tangential_flux = -ufl.dot(n, A * (gradient - ufl.dot(n, gradient) * n)) * v * ds(1)
         #: ∫ v, or ∫ ∂v along an axis, as the constant selects.
-        self.selector = ufl.Constant(domain, shape=(dim + 1,))
-        self.moments = (self.selector[0] * v + sum(self.selector[k + 1] * v.dx(k) for k in range(dim))) * dx
+        selector = ufl.Constant(domain, shape=(dim + 1,))
+        self.moments = (selector[0] * v + sum(selector[k + 1] * v.dx(k) for k in range(dim))) * dx

@@ -8,8 +8,9 @@ from stockloan_fem.pde.equation import straighten
 from stockloan_fem.problem import Array, Jumps, Slope
 from stockloan_fem.runtime.backend import PETSc
 from stockloan_fem.spaces.element import element
+from stockloan_fem.spaces.space import triplets
 
-CELLS_BEYOND = 2  # times those within: for the formula beyond a side, whose kinks no vertex follows
+CELLS_BEYOND = 2  # times the domain's cells: for the formula beyond a side, whose kinks no vertex follows
 ROWS_AT_ONCE = 256  # of the matrix, so that memory stays small
 
 
@@ -26,25 +27,21 @@ class JumpIntegral(DiscreteTerm):
         self._grid = grid = space.unsheared_grid()
         self._to_grid = self._from_grid = None
         if grid is not space:
-            self._to_grid, self._from_grid = (
-                space.matrix(*space.basis(grid.nodes)),
-                grid.matrix(*grid.basis(space.nodes)),
-            )
-        self._element, self._kind = element(1, space.degree), mesh.equation.coordinates[0]
-        self._vertices, self._nodes = (
-            self._states(np.tile(y, (space.dim, 1)))[0] for y in (grid.vertices(0), grid.row(grid.box[1:, 0])[0])
-        )
+            self._to_grid = space.matrix(*space.basis(grid.nodes))
+            self._from_grid = grid.matrix(*grid.basis(space.nodes))
+        self._element, self._coordinate = element(1, space.degree), mesh.equation.coordinates[0]
+        self._vertices = self._states(np.tile(grid.vertices(0), (space.dim, 1)))[0]
+        self._nodes = self._states(np.tile(grid.row(grid.box[1:, 0])[0], (space.dim, 1)))[0]
         #: The first node of each of this rank's lines, in the states at the valuation date.
         self._lines = self._states(grid.nodes[:, :: len(self._nodes)])
         self._beyond = [side.beyond for side in mesh.pde.sides[:2]]
         state = mesh.equation.problem.states[0]
         self._slopes = [side.slope if isinstance(side, Slope) else None for side in (state.at_lower, state.at_upper)]
         # A formula that is steady on its side need not be so beyond it, but a number is.
-        on_sides = all(
-            side.steady and (side.condition or not slope) for side, slope in zip(mesh.pde.sides, self._slopes)
-        )
-        self.steady_source = on_sides and jumps.relative and not any(map(callable, self._beyond))
-        self._built_for: float | None = None
+        sides_steady = all(s.steady and (s.condition or not slope) for s, slope in zip(mesh.pde.sides, self._slopes))
+        self.steady_source = sides_steady and jumps.relative and not any(map(callable, self._beyond))
+        #: On a moving mesh a relative jump takes x to o + (x − o) eᶻ, and an added jump to x + z/s. This is o or s.
+        self._motion = np.nan
         if mesh.method.jumps_in_matrix:
             self.in_matrix, self.banded = True, False
             self.pattern, self._entries = self._assembled(mesh.equation.start)
@@ -77,13 +74,24 @@ class JumpIntegral(DiscreteTerm):
         return self.mesh.equation.to_states(self.mesh.equation.start, y)
 
     def _update(self, t: float) -> None:
-        """On a moving mesh, a relative jump scales the distance from an origin, and another adds z over a scale."""
+        """Build J and the weights of the points beyond each side, if the mesh's motion has changed them."""
         shift, scale = (float(column[0, 0]) for column in self._linear.placement(t))
-        if (key := -shift / scale if self._jumps.relative else scale) != self._built_for:
-            self._build(key)
+        if (motion := -shift / scale if self._jumps.relative else scale) == self._motion:
+            return
+        self._motion = motion
+        outer = [self._vertices_beyond(end) for end in (0, 1)]
+        self._points_beyond = [
+            self._vertices[[-end]]
+            if row is None
+            else np.append(row[:-1, None] + np.diff(row)[:, None] * self._element.nodes[:-1], row[-1])
+            for end, row in enumerate(outer)
+        ]
+        breaks = np.concatenate([self._vertices, *(row for row in outer if row is not None)])
+        batches = np.split(self._nodes, range(ROWS_AT_ONCE, len(self._nodes), ROWS_AT_ONCE))
+        self._within, *self._weights_beyond = map(np.vstack, zip(*(self._rows(x, breaks, outer) for x in batches)))
 
     def _assembled(self, t: float) -> tuple[tuple[Array, Array], Array]:
-        """The places and the entries of −M λ J."""
+        """The pattern and the entries of −M λ J."""
         self._update(t)
         space, grid, length = self.mesh.space, self._grid, len(self._nodes)
         lines = (grid.offset + np.arange(0, grid.size, length))[:, None] + np.arange(length)
@@ -91,14 +99,14 @@ class JumpIntegral(DiscreteTerm):
         if self._from_grid is not None:
             matrix = self._from_grid.matMult(matrix.matMult(self._to_grid))
         matrix.diagonalScale(space.wrap(np.array(self.mesh.rate(self._jumps.intensity, t))), None)
-        starts, columns, entries = self.mesh.mass.matrix.matMult(matrix).getValuesCSR()
-        rows, kept = space.offset + np.repeat(np.arange(space.size), np.diff(starts)), entries != 0
+        rows, columns, entries = triplets(self.mesh.mass.matrix.matMult(matrix))
+        kept = entries != 0
         return (rows[kept], columns[kept]), -entries[kept]
 
     def _from_outside(self, t: float) -> Array:
         """The part of E[U after a jump] that the sides' formulas give, with a row for each line."""
         total = np.zeros((self._lines.shape[1], len(self._nodes)))
-        for end, (formula, places, weights) in enumerate(zip(self._beyond, self._places_beyond, self._weights_beyond)):
+        for end, (formula, places, weights) in enumerate(zip(self._beyond, self._points_beyond, self._weights_beyond)):
             y = np.repeat(self._lines, len(places), axis=1)
             y[0] = np.tile(places, self._lines.shape[1])
             if formula is not None:
@@ -107,63 +115,46 @@ class JumpIntegral(DiscreteTerm):
                 total += self._linear.derivative(slope, 0, t, y)[:, None] * weights.T
         return total
 
-    def _build(self, key: float) -> None:
-        self._built_for = key
-        cells = [self._cells_beyond(end, key) for end in (0, 1)]
-        self._places_beyond = [
-            self._vertices[[-end]]
-            if row is None
-            else np.append(row[:-1, None] + np.diff(row)[:, None] * self._element.nodes[:-1], row[-1])
-            for end, row in enumerate(cells)
-        ]
-        breaks = np.concatenate([self._vertices, *(row for row in cells if row is not None)])
-        parts = [
-            self._rows(x, breaks, cells, key)
-            for x in np.split(self._nodes, range(ROWS_AT_ONCE, len(self._nodes), ROWS_AT_ONCE))
-        ]
-        self._within, *self._weights_beyond = (np.vstack(part) for part in zip(*parts))
+    def _landing(self, x: Array, z: Array) -> Array:
+        """Where a jump of size z takes x, with both as states at the valuation date."""
+        return self._motion + (x - self._motion) * np.exp(z) if self._jumps.relative else x + z / self._motion
 
-    def _landing(self, x: Array, z: Array, key: float) -> Array:
-        return key + (x - key) * np.exp(z) if self._jumps.relative else x + z / key
-
-    def _size(self, x: Array, landing: Array, key: float) -> Array:
+    def _jump_size(self, x: Array, landing: Array) -> Array:
         if not self._jumps.relative:
-            return (landing - x) * key
+            return (landing - x) * self._motion
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.nan_to_num(np.log((landing - key) / (x - key)), nan=-np.inf)
+            return np.nan_to_num(np.log((landing - self._motion) / (x - self._motion)), nan=-np.inf)
 
-    def _cells_beyond(self, end: int, key: float) -> Array | None:
-        """Vertices as far as a jump from a side can land, closest together at the side."""
+    def _vertices_beyond(self, end: int) -> Array | None:
+        """Vertices as far as a jump from a side can land, closest together at the side. None if no formula is read."""
         side, sizes = self._vertices[[-end]], self._jumps.rule(np.zeros((1, 0)))[0]
         farthest = sizes.max() if end else sizes.min()
-        if self._beyond[end] is None or not (self._landing(side, farthest, key) - side)[0] * (2 * end - 1) > 0:
+        if self._beyond[end] is None or not (self._landing(side, farthest) - side)[0] * (2 * end - 1) > 0:
             self._beyond[end] = None
             return None
-        return np.sort(self._landing(side, farthest * np.linspace(0, 1, CELLS_BEYOND * len(self._vertices)) ** 3, key))
+        return np.sort(self._landing(side, farthest * np.linspace(0, 1, CELLS_BEYOND * len(self._vertices)) ** 3))
 
-    def _rows(self, x: Array, breaks: Array, cells: list[Array | None], key: float) -> list[Array]:
-        """The rows of J for the nodes x, and the weights of the places beyond each side."""
-        z, chances = self._jumps.rule(self._size(x[:, None], breaks, key))
+    def _rows(self, x: Array, breaks: Array, outer: list[Array | None]) -> list[Array]:
+        """The rows of J for the nodes x, and the weights of the points beyond each side, on its `outer` vertices."""
+        z, chances = self._jumps.rule(self._jump_size(x[:, None], breaks))
         rows, columns = np.nonzero(chances)
-        landing, chances = (
-            self._landing(x[rows], z[rows, columns], key),
-            (chances / chances.sum(axis=1)[:, None])[rows, columns],
-        )
+        landing = self._landing(x[rows], z[rows, columns])
+        chances = (chances / chances.sum(axis=1)[:, None])[rows, columns]
         past = landing < self._vertices[0], landing > self._vertices[-1]
-        inside, mesh = ~(past[0] | past[1]), self._grid.vertices(0)
-        found = [self._weights(len(x), rows[inside], straighten(self._kind, landing[inside]), chances[inside], mesh)]
-        for end, (beyond, vertices) in enumerate(zip(past, cells)):
+        inside = ~(past[0] | past[1])
+        y = straighten(self._coordinate, landing[inside])
+        within, outside = self._weights(len(x), rows[inside], y, chances[inside], self._grid.vertices(0)), []
+        for end, (beyond, vertices) in enumerate(zip(past, outer)):
             if vertices is not None:
-                found.append(self._weights(len(x), rows[beyond], landing[beyond], chances[beyond], vertices))
+                outside.append(self._weights(len(x), rows[beyond], landing[beyond], chances[beyond], vertices))
                 continue
             distances = np.bincount(rows[beyond], (chances * (landing - self._vertices[-end]))[beyond], len(x))
-            found[0][:, -end] += np.bincount(rows[beyond], chances[beyond], len(x))
-            found.append(distances[:, None])
+            within[:, -end] += np.bincount(rows[beyond], chances[beyond], len(x))
+            outside.append(distances[:, None])
             if self._slopes[end] is None:  # the slope is that of the last cell
                 inner = -1 - self._element.degree if end else self._element.degree
-                secant = distances / (self._nodes[-end] - self._nodes[inner])
-                found[0][:, [-end, inner]] += np.outer(secant, [1, -1])
-        return found
+                within[:, [-end, inner]] += np.outer(distances / (self._nodes[-end] - self._nodes[inner]), [1, -1])
+        return [within, *outside]
 
     def _weights(self, count: int, rows: Array, landing: Array, chances: Array, vertices: Array) -> Array:
         degree, cell = self._element.degree, np.searchsorted(vertices[1:-1], landing)
@@ -174,7 +165,7 @@ class JumpIntegral(DiscreteTerm):
 
 
 def _multiplied(matrix: PETSc.Mat | None, values: Array, transposed: bool = False) -> Array:
-    """None stands for the identity."""
+    """The product with a matrix between two spaces, or with its transpose. None stands for the identity."""
     if matrix is None:
         return values
     source, result = matrix.createVecs()[:: -1 if transposed else 1]

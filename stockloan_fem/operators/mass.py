@@ -10,7 +10,7 @@ from stockloan_fem.pde.sides import Side
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import PETSc, Vector
 from stockloan_fem.spaces.element import element, lagrange
-from stockloan_fem.spaces.space import Space
+from stockloan_fem.spaces.space import Space, triplets
 
 
 class Mass:
@@ -19,11 +19,11 @@ class Mass:
     def __init__(self, space: Space, quadrature: str) -> None:
         self._space, self.lumped, self.cells = space, quadrature == "lobatto", space.sections
         self.assembler = assembler(self.cells.element, quadrature)
-        #: ∫ v for each node: the diagonal, if it is lumped.
+        #: ∫ v for each basis function v: the row sums of M, and its diagonal if M is lumped.
         self.weights = self._added_up(self.assembler.moments(self.cells), slice(None))
 
     def on_side(self, side: Side) -> Array:
-        """∮ v n on a side, which is ∫ ∂v across it. Zero if the cells do not span that state."""
+        """∮ v n on a side, as ∫ ∂v/∂y along its normal state. Zero if the cells do not span that state."""
         cells = self.cells
         if side.axis not in cells.axes:
             return np.zeros_like(self.weights)
@@ -39,23 +39,18 @@ class Mass:
         space, cells = self._space, self.cells
         if self.lumped:
             rows = np.arange(space.offset, space.offset + space.size)
-            matrix, entries = space.square_matrix(rows, rows), self.weights
-        else:
-            count = len(forms.names(range(space.dim)))
-            only_discount = np.zeros((len(cells.connectivity), count, cells.connectivity.shape[1]))
-            only_discount[:, -1] = 1.0
-            matrix, entries = space.square_matrix(*cells.pattern()), self.assembler.matrices(cells, only_discount)
-        matrix.setValuesCOO(entries.ravel())
-        return matrix
+            return space.square_matrix(rows, rows, self.weights)
+        # M is the weak form's matrix for A = 0, b = 0 and c = 1.
+        count = len(forms.names(range(space.dim)))
+        coefficients = np.zeros((len(cells.connectivity), count, cells.connectivity.shape[1]))
+        coefficients[:, -1] = 1.0
+        return space.square_matrix(*cells.pattern(), self.assembler.matrices(cells, coefficients).ravel())
 
-    def times(self, block: Array) -> tuple[Array, Array, Array]:
+    def kronecker(self, block: Array) -> tuple[Array, Array, Array]:
         """The rows, columns and entries of M ⊗ `block` on this rank, for several values side by side at each node."""
-        starts, columns, entries = self.matrix.getValuesCSR()
-        rows, (i, j) = self._space.offset + np.repeat(np.arange(self._space.size), np.diff(starts)), np.nonzero(block)
-        rows, columns = (
-            np.add.outer(len(block) * nodes, within).ravel() for nodes, within in ((rows, i), (columns, j))
-        )
-        return rows, columns, np.outer(entries, block[i, j]).ravel()
+        (rows, columns, entries), (i, j) = triplets(self.matrix), np.nonzero(block)
+        rows, columns = np.add.outer(len(block) * rows, i), np.add.outer(len(block) * columns, j)
+        return rows.ravel(), columns.ravel(), np.outer(entries, block[i, j]).ravel()
 
     def multiply(self, values: Array) -> Array:
         return self.weights * values if self.lumped else self._space.apply(self.matrix.mult, values)
@@ -91,7 +86,7 @@ class Mass:
 
 
 class EdgeMass:
-    """∮ u v n on a side of a plane mesh, in full. Lumped on any but Gauss–Lobatto points it would lose order."""
+    """The consistent matrix of ∮ u v n on a side of a plane mesh. Lumping loses order but on Gauss–Lobatto nodes."""
 
     def __init__(self, space: Space, side: Side) -> None:
         cells, degree, along = space.cells, space.degree, 1 - side.axis

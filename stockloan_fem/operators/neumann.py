@@ -34,7 +34,7 @@ class Neumann(DiscreteTerm):
             self.pattern = np.append(diagonal, rows), np.append(diagonal, columns)
 
     def form(self, u: ufl.Argument, v: ufl.Argument) -> ufl.Form | None:
-        """The entries' row sums, over each node's share of the side."""
+        """A Robin side's form. Its coefficient is the `entries`' row sums, divided by each node's share of the side."""
         if not self._robin:
             return None
         space, view = self.mesh.space, self.mesh.view
@@ -56,7 +56,7 @@ class Neumann(DiscreteTerm):
         if self._edges:
             a = self._in_mesh_units(self._robin.a, t, self._edges.nodes)
             entries = np.append(entries, self._on_edges * self._edges.by_column(a))
-        self._entries = -self.mesh.equation.unit(t) * entries  # a is no amount of money
+        self._entries = -self.mesh.equation.unit(t) * entries  # a is a rate, so U's unit does not scale it
         return self._entries
 
     def add_load(self, t: float, load: Array) -> None:

@@ -21,19 +21,19 @@ LARGE = 300_000  # unknowns
 
 
 def local_terms(mesh: Discretisation) -> list[DiscreteTerm]:
-    """The differential equation's own terms."""
+    """The terms of the differential equation: the weak form, the cash flow, and the sides with a given slope."""
     flow = mesh.equation.problem.cash_flow
     sides = [Neumann(mesh, side) for side in mesh.coefficients.neumann_sides]
     return [ConvectionDiffusion(mesh), *([CashFlow(mesh)] if callable(flow) or flow else []), *sides]
 
 
 def added_terms(mesh: Discretisation) -> list[DiscreteTerm]:
-    """One for each of the problem's `jumps` and `terms`."""
-    given = mesh.equation.problem.all_terms
-    found = [JumpIntegral(mesh, term) if isinstance(term, Jumps) else term.discretised(mesh) for term in given]
-    if not all(isinstance(term, DiscreteTerm) for term in found):
+    """The discrete term for each of the problem's `jumps` and `terms`."""
+    continuous = mesh.equation.problem.all_terms
+    terms = [JumpIntegral(mesh, term) if isinstance(term, Jumps) else term.discretised(mesh) for term in continuous]
+    if not all(isinstance(term, DiscreteTerm) for term in terms):
         raise InputError("terms: each needs a method discretised(mesh) that returns a DiscreteTerm")
-    return found
+    return terms
 
 
 class Operator:
@@ -54,12 +54,11 @@ class Operator:
         #: The terms in L.
         self.iterated = [(part, term) for part, term in self._terms if not term.in_matrix]
         self.banded = all(term.banded for _, term in self._terms)
+        # The constraints' entries are in the pattern too, so that a step's matrix can share it.
         self._constraints = [(part, mesh.constraints) for part, mesh in zip(self.slices, regimes)]
-        #: The entries of this rank whose rows a side's condition replaces.
-        self.constrained = np.concatenate([count * own.rows + part.start for part, own in self._constraints])
-        # The constraints' places are in the pattern too, so that a step's matrix can share it.
-        patterns = [(part, term.pattern) for part, term in self._terms]
-        patterns += [(part, own.pattern) for part, own in self._constraints]
+        patterns = [(part, contributor.pattern) for part, contributor in (*self._terms, *self._constraints)]
+        #: The unknowns of this rank whose rows a side's condition replaces.
+        self.constrained = np.concatenate([count * mesh.constraints.rows + k for k, mesh in enumerate(regimes)])
         self.stiffness = self._matrix(patterns)
         self._entries = [np.zeros(len(rows)) for _, (rows, _) in patterns]
         #: The diagonal of M if it is lumped, and else its row sums.
@@ -70,10 +69,10 @@ class Operator:
         self._time, self._epochs = np.nan, list[float]()
         self._steady_load = all(term.steady_source for _, term in self._terms)
 
-    def _matrix(self, patterns: Sequence[tuple[slice, tuple[Array, Array]]]) -> PETSc.Mat:
+    def _matrix(self, patterns: Sequence[tuple[slice, tuple[Array, Array]]], entries: Array | None = None) -> PETSc.Mat:
         places = [[part.step * indices + part.start for indices in pattern] for part, pattern in patterns]
         rows, columns = (np.concatenate(indices, dtype=PETSc.IntType) for indices in zip(*places))
-        return self._space.square_matrix(rows, columns, len(self.regimes))
+        return self._space.square_matrix(rows, columns, entries, len(self.regimes))
 
     def update(self, t: float) -> None:
         """Bring K and F to the time t."""
@@ -145,8 +144,8 @@ class Operator:
             matrix.setDiagonal(self._work, PETSc.InsertMode.ADD)
         else:
             matrix.axpy(1.0, self._consistent_mass, SUBSET)
-        if any(own.exist for _, own in self._constraints):
-            extrapolates = any(own.extrapolate for _, own in self._constraints)
+        if any(mesh.constraints.exist for mesh in self.regimes):
+            extrapolates = any(mesh.constraints.extrapolate for mesh in self.regimes)
             rows = self.constrained + len(self.regimes) * self._space.offset
             matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
             matrix.zeroRows(rows.astype(PETSc.IntType), 0.0 if extrapolates else 1.0)
@@ -155,13 +154,9 @@ class Operator:
 
     @functools.cached_property
     def _consistent_mass(self) -> PETSc.Mat:
-        *pattern, entries = self._mass.times(np.eye(len(self.regimes)))
-        matrix = self._space.square_matrix(pattern[0], pattern[1], len(self.regimes))
-        matrix.setValuesCOO(entries)
-        return matrix
+        return self._space.square_matrix(*self._mass.kronecker(np.eye(len(self.regimes))), len(self.regimes))
 
     @functools.cached_property
     def _constraint_rows(self) -> PETSc.Mat:
-        matrix = self._matrix([(part, own.pattern) for part, own in self._constraints])
-        matrix.setValuesCOO(np.concatenate([own.entries for _, own in self._constraints]))
-        return matrix
+        entries = np.concatenate([mesh.constraints.entries for mesh in self.regimes])
+        return self._matrix([(part, constraints.pattern) for part, constraints in self._constraints], entries)

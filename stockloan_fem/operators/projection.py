@@ -1,7 +1,6 @@
 """Put a function with kinks on the mesh, such as a payoff or the value before a dated event."""
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
@@ -10,13 +9,14 @@ from stockloan_fem.pde.equation import Equation
 from stockloan_fem.problem import Array, events
 from stockloan_fem.spaces.space import Space
 
-PARTS = {1: 48, 2: 5, 3: 2}  # of a cell's side, by the number of states, to integrate across a kink
-PARTS_OF_A_ROW = {1: 24, 2: 3}  # of the cells of a line or plane, of which there are many
-MORE_PARTS_IF_OBLIQUE = {1: 1, 2: 4, 3: 2}  # for a discontinuity that slants across the cells
+# By the cells' dimension: into how many parts each edge is split, in order to integrate across a kink.
+PARTS = {1: 48, 2: 5, 3: 2}
+PARTS_OF_A_ROW = {1: 24, 2: 3}  # for the cells of independent lines or planes, of which there are many
+MORE_PARTS_IF_OBLIQUE = {1: 1, 2: 4, 3: 2}  # a factor, for a discontinuity that slants across the cells
 
 
 def sampled(equation: Equation, space: Space, owned: Array, t: float, x: Array) -> Array:
-    """A function of the mesh, in money, at this rank's own states x. Collective."""
+    """V at the states x, which may differ between ranks, from U at the `owned` nodes. Collective."""
     return space.sample(owned, equation.to_mesh(t, x)) * equation.unit(t)
 
 
@@ -29,7 +29,25 @@ def before_events(equation: Equation, space: Space, owned: Array | None, t: floa
     return events.before(equation.problem, t, after, just_before)
 
 
-def project(mesh: Discretisation, function: Callable[[Array], Array]) -> Array:
+def initial_values(mesh: Discretisation, after: Array | None, t: float) -> Array:
+    """U just before the date t, from U just `after` it or else from the payoff. Collective."""
+    equation = mesh.equation
+    before = before_events(equation, mesh.space, after, t, equation.duration > 0)
+    earlier = events.inside(t, equation.start) if equation.frame.track else t  # a barrier may move on the date
+    return _project(mesh, lambda y: before(equation.to_states(earlier, _off_barriers(mesh, y))) / equation.unit(t))
+
+
+def _off_barriers(mesh: Discretisation, y: Array) -> Array:
+    """Move nodes just inside a barrier that no continuous path reaches, so that they do not take its value."""
+    for side in mesh.pde.sides[:2]:
+        if side.condition is None and side.end in mesh.equation.problem.barriers:
+            level, y = mesh.space.box[0, side.end], y.copy()
+            offset = 1e-11 * (abs(level) + mesh.method.sizes[0, 0])
+            y[0, side.normal * (y[0] - level) >= 0] = level - side.normal * offset
+    return y
+
+
+def _project(mesh: Discretisation, function: events.Surface) -> Array:
     """The L² projection of g, as I g + M⁻¹ ∫ (g − I g) v, where I interpolates. Collective, and so may `function` be.
 
     Interpolation alone leaves an error that varies erratically with a kink's place in its cell, and would spoil the

@@ -18,7 +18,7 @@ class Switching(DiscreteTerm):
 
     def __init__(self, mesh: Discretisation, rates: Sequence[Sequence[float]]) -> None:
         self.mesh, self._generator = mesh, coupling.generator(rates)
-        rows, columns, self._entries = mesh.mass.times(-self._generator)
+        rows, columns, self._entries = mesh.mass.kronecker(-self._generator)
         self.pattern = rows, columns
 
     def form(self, u: ufl.Argument, v: ufl.Argument) -> ufl.Form:

@@ -16,27 +16,27 @@ NO_ENTRIES = np.empty(0, int), np.empty(0, int)
 class DiscreteTerm:
     """Adds L U + s to dU/dτ. Arrays hold the nodes of this rank, and every method is collective.
 
-    A term that is not `in_matrix` gives L by its `action`, and each step iterates on it. That suits a dense L.
-    A term that is gives its part −M L of K by `pattern` and `entries`, from which its action follows.
+    By default a term gives L by its `action`, and each step iterates on that action, which suits a dense L.
+    A term that is `in_matrix` gives its part −M L of K by `pattern` and `entries`, from which its action follows.
     """
 
     in_matrix = False
-    #: The global rows and columns of its entries. A place may occur many times.
+    #: The global rows and columns of the `entries`. Entries at the same place add up.
     pattern: tuple[Array, Array] = NO_ENTRIES
-    #: Whether its entries keep within the cells that the block solvers know.
+    #: Whether the entries only couple nodes of one cell, as the block solvers require.
     banded = True
-    #: Whether its source changes only when the coefficients do.
+    #: Whether the source changes only when the equation's coefficients do.
     steady_source = False
 
     def __init__(self, mesh: Discretisation) -> None:
         self.mesh = mesh
 
     def form(self, u: ufl.Argument, v: ufl.Argument) -> ufl.Form | None:
-        """Its part of K as a bilinear form, at the time of the last `entries`. None if UFL cannot express it."""
+        """The term's part of K as a bilinear form, at the time of the last `entries`, or None if UFL has none."""
         return None
 
     def entries(self, t: float) -> Array:
-        """In the order of `pattern`. Returning the same array as before says that they have not changed."""
+        """The term's entries of K, in the order of `pattern`. The same array as before means that nothing changed."""
         return NO_ENTRIES[0]
 
     def action(self, t: float, values: Array) -> Array:
@@ -52,21 +52,19 @@ class DiscreteTerm:
         return np.inf
 
     def source(self, t: float) -> Array | None:
-        """s, if it has one."""
+        """The source s at the nodes, or None for zero."""
         return None
 
     def add_load(self, t: float, load: Array) -> None:
-        """Add its part M s of F."""
+        """Add the term's part M s of F to the `load`."""
         if (source := self.source(t)) is not None:
             load += self.mesh.mass.multiply(source)
 
     def matrix(self, t: float) -> PETSc.Mat:
-        """Its part of K alone. The transposed form assembles to the transpose of this."""
+        """The term's part of K, as a matrix."""
         if not self.in_matrix:
             raise NotImplementedError(f"{type(self).__name__} must define its action and its transposed_action")
-        matrix = self.mesh.space.square_matrix(*self.pattern)
-        matrix.setValuesCOO(self.entries(t))
-        return matrix
+        return self.mesh.space.square_matrix(*self.pattern, self.entries(t))
 
 
 class FormTerm(DiscreteTerm):
@@ -88,7 +86,7 @@ class FormTerm(DiscreteTerm):
 
 
 class CashFlow(DiscreteTerm):
-    """s = f."""
+    """The problem's cash flow f, as the source s = f."""
 
     in_matrix = True
 

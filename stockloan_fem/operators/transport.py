@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from stockloan_fem.operators.characteristics import Velocity
 from stockloan_fem.operators.discretisation import Discretisation
 from stockloan_fem.pde.sides import Side
 from stockloan_fem.problem import Array, Expression, Extrapolate, Robin, Slope, Value, events
@@ -23,19 +22,19 @@ class Transport:
     A path that crosses a barrier ends there.
     """
 
-    def __init__(self, mesh: Discretisation, velocity: Velocity, time: float, size: float) -> None:
-        space, mass = mesh.space, mesh.mass
+    def __init__(self, mesh: Discretisation, sides: Sequence[Side], time: float, size: float) -> None:
+        space, mass, velocity = mesh.space, mesh.mass, mesh.velocity
+        assert velocity is not None
         self._space, self._mass, self._equation, self._velocity = space, mass, mesh.equation, velocity
-        self._barriers = mesh.equation.problem.barriers
         self._late, self._size = time + size, size
         self._increments: list[tuple[Array, Increment]] = []
         origins = space.nodes if mass.lumped else mass.gauss_rule[0]
         shear = 0.0 if velocity.whole else space.shear
-        nodes, table = self._weights(origins, velocity.feet(origins, shear, time, size), shear, mesh.pde.sides)
+        nodes, table = self._weights(origins, velocity.feet(origins, shear, time, size), shear, sides)
         self._matrix = space.matrix(nodes, table)
 
     def apply(self, values: Array, time: float, explicit: float) -> Array:
-        """`values` are those at `time`, after an explicit step of so many years."""
+        """The load B W for the nodal `values` W, which hold at `time` and include an explicit step of that length."""
         mass = self._mass
         source, result = mass.at_nodes_and_points
         source.array[:] = values
@@ -79,33 +78,29 @@ class Transport:
             for axis in (0, 1) if side.axis == 1 and not self._velocity.whole else (side.axis,):
                 reached[axis, past] = outside[axis, past]
             end = reached[:, past]
-            if isinstance(side.condition, Extrapolate):
-                way = np.zeros_like(feet)
-                way[:, rows] = end - start
-                more_nodes, more = self._by_extrapolation(side, inside, way, *on_sides)
-                nodes, table = np.hstack([nodes, more_nodes]), np.hstack([table, more])
-            elif len(rows) and isinstance(side.condition, Slope):
-                self._increments.append((rows, self._by_slope(side, side.condition.slope, start, end)))
-            elif len(rows) and isinstance(robin := side.condition, Robin):
-                self._increments.append((rows, self._by_slope(side, robin.b, start, end)))
-                a = self._equation.unit(self._late) * self._equation.derivative(robin.a, side.axis, self._late, start)
-                table[rows] *= np.exp(a * (end[side.axis] - start[side.axis]))[:, None]
-            elif len(rows) and isinstance(side.condition, Value) and side.axis == 0 and side.end in self._barriers:
-                table[rows] = 0.0
-                self._increments.append((rows, self._at_barrier(side.condition, origins[0, rows], start, end[0])))
-            elif len(rows) and isinstance(side.condition, Value):
-                self._increments.append((rows, self._by_value(side, side.condition.value, start, end, shears[rows])))
+            match side.condition:
+                case Extrapolate():
+                    overshoot = np.zeros_like(feet)
+                    overshoot[:, rows] = end - start
+                    # The increment over the overshoot is that over a fraction of it, mirrored back into the domain.
+                    across = overshoot[side.axis]
+                    fraction = np.minimum(1.0, 0.1 * np.ptp(space.box[side.axis]) / np.maximum(np.abs(across), 1e-300))
+                    mirror, mirror_table = self._basis(space.clamp(inside - fraction * overshoot))
+                    factor = np.where(across != 0, 1 / fraction, 0.0)[:, None]
+                    nodes = np.hstack([nodes, on_sides[0], mirror])
+                    table = np.hstack([table, factor * on_sides[1], -factor * mirror_table])
+                case Slope(slope) if len(rows):
+                    self._increments.append((rows, self._by_slope(side, slope, start, end)))
+                case Robin(a, b) if len(rows):
+                    self._increments.append((rows, self._by_slope(side, b, start, end)))
+                    rate = self._equation.unit(self._late) * self._equation.derivative(a, side.axis, self._late, start)
+                    table[rows] *= np.exp(rate * (end[side.axis] - start[side.axis]))[:, None]
+                case Value(value) if len(rows) and side.axis == 0 and side.end in self._equation.problem.barriers:
+                    table[rows] = 0.0
+                    self._increments.append((rows, self._at_barrier(value, origins[0, rows], start, end[0])))
+                case Value(value) if len(rows):
+                    self._increments.append((rows, self._by_value(side, value, start, end, shears[rows])))
         return nodes, table
-
-    def _by_extrapolation(
-        self, side: Side, inside: Array, way: Array, nodes: Array, table: Array
-    ) -> tuple[Array, Array]:
-        """The weights that add the increment along the `way`, from the slope on the way back into the domain."""
-        across = way[side.axis]
-        part = np.minimum(1.0, 0.1 * np.ptp(self._space.box[side.axis]) / np.maximum(np.abs(across), 1e-300))
-        mirror, mirror_table = self._basis(self._space.clamp(inside - part * way))
-        factor = np.where(across != 0, 1 / part, 0.0)[:, None]
-        return np.hstack([nodes, mirror]), np.hstack([factor * table, -factor * mirror_table])
 
     def _by_slope(self, side: Side, slope: Expression, start: Array, end: Array) -> Increment:
         """Distance times slope. Of the explicit step's terms, only the discount is known to act on the slope."""
@@ -117,18 +112,18 @@ class Transport:
 
         return _evaluated_once(increment) if side.steady else increment
 
-    def _at_barrier(self, side: Value, origins: Array, crossings: Array, feet: Array) -> Increment:
+    def _at_barrier(self, rebate: Expression, origins: Array, crossings: Array, feet: Array) -> Increment:
         """A path that crosses a barrier is paid g there, s years before the step's end. The scheme will discount
         over the whole step, so the foot gets the value that is worth g at the crossing: g e^{cs} − f s."""
         equation, late = self._equation, self._late - 1e-9 * self._size
-        part = np.clip((feet - crossings[0]) / (feet - origins), 0.0, 1.0)
-        rate, left = equation.discount(late, crossings), part * self._size
+        fraction = np.clip((feet - crossings[0]) / (feet - origins), 0.0, 1.0)
+        rate, left = equation.discount(late, crossings), fraction * self._size
 
         def increment(t: float, years: float) -> Array:
             times = events.inside(t, t - self._size), events.inside(t - self._size, t)
-            at_end, at_start = (equation.data(side.value, time, crossings) for time in times)
+            at_end, at_start = (equation.data(rebate, time, crossings) for time in times)
             flow = equation.data(equation.problem.cash_flow, times[0], crossings)
-            value = (at_end + part * (at_start - at_end)) * np.exp(rate * left) - flow * left
+            value = (at_end + fraction * (at_start - at_end)) * np.exp(rate * left) - flow * left
             return np.asarray(value + years * (flow - rate * value))
 
         return increment
@@ -151,6 +146,6 @@ class Transport:
 
 
 def _evaluated_once(increment: Increment) -> Increment:
-    """For a condition that does not change with time."""
+    """Cache the increment of a condition that does not change with time, by the length of the explicit step."""
     known: dict[float, Array] = {}
     return lambda t, years: known[years] if years in known else known.setdefault(years, increment(t, years))

@@ -168,12 +168,14 @@ class Space(abc.ABC):
     def _work(self) -> tuple[Vector, Vector]:
         return self.vector(), self.vector()
 
-    def square_matrix(self, rows: Array, columns: Array, values_per_node: int = 1) -> PETSc.Mat:
-        """A matrix preallocated at these global rows and columns, for `setValuesCOO`. Collective."""
+    def square_matrix(self, rows: Array, columns: Array, entries: Array | None, values_per_node: int = 1) -> PETSc.Mat:
+        """A matrix from global rows, columns and entries. Without entries it is only preallocated. Collective."""
         matrix = PETSc.Mat().create(self.comm)
         matrix.setSizes(((values_per_node * self.size, values_per_node * self.total),) * 2)
         matrix.setType("aij")
         matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        if entries is not None:
+            matrix.setValuesCOO(entries)
         return matrix
 
     def basis(self, points: Array) -> tuple[Array, Array]:
@@ -264,6 +266,12 @@ class Space(abc.ABC):
         function = fem.Function(function_space, name=name)
         function.x.array[:] = self.gather(owned, numbering)
         return function
+
+
+def triplets(matrix: PETSc.Mat) -> tuple[Array, Array, Array]:
+    """The global rows, the columns and the entries of this rank's part of a matrix."""
+    starts, columns, entries = matrix.getValuesCSR()
+    return np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts)), columns, entries
 
 
 @compiled

@@ -1,8 +1,7 @@
 """Solve the problems whose values another one reads, as finely as that one, so that its estimate covers them too."""
 
 import bisect
-from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -14,28 +13,22 @@ from stockloan_fem.planning import memory
 from stockloan_fem.planning.level import Level
 from stockloan_fem.planning.plan import Plan
 from stockloan_fem.problem import Array, Problem, events
-from stockloan_fem.runtime import interrupts
 from stockloan_fem.spaces.element import lagrange
 
-FINER = 2  # times the cells along the first state: they are not gathered on its exercise boundary
+FINER = 2  # times the outer cells along the first state, as the inner mesh does not follow its exercise boundary
 SAME_TIME = 1e-10  # years
-BEYOND_THE_DATES = 1e-4  # years: the differences for theta reach so far
+BEYOND_THE_DATES = 1e-4  # years: the differences for theta reach this far
 
 
-class Steps(Protocol):
-    def __iter__(self) -> Iterator[object]: ...
-
-    def snapshot(self) -> Snapshot: ...
-
-
-def solved_for(level: Level, stepper: Callable[[Level], Steps]) -> Sequence[PDE]:
+def solve_inner_problems(level: Level, solve: Callable[[Level], Iterable[Snapshot]]) -> Sequence[PDE]:
     """The level's equations with the true value of each `ValueOf`. Every rank solves for those values on its own."""
     plan = level.plan
     if not plan.inner:
         return plan.pdes
     levels = {key: _equally_fine(level, inner) for key, inner in plan.inner.items()}
-    memory.refuse_inner_solves(level.cells, plan, [(own.cells, own.plan, own.counts.sum()) for own in levels.values()])
-    solved = {key: Evolution(stepper(own)) for key, own in levels.items()}
+    sizes = [(inner.cells, inner.plan, inner.counts.sum()) for inner in levels.values()]
+    memory.refuse_inner_solves(level.cells, plan, sizes)
+    solved = {key: Evolution(solve(inner)) for key, inner in levels.items()}
 
     def inner_values(problem: Problem, t: float, x: Array) -> Array:
         if id(problem) not in solved:
@@ -59,32 +52,24 @@ def _equally_fine(outer: Level, plan: Plan) -> Level:
 class Evolution:
     """A problem's value at any time, by cubic interpolation among its snapshots between two dates."""
 
-    def __init__(self, stepper: Steps) -> None:
-        self._snapshots = [stepper.snapshot().values_only()]
-        for _ in stepper:
-            interrupts.poll()
-            self._snapshots.append(stepper.snapshot().values_only())
-        self._snapshots.reverse()
+    def __init__(self, snapshots: Iterable[Snapshot]) -> None:
+        self._snapshots = list(snapshots)[::-1]
         self._times = [snapshot.time for snapshot in self._snapshots]
         problem = self._snapshots[0].problem
         if not problem.duration(self._times[0]):
             self._snapshots = self._snapshots[:1]
-        self._dates = [
-            0,
-            *(k for k, t in enumerate(self._times) if k and events.on_date(problem, t)),
-            len(self._times) - 1,
-        ]
+        dated = [k for k, t in enumerate(self._times) if k and events.on_date(problem, t)]
+        #: The indices of the snapshots at the ends of the periods.
+        self._dates = [0, *dated, len(self._times) - 1]
 
     def __call__(self, t: float, x: Array) -> Array:
         if len(self._snapshots) == 1:
             equation = self._snapshots[0].equation  # a steady state moves with its mesh
-            return equation.unit(t) * self._snapshots[0].value_before_events(
-                equation.to_states(equation.start, equation.to_mesh(t, x))
-            )
-        if not self._times[0] - BEYOND_THE_DATES <= t <= self._times[-1] + BEYOND_THE_DATES:
-            raise InputError(
-                f"ValueOf is read at t = {t:g}: give a time from {self._times[0]:g} to {self._times[-1]:g}"
-            )
+            at_start = equation.to_states(equation.start, equation.to_mesh(t, x))
+            return equation.unit(t) * self._snapshots[0].value_before_events(at_start)
+        start, end = self._times[0], self._times[-1]
+        if not start - BEYOND_THE_DATES <= t <= end + BEYOND_THE_DATES:
+            raise InputError(f"ValueOf is read at t = {t:g}: give a time from {start:g} to {end:g}")
         after = min(max(bisect.bisect_left(self._times, t), 1), len(self._times) - 1)
         period = bisect.bisect_left(self._dates, after)
         first, last = self._dates[period - 1], self._dates[period]

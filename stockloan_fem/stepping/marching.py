@@ -60,12 +60,10 @@ def march(stepper: Stepper, observers: Sequence[Observer] = ()) -> Solved:
             stepper.step()
             for observer in observers:
                 observer(stepper)
-    totals = stepper.totals
-    iterations = stepper.space.comm.allreduce(totals.iterations, MPI.MAX)
-    count = len(stepper.equation.pdes)
+    iterations, residual = stepper.space.comm.allreduce(stepper.total_iterations, MPI.MAX), stepper.worst_residual
+    count, approximate = len(stepper.equation.pdes), stepper.equation.approximate
     regimes = tuple(map(stepper.snapshot, range(count))) if count > 1 else ()
-    approximate = stepper.equation.approximate
-    return Solved(stepper.level, stepper.snapshot(), stepper.steps, iterations, totals.residual, approximate, regimes)
+    return Solved(stepper.level, stepper.snapshot(), stepper.steps, iterations, residual, approximate, regimes)
 
 
 def watched_by(observer: Observer | None) -> Runner:
@@ -92,8 +90,8 @@ class Budget:
     @classmethod
     def for_search(cls, numerics: Numerics, comm: MPI.Intracomm) -> Self:
         """The default `time_limit` is for each price, so only a limit that the user gave holds for a whole search."""
-        given = not numerics.fixed and numerics.time_limit != Numerics.time_limit
-        return cls(numerics.time_limit if given else math.inf, comm)
+        limited = not numerics.fixed and numerics.time_limit != Numerics.time_limit
+        return cls(numerics.time_limit if limited else math.inf, comm)
 
     def spent(self) -> float:
         seconds = caches.clock() - self._began

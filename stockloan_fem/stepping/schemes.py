@@ -15,9 +15,9 @@ from stockloan_fem.stepping.semidiscrete import SemiDiscrete, StepState
 
 
 class TimeScheme(Protocol):
-    """Anything like this can be the `time_scheme` setting. One object serves many solves, so it keeps nothing."""
+    """What the setting `time_scheme` takes. One object serves many solves, so it holds no state of a solve."""
 
-    #: The power of the step's size in its error, by which Richardson's extrapolation goes.
+    #: The order of convergence in the step's size, which Richardson's extrapolation assumes.
     order: float
 
     def step(self, equation: SemiDiscrete, step: Step, state: StepState) -> None:
@@ -53,7 +53,7 @@ class Theta:
             state.numbers.update(theta=step.theta, size=step.size)
 
     def _advanced(self, equation: SemiDiscrete, years: float, state: StepState) -> Array:
-        """Uⁿ + years · Gⁿ."""
+        """Uⁿ + years · Gⁿ, where the last step's equation gives Gⁿ."""
         start = equation.divide_by_mass(state.fields["known"])
         if "rate" not in state.fields:
             state.fields["rate"] = 0 * start

@@ -1,5 +1,6 @@
 """The equation after discretisation in space, as a time scheme sees it."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,18 +13,21 @@ from stockloan_fem.obstacle.system import ACCEPTED, ObstacleSystem
 from stockloan_fem.operators.discretisation import Discretisation
 from stockloan_fem.operators.mass import Mass
 from stockloan_fem.operators.operator import Operator
+from stockloan_fem.operators.projection import initial_values
+from stockloan_fem.operators.transport import Transport
 from stockloan_fem.pde.regime import PDE
 from stockloan_fem.planning.method import Method
-from stockloan_fem.problem import Array, validation
-from stockloan_fem.runtime.backend import MPI, compiled
+from stockloan_fem.problem import Array, Bound, validation
+from stockloan_fem.runtime.backend import MPI, PETSc, compiled, stage
 from stockloan_fem.spaces.space import Space
-from stockloan_fem.stepping.component import Component
 
+KEPT_TRANSPORTS = 3  # enough for a scheme that looks two steps back, as the step's size changes
+KEEP_BELOW = 300_000  # unknowns on a rank; above, memory counts for more, and one transport matrix is kept
 # A term L that is not in the matrix is taken at the last iterate. Each iteration contracts the error by about Δt ‖L‖.
-# What is left must be at most this part of the step's change, which short steps meet with one iteration.
+# The remaining error may be this fraction of the step's change, which short steps meet with one iteration.
 ITERATION_ERROR, MAX_ITERATIONS, MOST_STALLED = 2.5e-3, 5000, 50
-# It must also be within this times (Δt/T)². Otherwise it would hardly fall from level to level, and the error estimate
-# would miss it.
+# The fraction must also be below this constant times (Δt/T)². Otherwise the error would hardly fall from level to
+# level, and the error estimate would miss it.
 SECOND_ORDER = 0.25
 # Beyond this T ‖L‖, the number of jumps in the contract's life, the bound tightens in proportion: the iteration counts
 # differ from step to step, and leave an error that does not extrapolate.
@@ -51,7 +55,11 @@ class SemiDiscrete:
         self.pdes, self._method, self._space, mass = pdes, method, space, Mass(space, method.numerics.quadrature)
         self.operator = operator = Operator([Discretisation(pde, method, space, mass) for pde in pdes], rates)
         operator.update(time)
-        self._components = [Component(mesh) for mesh in operator.regimes]
+        self.divide_by_mass = operator.divide_by_mass
+        #: For each regime, by the step's size and the coefficients' epoch.
+        self._transports: list[dict[tuple[float, float], Transport]] = [{} for _ in pdes]
+        #: For each regime, the obstacles that must be evaluated for the next step.
+        self._obstacles = [pde.equation.problem.obstacles for pde in pdes]
         blocks = space.blocks._replace(values=len(pdes)) if space.blocks and operator.banded else None
         self.system = ObstacleSystem(operator.stiffness, operator.weights, pdes[0].equation.problem.scale, blocks)
         self.system.large = method.too_large_to_factor(len(pdes) * space.total)
@@ -69,7 +77,7 @@ class SemiDiscrete:
         self._assembled: tuple[float, ...] = ()
 
     def split(self, values: Array) -> list[Array]:
-        """Each regime's part, as a view."""
+        """Each regime's entries of an array, as views. `joined` is the inverse."""
         return [values[part] for part in self.operator.slices]
 
     @staticmethod
@@ -81,11 +89,22 @@ class SemiDiscrete:
 
         If they include an explicit step, `explicit` is its length, so that values beyond a side can take it too.
         """
-        parts = zip(self._components, self.split(values))
-        return self.joined([component.advect(part, early, size, explicit) for component, part in parts])
+        if self._method.transport == "galerkin":
+            return self.joined([self.operator.regimes[0].mass.multiply(part) for part in self.split(values)])
+        parts = enumerate(self.split(values))
+        return self.joined([self._transport(k, early, size).apply(part, early + size, explicit) for k, part in parts])
 
-    def divide_by_mass(self, load: Array) -> Array:
-        return self.operator.divide_by_mass(load)
+    def _transport(self, regime: int, early: float, size: float) -> Transport:
+        mesh, cache, comm = self.operator.regimes[regime], self._transports[regime], self._space.comm
+        if (key := (size, mesh.pde.timing.epoch(early + size / 2))) not in cache:
+            keeps = self._space.total < KEEP_BELOW * comm.size or self._method.numerics.time_scheme is not None
+            for old in list(cache)[: 1 - KEPT_TRANSPORTS if keeps and not mesh.pde.timing.continuous else None]:
+                del cache[old]
+            with stage("Transport"):
+                if comm.size > 1:  # on one rank the old matrices are freed at once
+                    PETSc.garbage_cleanup(comm)
+                cache[key] = Transport(mesh, mesh.pde.sides, early, size)
+        return cache[key]
 
     def rate(self, values: Array, t: float) -> Array:
         """M⁻¹(F − K U): how U changes along the characteristics, without the obstacles' multiplier."""
@@ -116,10 +135,12 @@ class SemiDiscrete:
     def _iterate(self, known: Array, weight: float, t: float) -> None:
         """The fixed-point iteration for the terms that are not in the matrix."""
         contraction, life = weight * self.operator.iterated_bound(t), self.pdes[0].equation.duration
-        allowed = min(ITERATION_ERROR, SECOND_ORDER * (weight / life) ** 2) if life else ITERATION_ERROR
-        allowed /= max(contraction * life / weight / FEW_JUMPS, 1.0) if life else 1.0
+        allowed = ITERATION_ERROR
+        if life:
+            allowed = min(allowed, SECOND_ORDER * (weight / life) ** 2)
+            allowed /= max(contraction * life / weight / FEW_JUMPS, 1.0)
         start, arrays = self.value.copy(), self.system.arrays
-        if life and contraction < 0.5:  # `known` has come about half the way, as a rule
+        if life and contraction < 0.5:  # a first guess: `known` usually holds about half the step's change
             self.value[:] = np.clip(2 * self.divide_by_mass(known) - start, arrays.lower, arrays.upper)
         least, stalled = math.inf, 0
         for _ in range(MAX_ITERATIONS):
@@ -154,16 +175,21 @@ class SemiDiscrete:
 
     def set_obstacles(self, t: float) -> None:
         arrays = self.system.arrays
-        for component, part in zip(self._components, self.operator.slices):
-            component.set_obstacles(arrays.lower[part], arrays.upper[part], t)
+        for regime, (mesh, part) in enumerate(zip(self.operator.regimes, self.operator.slices)):
+            for bound, formula in self._obstacles[regime].items():
+                values = (arrays.lower if bound is Bound.LOWER else arrays.upper)[part]
+                values[:] = mesh.discontinuities.stricter(functools.partial(mesh.equation.data, formula), t, bound.sign)
+                values[mesh.constraints.rows] = -bound.sign * np.inf
+                if mesh.pde.steady_obstacles:
+                    self._obstacles[regime] = {}
 
     def restart(self, t: float, from_payoff: bool) -> None:
         """Begin a period between dates from the payoff, or from the value before the date's events."""
-        for component, values in zip(self._components, self.split(self.value)):
-            values[:] = component.restarted(None if from_payoff else values, t)
+        for mesh, values in zip(self.operator.regimes, self.split(self.value)):
+            values[:] = initial_values(mesh, None if from_payoff else values, t)
 
     def _fault(self, t: float) -> str | None:
-        """A function of the problem that explains a failed step, if any rank finds one."""
+        """A message that names the problem's function behind a failed step, if any rank finds such a function."""
         faults = (validation.diagnose(mesh.equation.problem, t, mesh.states(t)) for mesh in self.operator.regimes)
         return next(filter(None, self._space.comm.allgather(next(filter(None, faults), None))), None)
 

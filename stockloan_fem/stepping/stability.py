@@ -16,9 +16,8 @@ POWER_ITERATIONS = 400
 
 def refuse_unstable(operator: Operator, runs: list[Run], theta: float) -> None:
     late, early = runs[0].late, runs[-1].early
-    times = np.linspace(
-        events.inside(late, early), early, 1 if all(mesh.pde.timing.constant for mesh in operator.regimes) else 5
-    )
+    constant = all(mesh.pde.timing.constant for mesh in operator.regimes)
+    times = np.linspace(events.inside(late, early), early, 1 if constant else 5)
     largest = 2 / ((1 - 2 * theta) * max(_fastest_rate(operator, t) for t in times.tolist()) + 1e-300)
     if max(run.size for run in runs) > largest:
         raise InputError(

@@ -1,6 +1,5 @@
 """The one time loop, backwards from maturity."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -15,19 +14,13 @@ from stockloan_fem.planning import timegrid
 from stockloan_fem.planning.level import Level
 from stockloan_fem.problem import Array, Bound, events
 from stockloan_fem.problem.points import as_points
-from stockloan_fem.runtime import call_options
+from stockloan_fem.runtime import call_options, interrupts
 from stockloan_fem.runtime.backend import MPI, PETSc, stage
 from stockloan_fem.stepping import inner_values, schemes, stability
 from stockloan_fem.stepping.semidiscrete import SemiDiscrete, StepState
 
 import ufl  # isort: skip
 from dolfinx import fem  # isort: skip
-
-
-@dataclasses.dataclass
-class Totals:
-    iterations: int = 0
-    residual: float = 0.0  # the largest of any step
 
 
 class Stepper:
@@ -44,13 +37,14 @@ class Stepper:
         self.runs = level.runs(stop)
         self.steps, self.index = sum(run.count for run in self.runs), 0
         self.time = self.runs[0].late if self.runs else stop
-        self.iterations, self.residual, self.totals = 0, 0.0, Totals()
+        self.iterations, self.residual = 0, 0.0
+        self.total_iterations, self.worst_residual = 0, 0.0
         #: The step that was taken last.
         self.last: timegrid.Step | None = None
         with stage("Mesh"):
             PETSc.garbage_cleanup(plan.request.comm)
             self.space = level.space()
-        pdes, regimes = inner_values.solved_for(level, Stepper), plan.request.regimes
+        pdes, regimes = inner_values.solve_inner_problems(level, _snapshots), plan.request.regimes
         with stage("Assembly"):
             self.equation = SemiDiscrete(pdes, regimes.rates, plan.method, self.space, events.inside(self.time, stop))
         self._scheme, self._state, self._regime = schemes.select_scheme(numerics), StepState(), regimes.index
@@ -91,8 +85,8 @@ class Stepper:
             raise InputError("time_scheme did not finish its step: end with equation.solve(known, weight, step.time)")
         self.index, self.time, self.last = self.index + 1, step.early, step
         self.iterations, self.residual = equation.iterations, equation.residual
-        self.totals.iterations += self.iterations
-        self.totals.residual = max(self.totals.residual, self.residual)
+        self.total_iterations += self.iterations
+        self.worst_residual = max(self.worst_residual, self.residual)
 
     def snapshot(self, regime: int | None = None) -> Snapshot:
         """The solution on the date reached, in today's regime or in another."""
@@ -100,24 +94,18 @@ class Stepper:
         plan, system, last_step = self.level.plan, equation.system, 0.0
         rate = multiplier = np.zeros_like(equation.value)
         if self.last is None:
-            regimes = equation.operator.regimes
-            value = equation.joined(
-                [m.equation.data(m.equation.problem.payoff, self.time, m.space.nodes) for m in regimes]
-            )
+            payoffs = [p.equation.data(p.equation.problem.payoff, self.time, self.space.nodes) for p in equation.pdes]
+            value = equation.joined(payoffs)
         else:
             value, multiplier, last_step = equation.value, system.multiplier(), self.last.late - self.last.early
         if self._previous is not None and last_step:
             rate = (self._previous - value) / last_step
+        pde, nodes = equation.pdes[regime], equation.operator.slices[regime]
+        contact = {bound: system.contact(value, bound)[nodes].copy() for bound in Bound}
         added = equation.operator.nonlocal_rate(self.last.time if self.last else self.time, value)
-
-        def own(values: Array) -> Array:
-            return equation.split(values)[regime].copy()
-
-        contact = {bound: own(system.contact(value, bound)) for bound in Bound}
-        fields = Fields(own(value), own(rate), own(multiplier), contact, None if added is None else own(added))
-        return Snapshot(
-            equation.pdes[regime], plan.domain, plan.method, self.space, self.time, fields, not self.last, last_step
-        )
+        added = None if added is None else added[nodes].copy()
+        fields = Fields(value[nodes].copy(), rate[nodes].copy(), multiplier[nodes].copy(), contact, added)
+        return Snapshot(pde, plan.domain, plan.method, self.space, self.time, fields, not self.last, last_step)
 
     def steady_state_error(self, x: Array) -> Array:
         """What the final step still changed at the states x, if it was a step in pseudo-time. Otherwise zero."""
@@ -134,8 +122,8 @@ class Stepper:
             "index": self.index,
             "iterations": self.iterations,
             "residual": self.residual,
-            "total_iterations": self.space.comm.allreduce(self.totals.iterations, MPI.MAX),
-            "worst_residual": self.totals.residual,
+            "total_iterations": self.space.comm.allreduce(self.total_iterations, MPI.MAX),
+            "worst_residual": self.worst_residual,
             "multiplier_years": system.years,
             "scheme": self._state.numbers,
         }
@@ -148,19 +136,17 @@ class Stepper:
     def restore(self, numbers: dict[str, Any], parts: dict[str, Array]) -> None:
         """The inverse of `save`, after at least one step."""
         equation, system = self.equation, self.equation.system
-        names = [name for name in parts if "#" not in name]
-        fields = {
-            name: equation.joined([parts[key] for key in parts if key.partition("#")[0] == name]) for name in names
-        }
+        suffixes = ["", *(f"#{k}" for k in range(1, len(equation.pdes)))]
+        fields = {name: equation.joined([parts[name + end] for end in suffixes]) for name in parts if "#" not in name}
         self.index, self.iterations, self.residual = numbers["index"], numbers["iterations"], numbers["residual"]
-        self.totals = Totals(numbers["total_iterations"], numbers["worst_residual"])
+        self.total_iterations, self.worst_residual = numbers["total_iterations"], numbers["worst_residual"]
         self.last = next(itertools.islice(self._to_come, self.index - 1, None))
         self.time, system.years = self.last.early, numbers["multiplier_years"]
         equation.value[:], system.active[:] = fields["value"], fields["active"]
         system.arrays.residual[:] = fields["reaction"]
         self._previous = fields["previous"] if self.finished else None
-        own = {name.removeprefix("scheme."): field for name, field in fields.items() if name.startswith("scheme.")}
-        self._state = StepState(own, dict(numbers["scheme"]))
+        kept = {name.removeprefix("scheme."): field for name, field in fields.items() if name.startswith("scheme.")}
+        self._state = StepState(kept, dict(numbers["scheme"]))
         equation.set_obstacles(self.last.time)
 
     def value(self, at: Any) -> Array:
@@ -168,7 +154,7 @@ class Stepper:
         return self.snapshot().values(as_points(self.level.plan.request.problem, at))
 
     def exercise_boundary(self, across: Any = None, obstacle: str = "lower") -> Array:
-        """As `Solution.exercise_boundary`, on the date reached."""
+        """The exercise boundary on the date reached. The arguments are those of `Solution.exercise_boundary`."""
         return boundary.locate(self.snapshot(), across, Bound.named(obstacle))
 
     @property
@@ -184,7 +170,7 @@ class Stepper:
     @property
     def function_space(self) -> fem.FunctionSpace:
         """The space of `forms` and `matrices`. A moving mesh is shown as it is on the valuation date."""
-        return self.space.function(np.zeros(self.space.size), "zero").function_space
+        return self.space.dolfinx_space[0]
 
     @property
     def forms(self) -> dict[str, ufl.Form]:
@@ -200,3 +186,11 @@ class Stepper:
         if (step := self.last or next(timegrid.steps(self.runs), None)) is None:
             raise InputError("time is the maturity, so there is no step to show: give an earlier time")
         return Export(self.equation.operator.regimes[self._regime], step)
+
+
+def _snapshots(level: Level) -> Iterator[Snapshot]:
+    """Solve on a level, and yield the value at maturity and after each step."""
+    stepper = Stepper(level)
+    for _ in itertools.chain([stepper], stepper):
+        interrupts.poll()
+        yield stepper.snapshot().values_only()
