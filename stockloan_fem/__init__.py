@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 @functools.cache
 def _homes() -> dict[str, str]:
-    """The module of each name above. Those imports are the one list of public names, for type checkers and for us."""
+    """The module of each public name, read from the imports above so that the names are listed only once."""
     imports = re.findall(r"^    from (\S+) import ([\w, ]+)$", Path(__file__).read_text(encoding="utf-8"), re.MULTILINE)
     return {name: module for module, names in imports for name in names.split(", ")}
 
@@ -60,7 +60,7 @@ def __dir__() -> list[str]:
 
 
 class _MPIFirst:
-    """The DOLFINx wheel finds libmpi only after mpi4py has loaded it. This sees to that, at the last moment."""
+    """The DOLFINx wheel finds libmpi only after mpi4py has loaded it. This import hook loads mpi4py just before."""
 
     @staticmethod
     def find_spec(name: str, *_: Any) -> None:

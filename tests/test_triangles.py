@@ -58,7 +58,7 @@ def test_points_are_located_and_polynomials_kept_at_any_size_and_grading(degree)
     nodes, table = space.basis(space.nodes)
     assert (nodes[np.arange(space.size), table.argmax(axis=1)] == np.arange(space.size)).all()
     assert [space.on_side(1, end, space.nodes).sum() for end in (0, 1)] == [12 * degree + 1] * 2
-    x, units = space.cells.place(np.array([[0.2, 0.7], [0.1, 0.25]])), np.array([1e-9, 100.0])
+    x, units = space.cells.map_points(np.array([[0.2, 0.7], [0.1, 0.25]])), np.array([1e-9, 100.0])
     assert space.interpolate((units @ space.nodes) ** degree, x) == pytest.approx((units @ x) ** degree, abs=1e-12)
 
 

@@ -41,7 +41,7 @@ def _upper_bound(solved: Solved, sign: float) -> float:
     times = [run.early + part * (run.late - run.early) for run in runs for part in (0.0, 0.25, 0.5, 0.75, 1.0)]
     largest = np.max([_maxima(own, t, sign) for own in solved.regimes or [snapshot] for t in set(times)], axis=0)
     snapshot.space.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-    (amount, flow, growth), years = largest.tolist(), snapshot.equation.horizon
+    (amount, flow, growth), years = largest.tolist(), snapshot.equation.years_left
     total = amount + (flow and flow * years)  # T may be infinite, and 0 · ∞ counts as 0
     return float(total * math.exp(min(growth and growth * years, 700.0)))
 
@@ -72,5 +72,5 @@ def _maxima(snapshot: Snapshot, t: float, sign: float) -> tuple[float, float, fl
         if problem.all_terms and side.axis == 0 and side.beyond is not None:  # jumps land beyond the nodes
             amounts.append(math.inf if callable(side.beyond) else sign * side.beyond)
     # Data are seen only over the `duration`. After that they grow with the mesh, which counts as a negative discount.
-    growth = max(equation.value_growth, 0.0) if equation.horizon > equation.duration else 0.0
+    growth = max(equation.value_growth, 0.0) if equation.years_left > equation.duration else 0.0
     return max(amounts), largest(problem.cash_flow), largest(problem.discount, factor=-1.0) + growth

@@ -34,7 +34,7 @@ class Tracker:
         #: The nodes along each state, in its stretched coordinate.
         self._z = [
             axis.stretch(equation.to_states(equation.start, np.tile(places, (grid.dim, 1)))[index])
-            for index, (axis, places) in enumerate(zip(grading.axes, grid.places))
+            for index, (axis, places) in enumerate(zip(grading.axes, grid.axis_nodes))
         ]
         z, lines, chosen = self._z[0], grid.indices()[1:, :: len(self._z[0])], np.arange(len(grading.places))
         if len(chosen) > MOST_POINTS:  # at random, since every n-th of a lattice of points could lie on one row
@@ -61,7 +61,7 @@ class Tracker:
         """Along a further state: each node's distance from each point's path under the drift, and the node's spacing
         as a part of the range that such a path covers."""
         equation, z, x = self._equation.linear(), self._z[index], points[index]
-        years = min(equation.horizon, tuning.LONGEST_PATH)
+        years = min(equation.years_left, tuning.LONGEST_PATH)
         middle, start = equation.start + min(equation.duration, years) / 2, axis.stretch(x)
         end = axis.stretch(np.clip(x + 1.5 * years * equation.drift(middle, points)[index], *axis.ends))
         deviation = axis.stretch(x + np.sqrt(2 * years * equation.diffusion(middle, points)[index, index])) - start

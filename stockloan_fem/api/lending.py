@@ -7,7 +7,7 @@ from typing import Any
 
 from stockloan_fem import checks, kinds
 from stockloan_fem.api.functions import price
-from stockloan_fem.contracts.contract import resolve
+from stockloan_fem.contracts.contract import dates_to_years
 from stockloan_fem.contracts.stock_loan import StockLoan
 from stockloan_fem.errors import InputError, SolveError, prefixed
 from stockloan_fem.io.cases.case import Case
@@ -107,7 +107,7 @@ def fair_rates_of_case(
 def _point_at_inception(loan: StockLoan, market: Any, spot: Any) -> Sequence[float]:
     if market is None:
         raise InputError("market is missing: give one such as BlackScholes(rate=0.05, volatility=0.4)")
-    loan, market, _ = resolve(loan, market, 0.0)
+    loan, market, _ = dates_to_years(loan, market, 0.0)
     problem, accumulated = loan.problem(market), loan.dividends == "accumulated"
     point = list(spot) if kinds.is_list(spot) else [spot, 0.0] if accumulated else [spot]
     if len(point) != len(problem.states):

@@ -14,7 +14,7 @@ from stockloan_fem.contracts.terms import Terms, assemble
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets import origins
 from stockloan_fem.markets.market import MARKETS, Market, StockMarket
-from stockloan_fem.markets.records import Record, built_in
+from stockloan_fem.markets.records import Record, as_built_in
 from stockloan_fem.problem import Array, Problem
 
 #: The contract classes, by their `type` in a case file.
@@ -60,14 +60,14 @@ class Contract[M: Market](Record, ABC):
         """Return the terms in this market, or raise `InputError` with the reason if the two do not fit."""
 
     def problem(self, market: M) -> Problem:
-        contract, market = built_in(self, warn=True), built_in(market, warn=True)
+        contract, market = as_built_in(self, warn=True), as_built_in(market, warn=True)
         if getattr(market, "underlying", None) != contract.underlying:
             fitting = " or ".join(kind.__name__ for kind in MARKETS.values() if kind.underlying == contract.underlying)
             raise InputError(
                 f"the market model {type(market).__name__} does not fit {contract.title}, "
                 f"which needs a market for {contract.underlying}: use {fitting}"
             )
-        contract, market, _ = resolve(contract, market, None)
+        contract, market, _ = dates_to_years(contract, market, None)
         return market.problem(lambda market: assemble(contract.terms(market), market))
 
     def figures(self, market: M, t: float, states: Array, values: Array) -> dict[str, Array]:
@@ -87,7 +87,7 @@ def calendar_of(contract: Any, market: Any = None, time: Time = 0.0) -> Calendar
     return None
 
 
-def resolve[C, M](contract: C, market: M, time: Time | None) -> tuple[C, M, Any]:
+def dates_to_years[C, M](contract: C, market: M, time: Time | None) -> tuple[C, M, Any]:
     """Convert the dates of the contract, the market and `time` to years. A dated `time` fills in a missing `start`."""
     day = calendars.as_date("time", time)
     if day and isinstance(contract, Contract) and contract.start is None:

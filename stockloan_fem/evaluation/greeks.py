@@ -36,7 +36,7 @@ def evaluate(
     for bound in snapshot.problem.obstacles:
         obstacle, loss = obstacles[bound] if obstacles else snapshot.jet_and_loss(x, bound)
         _apply_obstacle(snapshot, x, bound, obstacle, loss, explicit, found, greeks)
-    for where, formula in events.ended(snapshot.problem, events.reported_at(snapshot.problem, snapshot.time), x):
+    for where, formula in events.knocked_out(snapshot.problem, events.reported_at(snapshot.problem, snapshot.time), x):
         found.jet.replace(where, snapshot.jet_of(formula, x))
         found.exercise &= ~where
         found.continuation.replace(where, found.jet)

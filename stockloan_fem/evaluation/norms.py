@@ -18,7 +18,7 @@ STEP = 2e-3  # as a fraction of a cell's width, so that a formula's finite diffe
 def from_formula(snapshot: Snapshot, exact: Expression) -> dict[str, float]:
     def with_gradient(points: Array, widths: Array) -> Array:
         def slope(way: Array) -> Array:
-            return derivatives.of_sixth_order(lambda k: _exact(snapshot, exact, points + k * way))[0]
+            return derivatives.sixth_order_differences(lambda k: _exact(snapshot, exact, points + k * way))[0]
 
         steps = STEP * widths
         gradient = [slope(unit[:, None] * steps) / step for unit, step in zip(np.eye(len(points)), steps)]

@@ -84,7 +84,7 @@ class Snapshot:
 
     def value_after_events(self, x: Array) -> Array:
         """The value just after the date's events, extrapolated linearly beyond the mesh."""
-        value = events.continued(self.interpolate, self.box, x, bool)
+        value = events.extrapolated(self.interpolate, self.box, x, bool)
         for where, known in self.known(x):
             value = np.where(where, expressions.evaluate(known, self.time, x), value)
         return value
@@ -124,7 +124,7 @@ class Snapshot:
     def jet_and_loss(self, x: Array, bound: Bound) -> tuple[Jet, Array]:
         """The obstacle g with its derivatives, and the yearly cost of waiting on it: max(∓(g_t + ℒg + f), 0)."""
         jet = self.jet_of(self.problem.obstacles[bound], x)
-        return jet, derivatives.loss(self.problem, bound, jet, self.residual(x, jet))
+        return jet, derivatives.multiplier(self.problem, bound, jet, self.residual(x, jet))
 
     def jet(self, x: Array) -> Jet:
         """The finite-element function and its derivatives in the states. Each state x is a function of one mesh

@@ -23,7 +23,7 @@ class Record:
     def __post_init__(self) -> None:
         for field in _unchecked_keys(type(self)):  # type: ignore[arg-type]
             checks.store(self, **{field.name: checks.checked_field(field, getattr(self, field.name))})
-        if built_in(self) is self and not calendars.dated_keys(self):
+        if as_built_in(self) is self and not calendars.dated_keys(self):
             self.check()
 
     def check(self) -> None:
@@ -47,7 +47,7 @@ def split_table(selector: str, table: Any, known: Iterable[str]) -> tuple[str, d
     return checks.choice(selector, keys.pop(selector), known), keys
 
 
-def built_in[T](record: T, warn: bool = False) -> T:
+def as_built_in[T](record: T, warn: bool = False) -> T:
     """Return the record, or a copy as its built-in base class if a user's field hides a name of that class.
 
     A field named like a key added after 1.0.0 is read as that key if its value is valid there, and is else left out.

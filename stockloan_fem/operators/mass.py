@@ -17,7 +17,7 @@ class Mass:
     """Arrays hold values at the owned nodes. Every method is collective."""
 
     def __init__(self, space: Space, quadrature: str) -> None:
-        self._space, self.lumped, self.cells = space, quadrature == "lobatto", space.sections
+        self._space, self.lumped, self.cells = space, quadrature == "lobatto", space.assembly_cells
         self.assembler = assembler(self.cells.element, quadrature)
         #: ∫ v for each basis function v: the row sums of M, and its diagonal if M is lumped.
         self.weights = self._added_up(self.assembler.moments(self.cells), slice(None))

@@ -55,8 +55,8 @@ class Operator:
         self.iterated = [(part, term) for part, term in self._terms if not term.in_matrix]
         self.banded = all(term.banded for _, term in self._terms)
         # The constraints' entries are in the pattern too, so that a step's matrix can share it.
-        self._constraints = [(part, mesh.constraints) for part, mesh in zip(self.slices, regimes)]
-        patterns = [(part, contributor.pattern) for part, contributor in (*self._terms, *self._constraints)]
+        self._constraint_patterns = [(part, mesh.constraints.pattern) for part, mesh in zip(self.slices, regimes)]
+        patterns = [(part, term.pattern) for part, term in self._terms] + self._constraint_patterns
         #: The unknowns of this rank whose rows a side's condition replaces.
         self.constrained = np.concatenate([count * mesh.constraints.rows + k for k, mesh in enumerate(regimes)])
         self.stiffness = self._matrix(patterns)
@@ -159,4 +159,4 @@ class Operator:
     @functools.cached_property
     def _constraint_rows(self) -> PETSc.Mat:
         entries = np.concatenate([mesh.constraints.entries for mesh in self.regimes])
-        return self._matrix([(part, constraints.pattern) for part, constraints in self._constraints], entries)
+        return self._matrix(self._constraint_patterns, entries)

@@ -25,7 +25,7 @@ def before_events(equation: Equation, space: Space, owned: Array | None, t: floa
     after = events.payoff(equation.problem, t)
     if owned is not None:
         within, box = functools.partial(sampled, equation, space, owned, t), equation.to_states(t, space.box)
-        after = functools.partial(events.continued, within, box, anywhere=space.comm.allreduce)
+        after = functools.partial(events.extrapolated, within, box, anywhere=space.comm.allreduce)
     return events.before(equation.problem, t, after, just_before)
 
 
@@ -64,7 +64,7 @@ def _project(mesh: Discretisation, function: events.Surface) -> Array:
     by_cell = space.gather(owned, cells.numbering)[nodes]
     reference, _ = element.rule(2)
     fitted = by_cell @ element.tabulate(reference).T
-    missed = function(cells.place(reference)).reshape(fitted.shape) - fitted
+    missed = function(cells.map_points(reference)).reshape(fitted.shape) - fitted
     rough = np.flatnonzero((np.abs(missed) > 1e-11 * (mesh.equation.problem.scale + np.abs(fitted))).any(axis=1))
     if not space.comm.allreduce(len(rough)):
         return owned

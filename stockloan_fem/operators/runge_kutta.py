@@ -32,9 +32,9 @@ def integrate(
         last, step = step >= size - done, min(step, size - done)
         slopes = [first]
         with np.errstate(all="ignore"):
-            for part, weights in _STAGES:
+            for node, weights in _STAGES:
                 trial = y + step * sum(w * slope for w, slope in zip(weights, slopes) if w)
-                slopes.append(field(time + done + part * step, trial))
+                slopes.append(field(time + done + node * step, trial))
             miss = step * sum(w * slope for w, slope in zip(_ERROR, slopes) if w)
             error = float(np.max(np.abs(miss) / (np.abs(y) + sizes), initial=1e-30)) / PATH_TOLERANCE
         error = error if error < 1e30 else 1e30  # NaN too

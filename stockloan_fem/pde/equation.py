@@ -28,7 +28,7 @@ class Frame:
 
 
 class Equation:
-    """Arrays of states and of mesh coordinates are shaped (states, points)."""
+    """The problem's coefficients and data in mesh coordinates. Arrays of points are shaped (states, points)."""
 
     def __init__(
         self, problem: Problem, start: float, frame: Frame | None = None, coordinates: Sequence[str] | None = None
@@ -41,7 +41,7 @@ class Equation:
         self.moving = any(self.frame.growth) or self._track is not None
         self.curved = set(self.coordinates) != {"linear"}
         #: The years to maturity, which may be infinite.
-        self.horizon = problem.maturity - start
+        self.years_left = problem.maturity - start
         #: The years over which anything changes. A steady state has none.
         self.duration = problem.duration(start)
         self._common_growth = self.frame.growth[0] if len(set(self.frame.growth)) == 1 and not self._track else None
@@ -54,9 +54,9 @@ class Equation:
         """Another problem on the same mesh."""
         return Equation(problem, self.start, self.frame, self.coordinates)
 
-    def during(self, *parts: float) -> list[float]:
+    def during(self, *fractions: float) -> list[float]:
         """The times at these fractions of the way from the valuation date to maturity."""
-        return [self.start + part * self.duration for part in parts]
+        return [self.start + fraction * self.duration for fraction in fractions]
 
     def placement(self, t: float) -> tuple[Array, Array]:
         """The shift and the scale of each state's mesh, as columns."""
@@ -70,8 +70,8 @@ class Equation:
         velocity = self.growth * x
         if track := self._track:
             now = np.array(track(t))
-            ways = [dt for dt in (TRACK_STEP, -TRACK_STEP) if self.start <= t + 2 * dt <= self.problem.maturity]
-            slopes = [(4 * np.array(track(t + dt)) - 3 * now - track(t + 2 * dt)) / (2 * dt) for dt in ways]
+            steps = [dt for dt in (TRACK_STEP, -TRACK_STEP) if self.start <= t + 2 * dt <= self.problem.maturity]
+            slopes = [(4 * np.array(track(t + dt)) - 3 * now - track(t + 2 * dt)) / (2 * dt) for dt in steps]
             # A barrier may be discontinuous on a date, so the smaller of the two one-sided slopes is taken.
             shift, scale = min(slopes, key=lambda slope: np.abs(slope).sum(), default=(0.0, 0.0))
             velocity[0] = shift + scale * (x[0] - now[0]) / now[1]
@@ -172,7 +172,7 @@ class Equation:
 
 
 def diagonal(matrices: Array) -> Array:
-    """Of matrices shaped (states, states, points)."""
+    """The diagonals of matrices shaped (states, states, points)."""
     return np.asarray(np.einsum("iin->in", matrices))
 
 

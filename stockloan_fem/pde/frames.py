@@ -14,12 +14,12 @@ from stockloan_fem.problem.structure import Structured
 # Péclet numbers: how many standard deviations the drift carries the kink over the contract's life.
 FOLLOW_ABOVE = 2.0
 ADVECT_ABOVE = 10.0
-BARRIER_SAMPLES = 65  # times at which it is tried whether a barrier grows at a steady rate
+BARRIER_SAMPLES = 65  # times at which to test whether a barrier grows at a constant rate
 MULTIPLES = np.array([0.5, 1.0, 3.0])  # of a state, at which a drift must be in proportion to it
 
 
-def stated(problem: Problem, sizes: Array) -> Frame:
-    """The states' own growth, and the rate at which the payoff grows when they do."""
+def following_the_growth(problem: Problem, sizes: Array) -> Frame:
+    """The frame in which g is the states' `growth`, and h the rate at which the payoff then grows."""
     growth = tuple(state.growth for state in problem.states)
     data = problem.payoff if problem.lower is None else problem.lower
     if isinstance(data, Structured) and data.growth_rate and math.isfinite(rate := data.growth_rate(growth)):
@@ -43,21 +43,18 @@ def following_the_barriers(problem: Problem, start: float, frame: Frame) -> Fram
 
     def ends(t: float) -> list[float]:
         t = min(max(t + events.INSTANT / 2, start + events.INSTANT), end - events.INSTANT) if years else t
-        return [problem.barriers[k].at(t) if k in problem.barriers else own for k, own in enumerate(problem.ends[0])]
+        return [problem.barriers[k].at(t) if k in problem.barriers else x for k, x in enumerate(problem.ends[0])]
 
     first, levels = np.array(ends(start)), np.array([ends(t) for t in times.tolist()])
-    if not (
-        (levels[:, 0] < levels[:, 1]) & (levels >= state.lower).all(axis=1) & (levels <= state.upper).all(axis=1)
-    ).all():
+    if not ((levels[:, 0] < levels[:, 1]).all() and state.lower <= levels.min() and levels.max() <= state.upper):
         raise InputError(f"{state.name}: the barriers must lie within the state's range, and the lower below the upper")
     moving = np.isfinite(first) & ((first != 0) | levels.any(axis=0))
     with np.errstate(divide="ignore", invalid="ignore"):
         rates = np.log(levels[:, moving] / first[moving]) / np.maximum(times - start, events.INSTANT)[:, None]
     rate = float(np.median(rates)) if moving.any() else frame.growth[0]  # a barrier at zero stands still at any rate
     if np.abs((rates - rate) * (times - start)[:, None]).max(initial=0.0) < 1e-11:
-        return dataclasses.replace(
-            frame, growth=(frame.growth[0] if abs(rate - frame.growth[0]) < 1e-9 else rate, *frame.growth[1:])
-        )
+        rate = frame.growth[0] if abs(rate - frame.growth[0]) < 1e-9 else rate
+        return dataclasses.replace(frame, growth=(rate, *frame.growth[1:]))
 
     def track(t: float) -> tuple[float, float]:
         low, high = ends(t)
@@ -104,10 +101,8 @@ def following_the_first_state(equation: Equation, points: Array) -> Frame:
     for t in equation.during(0.1, 0.5, 0.9):
         rates += list(expressions.drift(problem, t, x)[0] / x[0])
         variance = expressions.covariance(problem, t, x)
-        if (
-            variance[1:].any()
-            or (abs(rates[-1]) * x[0] * years <= FOLLOW_ABOVE * np.sqrt(variance[0, 0] * years)).any()
-        ):
+        travel, spread = abs(rates[-1]) * x[0] * years, np.sqrt(variance[0, 0] * years)
+        if variance[1:].any() or (travel <= FOLLOW_ABOVE * spread).any():
             return equation.frame
     return Frame((rates[0], *equation.frame.growth[1:])) if np.ptp(rates) < 1e-12 else equation.frame
 
@@ -120,5 +115,5 @@ def held_by_exercise(problem: Problem, sizes: Array) -> bool:
     x = np.array([[0.999, 1.001]]) * problem.states[0].fixed_kinks[0]
     obstacle = derivatives.jet_of(problem, problem.lower, T, x, np.minimum(sizes, np.abs(x[:, 0])))
     touches = obstacle.value >= expressions.evaluate(problem.payoff, T, x)
-    loss = derivatives.loss(problem, Bound.LOWER, obstacle, derivatives.residual(problem, T, x, obstacle))
+    loss = derivatives.multiplier(problem, Bound.LOWER, obstacle, derivatives.residual(problem, T, x, obstacle))
     return bool((touches & (loss > 0)).any())

@@ -28,7 +28,7 @@ class Timing:
 
 @dataclass(frozen=True, eq=False)
 class PDE:
-    """Planning makes it, and the later layers rely on its facts without testing them."""
+    """One regime's equation and sides. Planning establishes the other fields, and later layers do not test them."""
 
     equation: Equation
     sides: Sequence[Side]

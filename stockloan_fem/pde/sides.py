@@ -17,19 +17,8 @@ import numpy as np
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.pde.equation import Equation, lattice
-from stockloan_fem.problem import (
-    Array,
-    Barrier,
-    Condition,
-    Expression,
-    Extrapolate,
-    Robin,
-    Slope,
-    State,
-    Value,
-    events,
-    expressions,
-)
+from stockloan_fem.problem import Array, Expression, State, events, expressions
+from stockloan_fem.problem.conditions import Barrier, Condition, Extrapolate, Robin, Slope, Value
 
 
 @dataclass(frozen=True)
@@ -50,7 +39,7 @@ class Side:
 
 @dataclass(frozen=True)
 class FicheraRule:
-    """It examines the coefficients at the `times`, on the lattice of the `samples` along each mesh coordinate."""
+    """Classifies the sides by the coefficients at the `times`, on the lattice of the `samples` of each coordinate."""
 
     equation: Equation
     samples: Sequence[Array]
@@ -59,19 +48,19 @@ class FicheraRule:
     near_zero: Condition | None  # for a lower cut-off of the first state that has no condition of its own
 
     def sides(self, ends: Array, known: Sequence[bool], is_steady: Callable[..., bool]) -> list[Side]:
-        """Every side of a box with these `ends` in the states. `is_steady(datum, slope_in)` judges their data.
+        """Every side of a box with these `ends` in the states. `is_steady(datum, slope_in)` tests their data.
 
         Where a state is `known`, its upper side is the edge of the region in which the problem states the value.
         """
-        problem, found = self.equation.problem, []
+        problem, sides = self.equation.problem, []
         for axis, end in np.ndindex(len(ends), 2):
             state, behaviour = problem.states[axis], np.any([self._behaviour(axis, end, t) for t in self.times], axis=0)
-            side, given = Side(axis, end, *behaviour.tolist()), (state.at_lower, state.at_upper)[end]
+            side, stated = Side(axis, end, *behaviour.tolist()), (state.at_lower, state.at_upper)[end]
             if end and known[axis] and state.known:
-                given = Value(state.known.value)
-            condition = given if end and known[axis] else self._condition(side, float(ends[axis, end]))
+                stated = Value(state.known.value)
+            condition = stated if end and known[axis] else self._condition(side, stated, float(ends[axis, end]))
             beyond: Expression | None = None
-            match given if isinstance(given, Value | Barrier) else condition:
+            match stated if isinstance(stated, Value | Barrier) else condition:
                 case Barrier(_, beyond):
                     steady = all(map(is_steady, (beyond, *problem.obstacles.values())))
                 case Value(beyond):
@@ -80,24 +69,23 @@ class FicheraRule:
                     steady = is_steady(slope, axis)
                 case _:
                     steady = True
-            found.append(dataclasses.replace(side, condition=condition, steady=steady, beyond=beyond))
-        return found
+            sides.append(dataclasses.replace(side, condition=condition, steady=steady, beyond=beyond))
+        return sides
 
-    def _condition(self, side: Side, place: float) -> Condition | None:
+    def _condition(self, side: Side, stated: Condition | None, place: float) -> Condition | None:
+        """The condition that is imposed on a side at `place`, given the one that the problem has `stated` for it."""
         state = self.equation.problem.states[side.axis]
-        key, own_end, given = (
-            ("at_upper", state.upper, state.at_upper) if side.end else ("at_lower", state.lower, state.at_lower)
-        )
-        cut_off = place != own_end or math.isinf(own_end)
+        key, state_end = ("at_upper", state.upper) if side.end else ("at_lower", state.lower)
+        cut_off = place != state_end or math.isinf(state_end)
         where = f"the side {state.name} = {place:g}" + (" (a cut-off)" if cut_off else "")
         reached = side.diffusive or side.outflow or side.attainable
         jumped = not cut_off and any(self._jumps_cross(side, t) for t in self.times)
-        if isinstance(given, Barrier):
-            return Value(events.on_barrier(self.equation.problem, given)) if reached else None
-        if given is not None:
+        if isinstance(stated, Barrier):
+            return Value(events.on_barrier(self.equation.problem, stated)) if reached else None
+        if stated is not None:
             if reached:
-                return given
-            if cut_off or self.shared or (jumped and isinstance(given, Value | Slope | Extrapolate)):
+                return stated
+            if cut_off or self.shared or (jumped and isinstance(stated, Value | Slope | Extrapolate)):
                 return None
             raise InputError(
                 f"{where} needs no condition, because {state.name} cannot reach it and the equation itself holds "
@@ -112,17 +100,17 @@ class FicheraRule:
             return self.near_zero
         if not (side.diffusive or side.outflow):
             return None
-        if cut_off and math.isfinite(own_end):
+        if cut_off and math.isfinite(state_end):
             return Extrapolate()  # the user cut off a side that needed nothing
         why = "diffuses across" if side.diffusive else "drifts out through"
         message = f"{where} needs a condition, because {state.name} {why} it: "
         message += f"give its State {key}=Value(f), Slope(f) or Extrapolate()"
-        if side.diffusive and side.end == 0 and own_end == 0:
+        if side.diffusive and side.end == 0 and state_end == 0:
             message += f". If it is a price, its volatility lacks the factor {state.name}: write σ * {state.name}"
         raise InputError(message)
 
     def _behaviour(self, axis: int, end: int, t: float) -> tuple[bool, bool, bool]:
-        """Whether A > 0, b·n > 0 and (b − div A)·n > 0 anywhere on the side, against their sizes further in."""
+        """Whether A > 0, b·n > 0 and (b − div A)·n > 0 anywhere on the side, relative to their sizes inside."""
         place, *others = self.samples[axis][:: 1 - 2 * end]
         inner = next((x for x in others if abs(x - place) > 1e-6 * abs(place)), others[-1])  # clear of rounding
         step = 1e-6 * (inner - place)
@@ -132,12 +120,8 @@ class FicheraRule:
         at, beside, inside = self.equation.diffusion(t, y)[axis, axis].reshape(3, -1)
         outwards, _, further_in = (2 * end - 1) * self.equation.drift(t, y)[axis].reshape(3, -1)
         noise = 1e-12 * (np.abs(further_in) + abs(place))
-        fichera = outwards + (beside - at) / abs(step)
-        return (
-            (at > 1e-14 * inside).any(),
-            (outwards > noise).any(),
-            (fichera > 1e-5 * inside / abs(inner - place) + noise).any(),
-        )
+        attainable = outwards + (beside - at) / abs(step) > 1e-5 * inside / abs(inner - place) + noise
+        return (at > 1e-14 * inside).any(), (outwards > noise).any(), attainable.any()
 
     def _jumps_cross(self, side: Side, t: float) -> bool:
         """Whether a jump from some place of the domain can land beyond the state's own end."""
@@ -182,7 +166,7 @@ def hitting_power(equation: Equation, axis: int, end: int, point: Array, size: f
     return float(power) if 1e-6 < power < 1 else 1.0
 
 
-def refuse_short(state: State, ends: Array, across: Array, years: float) -> None:
+def refuse_cut_before_kinks(state: State, ends: Array, across: Array, years: float) -> None:
     """A cut-off's condition describes the value beyond every kink of the payoff, and is false short of a kink.
 
     `across` holds the second state's ends, and the kinks move for `years`.

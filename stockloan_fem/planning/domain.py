@@ -22,7 +22,7 @@ from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.spaces.grid import Grid
 from stockloan_fem.spaces.space import Space
 
-SIZED_BY = 8  # kinks: a table's many others say nothing more of a state's size
+SIZED_BY = 8  # a state's size is taken from this many of its kinks, of which a table may have hundreds
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,13 +98,11 @@ class Domain:
         }
 
     def irreducible_errors(self) -> dict[str, float]:
-        """Errors that no level will remove, as parts of the problem's scale, by their cause."""
-        found = {
-            f"{name}, which has too many discontinuities or kinks to follow: smooth it": size
-            for name, size in self.findings.unresolved.items()
-        }
+        """Errors that no level will remove, as fractions of the problem's scale, by their cause."""
+        too_rough = "which has too many discontinuities or kinks to follow: smooth it"
+        errors = {f"{name}, {too_rough}": size for name, size in self.findings.unresolved.items()}
         cause = "a side from which the value rises as a small power of the distance: ask for less"
-        return found | ({cause: self.grading.singular_error} if self.grading.singular_error else {})
+        return errors | ({cause: self.grading.singular_error} if self.grading.singular_error else {})
 
     def refuse_outside(self, t: float, x: Array, cure: str) -> None:
         y, box = self.equation.to_mesh(t, x), np.array([(row[0], row[-1]) for row in self.samples])
@@ -133,7 +131,7 @@ class GivenMesh(Domain):
         return [self.mesh.cell_count]
 
     def nodes_along(self, cells: Sequence[int], degree: int) -> list[float]:
-        """As if the nodes made a square lattice."""
+        """The number of nodes along each state, if the nodes made a square lattice."""
         return [(self.mesh.total * cells[0] / self.mesh.cell_count) ** (1 / self.mesh.dim)] * self.mesh.dim
 
     def space(
@@ -143,7 +141,7 @@ class GivenMesh(Domain):
 
 
 def make_domain(request: Request, findings: Findings, deviations: float) -> Domain:
-    """From the problem's hints and the survey's `findings`. A cut-off lies `deviations` standard deviations away."""
+    """The domain for the problem's hints and the `findings`. Cut-offs lie `deviations` standard deviations away."""
     numerics, regimes = request.numerics, findings.added_to(request.regimes)
     if not numerics.fixed:
         regimes = tables.without_slight_kinks(regimes, request.time, request.points, request.tolerance)
@@ -159,14 +157,12 @@ def make_domain(request: Request, findings: Findings, deviations: float) -> Doma
         samples = [np.linspace(low, high, 9) for low, high in mesh.box]
         return GivenMesh(*common, Grading(axes), mesh.box.copy(), samples, [False] * mesh.dim, mesh=mesh)
     ends_known = [automatic and state.known is not None for state in states]
-    given = [_given_ends(request, equation, axis, known, vanishes) for axis, known in enumerate(ends_known)]
-    barriers, (low, high, exact, _) = _barrier_levels(equation), given[0]
-    given[0] = Ends(barriers.get(0, low), barriers.get(1, high), exact or 1 in barriers, 0 in barriers)
+    ends = [_given_ends(request, equation, axis, known, vanishes) for axis, known in enumerate(ends_known)]
+    barriers, (low, high, exact, _) = _barrier_levels(equation), ends[0]
+    ends[0] = Ends(barriers.get(0, low), barriers.get(1, high), exact or 1 in barriers, 0 in barriers)
     may_shear = automatic and numerics.grading == "graded" and not (equation.curved or findings.kinks or barriers)
-    grading = make_grading(Extent(request, linear, given, deviations, may_shear), findings.obstacle_steps)
-    rows = [
-        straighten(kind, axis.graded(tuning.PROBE_DENSITY)) for kind, axis in zip(equation.coordinates, grading.axes)
-    ]
+    grading = make_grading(Extent(request, linear, ends, deviations, may_shear), findings.obstacle_steps)
+    rows = list(map(straighten, equation.coordinates, (axis.graded(tuning.PROBE_DENSITY) for axis in grading.axes)))
     samples = [row if len(row) > 3 else np.linspace(row[0], row[-1], 5) for row in rows]
     return Domain(*common, grading, np.array([axis.ends for axis in grading.axes]), samples, ends_known, vanishes)
 

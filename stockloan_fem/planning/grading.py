@@ -64,7 +64,7 @@ class Shear:
         bottom, top = self.rows
         heights = np.unique(points[1, points[1] < top]).tolist() or [bottom]
         stretch = Stretch(top, max(0.5 * (top - heights[-1]), 1e-4 * (top - bottom)))
-        travel = np.abs(equation.drift(equation.start, points)[1]).max() * equation.horizon
+        travel = np.abs(equation.drift(equation.start, points)[1]).max() * equation.years_left
         heights = heights[:: math.ceil(len(heights) / tuning.MOST_POINT_FEATURES)]
         features = [(y, float(np.clip(travel / stretch.length(y), *tuning.SHEARED_WIDTHS))) for y in heights]
         return Axis(stretch, [], self.rows, features)
@@ -260,7 +260,7 @@ class AxisGrader:
         diffusions = np.min([regime.diffusion(equation.start, y)[axis, axis] for regime in self._extent.regimes], 0)
         speeds = np.abs(drift[axis] - (shear.slope * drift[1] if shear and axis == 0 else 0.0))
         for kink, diffusion, speed in zip(self._kinks, diffusions, speeds):
-            width = math.sqrt(2 * diffusion * min(equation.horizon, 1e6))
+            width = math.sqrt(2 * diffusion * min(equation.years_left, 1e6))
             if equation.problem.lower is not None and speed * width > 2 * diffusion:
                 width = 2 * diffusion / speed
             width = width / self._stretch.length(kink) if diffusion or axis == 0 else self._spread / 3

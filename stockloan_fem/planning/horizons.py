@@ -30,17 +30,21 @@ class Horizon:
 
     def frame(self, problem: Problem, sizes: Array, automatic: bool) -> Frame | None:
         """How the mesh moves, by the problem's own hints. A domain that the user has fixed stands still."""
-        return frames.stated(problem, sizes) if automatic and any(state.growth for state in problem.states) else None
+        return (
+            frames.following_the_growth(problem, sizes)
+            if automatic and any(state.growth for state in problem.states)
+            else None
+        )
 
     def condition_near_zero(self, regimes: Sequence[Equation], place: float) -> Condition | None:
-        """For a cut-off at `place`, if the first state's domain must end short of zero."""
+        """The condition for a cut-off at `place`, if the first state's domain must end short of zero."""
         return None
 
     def reach(self, equation: Equation, box: Array, ends: Array, deviations: float) -> Array:
         return reach.by_maturity(equation, box, ends, deviations)
 
     def length_scale(self, marks: Sequence[float]) -> float | None:
-        """For a state without a lower end whose reach is no guide, from its points, kinks and fixed ends."""
+        """The scale of a state without a lower end, from its points, kinks and ends. None if its reach gives it."""
         return None
 
     def features(self, stretch: Stretch, ends: tuple[float, float]) -> list[Feature]:
@@ -67,7 +71,7 @@ class InfiniteHorizon(Horizon):
         return dataclasses.replace(numerics, theta=1.0, damping=0, time_scheme=None, transport="galerkin")
 
     def frame(self, problem: Problem, sizes: Array, automatic: bool) -> Frame:
-        return frames.stated(problem, sizes)
+        return frames.following_the_growth(problem, sizes)
 
     def condition_near_zero(self, regimes: Sequence[Equation], place: float) -> Condition | None:
         """Near zero the equation is a x² V″ + b x V′ − c V = 0, which x^p solves if a p (p − 1) + b p = c.
@@ -82,7 +86,7 @@ class InfiniteHorizon(Horizon):
         y, least_discount = np.vstack([place * np.array([0.1, 1.0]), others]), math.inf
         for regime in (equation.linear() for equation in regimes):
             a, b, c = regime.diffusion(t, y)[0, 0] / y[0] ** 2, regime.drift(t, y)[0] / y[0], regime.discount(t, y)
-            pays = any(regime.data(given, t, y).any() for given in (regime.problem.payoff, regime.problem.cash_flow))
+            pays = any(regime.data(datum, t, y).any() for datum in (regime.problem.payoff, regime.problem.cash_flow))
             if pays or not np.allclose([a[0], b[0]], [a[1], b[1]], rtol=1e-5, atol=1e-14):
                 return None
             least_discount = min(least_discount, c[0])
@@ -111,9 +115,8 @@ class InfiniteHorizon(Horizon):
             now, *later = (equation.data(datum, equation.start + wait, probes) for wait in waits)
             steady = steady and np.allclose(later, now, rtol=1e-7, atol=1e-7 * problem.scale)
         if not steady:
-            raise InputError(
-                "a perpetual problem must not change with time, but for the states' growth: give a maturity"
-            )
+            cure = "give a maturity"
+            raise InputError(f"a perpetual problem must not change with time, but for the states' growth: {cure}")
 
     def method_changes(self, pdes: Sequence[PDE], probes: Array) -> dict[str, int]:
         """Iterating on the jump integral contracts the error by λ/(λ + c). On an interval the full matrix is cheaper

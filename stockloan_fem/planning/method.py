@@ -24,17 +24,15 @@ LARGEST_FACTORED = math.inf, 1_000_000, 3000
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """States are named by their index."""
+    """How the equation is discretised, whatever the level. States are named by their index."""
 
     numerics: Numerics
     degree: int
     tolerance: float
     transport: str
-    #: The states after the first that do not diffuse, those of them that the characteristics carry, and those of these
-    #: along which the matrix has no entries.
-    degenerate: tuple[int, ...]
-    advected: tuple[int, ...]
-    decoupled: tuple[int, ...]
+    degenerate: tuple[int, ...]  # the states after the first that do not diffuse
+    advected: tuple[int, ...]  # the degenerate states that the characteristics carry
+    decoupled: tuple[int, ...]  # the advected states along which the matrix has no entries
     #: The states whose diffusion rises from their lower side as a power below 1, so that div A is unbounded.
     singular: tuple[int, ...]
     #: The order in the cells' width at which artificial diffusion vanishes, or 0 for none.
@@ -108,6 +106,5 @@ def _transport(numerics: Numerics, domain: Domain, separable: Sequence[int], dif
 def _is_singular(pde: PDE, domain: Domain, axis: int) -> bool:
     if domain.ends[axis, 0] != pde.equation.problem.states[axis].lower:
         return False
-    return (
-        0 < sides.vanishing_power(pde.equation.linear(), axis, domain.points[:, :1], domain.sizes[axis]) < tuning.ROUGH
-    )
+    power = sides.vanishing_power(pde.equation.linear(), axis, domain.points[:, :1], domain.sizes[axis])
+    return 0 < power < tuning.ROUGH

@@ -39,24 +39,24 @@ class Plan:
     def with_problem(self, problem: Problem) -> "Plan":
         """The same plan for a problem that differs slightly, so that the two errors cancel in a difference."""
         request = dataclasses.replace(self.request, problem=problem)
-        pdes = _posed(request, self.domain.findings.added_to(request.regimes), self.domain)
+        pdes = _make_pdes(request, self.domain.findings.added_to(request.regimes), self.domain)
         return dataclasses.replace(self, request=request, pdes=pdes)
 
-    def pdes_reading(self, inner_values: InnerValues) -> list[PDE]:
+    def pdes_with_inner_values(self, inner_values: InnerValues) -> list[PDE]:
         """The `pdes` with the true values of their `ValueOf`s in place of the placeholders."""
         problems = tuple(inspection.with_inner_values(pde.equation.problem, inner_values) for pde in self.pdes)
-        return _posed(self.request, dataclasses.replace(self.request.regimes, problems=problems), self.domain)
+        return _make_pdes(self.request, dataclasses.replace(self.request.regimes, problems=problems), self.domain)
 
     @functools.cached_property
     def inner(self) -> dict[int, "Plan"]:
         """The plans of the problems that a `ValueOf` reads, by the `id` of each."""
         reads = self.request.inner_reads
         problems = {id(problem): problem for problem, _ in reads}
-        return {key: _inner_plan(self, own, [x for p, x in reads if p is own]) for key, own in problems.items()}
+        return {key: _inner_plan(self, inner, [x for p, x in reads if p is inner]) for key, inner in problems.items()}
 
 
 def make_plan(request: Request, deviations: float = tuning.FIXED_DEVIATIONS) -> Plan:
-    """The domain reaches `deviations` standard deviations beyond the points, unless the user has given it."""
+    """Plan a solve. The domain reaches `deviations` standard deviations beyond the points, unless it is given."""
     numerics, horizon = request.horizon.settings(request.numerics), request.horizon
     for problem in request.regimes:
         validation.verify(problem, request.time, request.points)
@@ -66,14 +66,14 @@ def make_plan(request: Request, deviations: float = tuning.FIXED_DEVIATIONS) -> 
     _refuse_too_small(request, domain)
     if numerics.damping is None and numerics.grading == "graded" and domain.findings.obstacle_is_discontinuous:
         numerics = dataclasses.replace(numerics, damping=tuning.DAMPING_AT_OBSTACLE_STEPS)
-    pdes = _posed(request, domain.regimes, domain)
+    pdes = _make_pdes(request, domain.regimes, domain)
     method = choose_method(numerics, request.degree, request.tolerance, domain, pdes)
     method = dataclasses.replace(method, **horizon.method_changes(pdes, domain.probes))  # type: ignore[arg-type]
     return Plan(request, domain, pdes, method, horizon.time_grid(_dated_grid(numerics, domain, pdes)))
 
 
 def _surveyed(request: Request, domain: Domain, deviations: float) -> Domain:
-    """Plan again with what the hints left out. Dates may widen the domain, and kinks may show more dates."""
+    """The domain with the dates and kinks that a survey finds. Dates may widen it, and kinks may show more dates."""
     problem = request.regimes.today
     frame = domain.equation.frame if problem.barriers else Frame(tuple(state.growth for state in problem.states))
     survey = Survey(request, Equation(problem, request.time, frame), domain.grading.axes)
@@ -100,12 +100,12 @@ def _refuse_too_small(request: Request, domain: Domain) -> None:
     if numerics.domain is not None and numerics.fixed:  # no estimate will show what the cut-off costs
         for state, ends in zip(problem.states, domain.ends):
             try:
-                sides.refuse_short(state, ends, domain.ends[:2][-1], problem.duration(0.0))
+                sides.refuse_cut_before_kinks(state, ends, domain.ends[:2][-1], problem.duration(0.0))
             except InputError as error:
                 raise InputError(f"domain {error}") from error
 
 
-def _posed(request: Request, regimes: Regimes, domain: Domain) -> list[PDE]:
+def _make_pdes(request: Request, regimes: Regimes, domain: Domain) -> list[PDE]:
     """Each regime's equation on the domain, with the conditions on its sides and its dependence on time."""
     equations, probes = [domain.equation.for_problem(problem) for problem in regimes], domain.probes
     near_zero = request.horizon.condition_near_zero(equations, domain.ends[0, 0]) if domain.ends[0, 0] > 0 else None
@@ -139,7 +139,7 @@ def _dated_grid(numerics: Numerics, domain: Domain, pdes: Sequence[PDE]) -> time
 
 
 def _drift_is_singular_at_start(pde: PDE, probes: Array) -> bool:
-    """As the drift (S − A)/t of an average is."""
+    """Whether the drift blows up towards the valuation date, as the drift (S − A)/t of an average does."""
     if not pde.timing.continuous:
         return False
     now, soon = (np.abs(pde.equation.drift(t, probes)).max() for t in pde.equation.during(0.0, 0.02))
@@ -147,19 +147,19 @@ def _drift_is_singular_at_start(pde: PDE, probes: Array) -> bool:
 
 
 def _damping(domain: Domain) -> tuning.Damping | None:
-    """For data that are rougher than a kink, as where the payoff meets a barrier's value."""
+    """The implicit steps for data that are rougher than a kink, as where the payoff meets a barrier's value."""
     states, findings = domain.equation.problem.states, domain.findings
     ends = [pair for state in states for pair in ((state.lower, state.at_lower), (state.upper, state.at_upper))]
-    given = any(isinstance(side, Barrier) or (isinstance(side, Value) and math.isfinite(end)) for end, side in ends)
+    dirichlet = any(isinstance(side, Barrier) or (isinstance(side, Value) and math.isfinite(end)) for end, side in ends)
     damping = tuning.BEFORE_MOVES[len(states) > 1] if domain.grading.follows_paths else None
-    if not (given or findings.discontinuities or findings.unaligned):
+    if not (dirichlet or findings.discontinuities or findings.unaligned):
         return damping
     rough = tuning.AFTER_DISCONTINUITIES
     return dataclasses.replace(rough, after_dates=damping.after_dates) if damping else rough
 
 
 def _inner_plan(outer: Plan, problem: Problem, read_at: list[Array]) -> Plan:
-    """On every rank alone, and for all the states at which the `outer` problem reads this one."""
+    """The plan for a `ValueOf`'s problem on a single rank, for all the states at which the `outer` problem reads it."""
     request, dim = outer.request, len(outer.request.points)
     if len(problem.states) != dim or problem.maturity < request.problem.maturity:
         raise InputError("the problem in ValueOf must have the same states as the one that reads it, and end no sooner")
@@ -172,6 +172,5 @@ def _inner_plan(outer: Plan, problem: Problem, read_at: list[Array]) -> Plan:
     # An explicit scheme's steps were chosen for the outer mesh, and need not be stable on this one.
     free = dataclasses.replace(request.numerics, cells=None, steps=None, mesh=None, domain=None, theta=0.5)
     numerics = dataclasses.replace(free, degree=request.degree, theta=max(request.numerics.theta, 0.5))
-    return make_plan(
-        Request(problem, within, request.time, numerics, shared_comm(MPI.COMM_SELF)), tuning.MOST_DEVIATIONS
-    )
+    inner = Request(problem, within, request.time, numerics, shared_comm(MPI.COMM_SELF))
+    return make_plan(inner, tuning.MOST_DEVIATIONS)

@@ -21,9 +21,9 @@ SLOWEST_REVERSION = 1e-3  # a year
 
 def by_maturity(equation: Equation, box: Array, ends: Array, deviations: float) -> Array:
     """The `box`, widened by the drift and by `deviations` standard deviations of the diffusion and the jumps."""
-    if equation.horizon <= events.SAME_DATE:
+    if equation.years_left <= events.SAME_DATE:
         return box
-    times, problem = equation.horizon * np.linspace(0, 1, STEPS + 1) ** 2, equation.problem
+    times, problem = equation.years_left * np.linspace(0, 1, STEPS + 1) ** 2, equation.problem
     if problem.events and reads_time((problem.volatility, problem.covariance, problem.drift)):
         dates = np.array(events.dates(problem, equation.start)) - equation.start  # one volatile day may count most
         times = np.union1d(times[1:-1], dates) if len(dates) <= MOST_DATES else times
@@ -78,7 +78,7 @@ def _widen_by_jumps(equation: Equation, jumps: Jumps, box: Array, diffused: Arra
     condition, which errs only if the state comes back. So each way may have the probability √exp(−deviations²/2).
     """
     corners, times = lattice(list(box)), equation.during(0.02, 0.5, 0.98)
-    count = equation.horizon * max(equation.rate(jumps.intensity, t, corners).max() for t in times)
+    count = equation.years_left * max(equation.rate(jumps.intensity, t, corners).max() for t in times)
     furthest = jumps.reach(count, math.exp(-(deviations**2) / 4))
     if not jumps.relative:
         return np.asarray(box[0] + [-1, 1] * np.hypot(diffused - box[0], furthest))

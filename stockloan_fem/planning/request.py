@@ -20,7 +20,7 @@ from stockloan_fem.spaces.unstructured import read_mesh
 
 @dataclass(frozen=True)
 class Request:
-    problem: Problem  # any UFL in it gives way to plain functions of the states
+    problem: Problem  # its UFL is replaced by plain functions of the states
     points: Array
     time: float  # the valuation date
     numerics: Numerics
@@ -30,9 +30,9 @@ class Request:
         checks.store(self, problem=with_plain_functions(self.comm, self.problem, self.numerics.mesh))
         numerics, states = self.numerics, self.problem.states
         for key in ("cells", "domain"):
-            if (given := getattr(numerics, key)) is not None and len(given) != len(states):
+            if (entries := getattr(numerics, key)) is not None and len(entries) != len(states):
                 names = ", ".join(state.name for state in states)
-                raise InputError(f"{key} has {len(given)} entries: give one for each state ({names})")
+                raise InputError(f"{key} has {len(entries)} entries: give one for each state ({names})")
         if len(states) > 1 and numerics.scheme == "fitted-volume":
             raise InputError('scheme = "fitted-volume" is for one state only: use "finite-element"')
         if numerics.coordinate not in (None, "linear") and states[0].lower < 0:

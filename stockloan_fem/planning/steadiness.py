@@ -14,15 +14,15 @@ from stockloan_fem.pde.regime import PDE, Timing
 from stockloan_fem.problem import Array, Expression, Jumps, Problem, Robin, Sampler, Value, events
 from stockloan_fem.problem.structure import Structured, reads_time
 
-SAMPLED_AT = 0.02, 0.37, 0.98  # parts of a period; no regular pattern of the user's will pass through all three
+SAMPLED_AT = 0.02, 0.37, 0.98  # fractions of a period, irregular so that a periodic function differs between them
 MOST_SAMPLED_PERIODS = 40  # with more, it is quicker to evaluate the data at every step
 YEARS_FOR_A_STEADY_STATE = 7.3  # over which it is checked that nothing changes
 # A larger change may empty the exercise region at once, which only a restart of the time grid follows at full order.
-MILD_DIFFUSION, MILD_RATES = 0.1, 0.03  # a part of the diffusion; and in drift or discount, times the whole life
+MILD_DIFFUSION, MILD_RATES = 0.1, 0.03  # the relative change in diffusion; the change in drift or discount times T
 
 
 def timing(equation: Equation, probes: Array, unsteady: bool) -> Timing:
-    """`probes` are points all over the mesh. `unsteady` says that the survey has seen a change between two dates."""
+    """How the coefficients at the `probes` depend on time. `unsteady` says that they change between two dates."""
     problem, frame = equation.problem, equation.frame
     robin = [s.a for state in problem.states for s in (state.at_lower, state.at_upper) if isinstance(s, Robin)]
     continuous = unsteady or bool(robin and (equation.moving or reads_time(robin)))
@@ -32,7 +32,7 @@ def timing(equation: Equation, probes: Array, unsteady: bool) -> Timing:
     rates = g[:, None] + g, g, 0.0, g, *[0.0] * (len(problem.coefficients) - 4)
     stated = [_stated_dates(equation, *pair) for pair in zip(problem.coefficients, rates)]
     if None not in stated and _compensators_are_linear(problem):
-        dates = sorted({date for found in stated for date in found or ()})
+        dates = sorted({date for changes in stated for date in changes or ()})
     elif timed or equation.moving:
         continuous = continuous or not all(_is_constant(equation, probes, *span) for span in _periods(equation, dates))
     samples = equation.during(*SAMPLED_AT) if continuous else [equation.start]
@@ -68,11 +68,11 @@ def affine_parts(equation: Equation, probes: Array, timing: Timing) -> tuple[lis
         return [False] * equation.dim, False
     drift, diffusion = _degree(problem.drift), _degree(problem.covariance) + 2 * _degree(problem.volatility)
     further = [problem.risk_price, problem.correlation, *(term.intensity for term in problem.all_terms)]
-    stated = not any(_degree(given).any() for given in further) and not np.isnan(drift.sum() + diffusion.sum())
+    stated = not any(_degree(term).any() for term in further) and not np.isnan(drift.sum() + diffusion.sum())
     if stated and problem.risk_price is None and _compensators_are_linear(problem):
         return np.broadcast_to(drift <= 1, equation.dim).tolist(), bool((diffusion <= 2).all())
-    parts = SAMPLED_AT if timing.continuous else SAMPLED_AT[1:2]
-    times = [early + part * (late - early) for early, late in _periods(equation, timing.dates) for part in parts]
+    fractions = SAMPLED_AT if timing.continuous else SAMPLED_AT[1:2]
+    times = [early + f * (late - early) for early, late in _periods(equation, timing.dates) for f in fractions]
     affine = _is_polynomial(equation.drift, 1, times, probes)
     return affine.tolist(), bool(_is_polynomial(equation.diffusion, 2, times, probes).all())
 
@@ -94,30 +94,31 @@ def mild_dates(pde: PDE, probes: Array) -> list[float]:
     ]
 
 
-def _stated_dates(equation: Equation, given: Any, rate: Array | float) -> list[float] | None:
-    """The dates on which the expression changes on the mesh, if its facts show that it grows at the `rate` between."""
-    if given is None or (isinstance(given, float | int) and not given):
+def _stated_dates(equation: Equation, expression: Any, rate: Array | float) -> list[float] | None:
+    """The dates on which the expression changes on the mesh, or None unless it is known to grow at `rate` between."""
+    if expression is None or (isinstance(expression, float | int) and not expression):
         return []
     if equation.frame.track:
         return None
-    if isinstance(given, float | int):
+    if isinstance(expression, float | int):
         return None if np.any(rate) else []
-    if not (isinstance(given, Structured) and given.growth_rate):
+    if not (isinstance(expression, Structured) and expression.growth_rate):
         return None
-    found = np.array(given.growth_rate(equation.frame.growth), dtype=float)
-    if not ((np.abs(found - rate) < 1e-14) | (found == np.inf)).all():
+    rates = np.array(expression.growth_rate(equation.frame.growth), dtype=float)
+    if not ((np.abs(rates - rate) < 1e-14) | (rates == np.inf)).all():
         return None
-    return [date for date in given.dates if equation.start < date < equation.problem.maturity]
+    return [date for date in expression.dates if equation.start < date < equation.problem.maturity]
 
 
 def _compensators_are_linear(problem: Problem) -> bool:
     return all(isinstance(term, Jumps) and term.relative for term in problem.all_terms)
 
 
-def _degree(given: Any) -> Array:
-    """Of each entry, as a polynomial in the states. It is NaN if it is not stated."""
-    known = given.degree if isinstance(given, Structured) else 0 if isinstance(given, float | int | None) else None
-    return np.array(known, dtype=float)
+def _degree(expression: Any) -> Array:
+    """The degree of each entry as a polynomial in the states, or NaN if the expression does not state it."""
+    if isinstance(expression, Structured):
+        return np.array(expression.degree, dtype=float)
+    return np.array(0.0 if isinstance(expression, float | int | None) else np.nan)
 
 
 def _periods(equation: Equation, dates: Sequence[float]) -> list[tuple[float, float]]:
@@ -126,7 +127,7 @@ def _periods(equation: Equation, dates: Sequence[float]) -> list[tuple[float, fl
 
 
 def _is_constant(equation: Equation, y: Array, early: float, late: float) -> bool:
-    first, *others = (early + part * (late - early) for part in SAMPLED_AT)
+    first, *others = (early + fraction * (late - early) for fraction in SAMPLED_AT)
     noise = 1e-13 * np.abs(equation.growth).max() * np.abs(y)  # the mesh's velocity may cancel the drift
     coefficients = equation.diffusion, equation.drift, equation.discount, equation.intensity
     for coefficient, slack in zip(coefficients, (0.0, noise, 0.0, 0.0)):
@@ -137,16 +138,16 @@ def _is_constant(equation: Equation, y: Array, early: float, late: float) -> boo
 
 
 def _is_polynomial(coefficient: Sampler, degree: int, times: Sequence[float], probes: Array) -> Array:
-    """For each entry: whether its differences of the next order vanish, along lines between near and far probes."""
+    """Whether each entry's differences of order `degree` + 1 vanish, along lines between near and far probes."""
     starts, ends = np.tile(probes, 2), np.hstack([np.roll(probes, 1, axis=1), probes[:, ::-1]])
     y = np.hstack(list(np.linspace(starts, ends, degree + 2)))
-    found = np.array(True)
+    vanish = np.array(True)
     for t in times:
         values = np.array(np.split(coefficient(t, y), degree + 2, axis=-1))
         # The mesh's velocity may cancel the drift, and leave only rounding.
         size = np.abs(values).max(axis=0) + 1e-3 * np.abs([starts, ends]).max(axis=0) * (degree == 1)
-        found = found & (np.abs(np.diff(values, degree + 1, axis=0)[0]) <= 1e-10 * size).all(axis=-1)
-    return found
+        vanish = vanish & (np.abs(np.diff(values, degree + 1, axis=0)[0]) <= 1e-10 * size).all(axis=-1)
+    return vanish
 
 
 def _changes_little(equation: Equation, y: Array, date: float) -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 from stockloan_fem.adaptivity.hierarchy import Hierarchy
 from stockloan_fem.errors import InputError, SolveError, prefixed
 from stockloan_fem.markets.market import RateMarket
-from stockloan_fem.markets.records import built_in
+from stockloan_fem.markets.records import as_built_in
 from stockloan_fem.planning import tuning
 from stockloan_fem.planning.plan import make_plan
 from stockloan_fem.pricing.points import Point, market_prices
@@ -104,7 +104,7 @@ class ValueCurve:
         self.tolerance = factor * task.request.tolerance
         self._coarse_numerics = Numerics(tolerance=factor * COARSE_TOLERANCE * task.request.problem.scale)
         #: A convex value rises with the volatility, unless the volatility also enters a covariance with another state.
-        self.increasing = task.request.problem.convex and len(built_in(task.market).dynamics().states) == 1
+        self.increasing = task.request.problem.convex and len(as_built_in(task.market).dynamics().states) == 1
 
     @functools.cached_property
     def grid(self) -> list[float]:

@@ -8,7 +8,7 @@ import numpy as np
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
 from stockloan_fem.markets.market import Market
-from stockloan_fem.markets.records import built_in
+from stockloan_fem.markets.records import as_built_in
 
 GREEKS = "delta", "gamma", "theta", "delta2", "delta3", "vega", "rho"
 
@@ -57,7 +57,7 @@ def market_prices(given: Any, count: int, market: Any) -> list[float]:
     prices = [given] if np.isscalar(given) else checks.sequence("price", given, "[6.1]")
     if len(prices) != count:
         raise InputError(f"price has {len(prices)} entries, and at has {count}: give one price for each point")
-    market = built_in(market)
+    market = as_built_in(market)
     single = isinstance(market, Market) and isinstance(getattr(market, "volatility", None), float)
     if not single or any(state.name != market.rate_state for state in market.dynamics().states[1:]):
         raise InputError(

@@ -97,7 +97,7 @@ class Report:
     def _add_greeks(self) -> None:
         domain = self.finest.level.plan.domain
         slope = STEEPNESS / deviation(domain) if self.estimate else 0.0
-        years = min(max(domain.equation.horizon, 1e-6), 30.0)
+        years = min(max(domain.equation.years_left, 1e-6), 30.0)
         steepness = {"delta": slope, "gamma": slope**2, "theta": STEEPNESS**2 / (2 * years)}
         steepness |= {name: STEEPNESS / size for name, size in zip(DELTAS[1:], domain.sizes[1:])}
         shares = [1.0 if name == "theta" else 0.01 for name in steepness]  # theta's interpolation is by far the widest

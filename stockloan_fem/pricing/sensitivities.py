@@ -153,7 +153,7 @@ class Sensitivities:
             step = max(5e-3 * value, 1e-4) if name == "vega" else 2e-4
             return step, step
         domain = report.finest.level.plan.domain
-        years = min(max(domain.equation.horizon, 1.0), 30.0)
+        years = min(max(domain.equation.years_left, 1.0), 30.0)
         smooth_range = max(value, 1e-3) if name == "vega" else domain.grading.smooth_width / years
         room, way = self._change_to_zero_loss(name, report.finest.snapshot)
         step = float(STEP * max(min(smooth_range, room), LEAST_RANGE))

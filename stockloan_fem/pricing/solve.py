@@ -14,10 +14,10 @@ from stockloan_fem import checks
 from stockloan_fem.adaptivity.estimate import Estimate
 from stockloan_fem.adaptivity.refinement import refine
 from stockloan_fem.calendars import Calendar, Time
-from stockloan_fem.contracts.contract import Contract, calendar_of, resolve
+from stockloan_fem.contracts.contract import Contract, calendar_of, dates_to_years
 from stockloan_fem.errors import InputError, SolveError
 from stockloan_fem.markets import origins
-from stockloan_fem.markets.records import built_in
+from stockloan_fem.markets.records import as_built_in
 from stockloan_fem.planning import level
 from stockloan_fem.planning.plan import make_plan
 from stockloan_fem.planning.request import Request
@@ -61,7 +61,7 @@ def make_task(
     contract: Any, market: Any, at: Any, time: Time, comm: MPI.Intracomm | None, keys: dict[str, Any], greeks: Any = ()
 ) -> PricingTask:
     """Check the arguments of `price`. `keys` are the numerical settings."""
-    contract, market, time = resolve(contract, market, time)
+    contract, market, time = dates_to_years(contract, market, time)
     if isinstance(contract, Problem):
         if market is not None:
             raise InputError("a Problem holds its own dynamics: leave out the market")
@@ -108,7 +108,7 @@ def _with_contract_figures(points: list[Point], task: PricingTask) -> list[Point
     if not isinstance(task.contract, Contract):
         return points
     values = np.array([point.value for point in points])
-    given = built_in(task.contract).figures(built_in(task.market), task.request.time, task.request.points, values)
+    given = as_built_in(task.contract).figures(as_built_in(task.market), task.request.time, task.request.points, values)
     columns = {name: _column(name, figure, len(points)) for name, figure in given.items()}
     return [
         dataclasses.replace(

@@ -28,7 +28,7 @@ class Bound(enum.Enum):
         return cls[checks.choice("obstacle", key, ("lower", "upper")).upper()]
 
     def touched(self, values: Array, obstacle: Array, scale: float) -> Array:
-        """The one test of contact: where the values are on the obstacle but for rounding, or past it."""
+        """Where the values are on the obstacle, to within rounding, or past it. All tests of contact use this."""
         return np.asarray(self.sign * (values - obstacle) <= 1e-12 * (scale + np.abs(values)))
 
 
@@ -38,7 +38,7 @@ def stacked(states: Sequence[Any]) -> Array:
 
 
 def matrix_exponential(matrix: Array) -> Array:
-    """By scaling and squaring. It squares e^A − I, so that large entries do not round the effect of small ones away.
+    """e^A, by scaling and squaring. Squaring e^A − I keeps large entries from rounding small ones' effect away.
 
     SciPy's would take longer to import than a solve takes.
     """

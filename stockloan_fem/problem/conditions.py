@@ -54,9 +54,8 @@ class Barrier:
         try:
             level = float(self.level(t) if callable(self.level) else self.level)
         except TypeError as error:
-            raise InputError(
-                f"barrier: level cannot be evaluated ({error}): give a number, or a function of t"
-            ) from error
+            cure = "give a number, or a function of t"
+            raise InputError(f"barrier: level cannot be evaluated ({error}): {cure}") from error
         if not math.isfinite(level):
             raise InputError(f"barrier: level is not finite at t = {t:g}: where it does not apply, put it far away")
         return level

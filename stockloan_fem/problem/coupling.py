@@ -9,7 +9,7 @@ import numpy as np
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
 from stockloan_fem.problem.basics import Array
-from stockloan_fem.problem.description import Event, Problem, Regimes, State
+from stockloan_fem.problem.description import Event, Problem, Regimes
 
 FASTEST_SWITCHING = 1e9  # a year
 
@@ -36,24 +36,18 @@ def regimes(problems: Sequence[Problem], switching_rates: Any, regime: int = 1) 
     index = checks.whole("regime", regime, 1, len(problems)) - 1
     if len(problems) == 1:
         return problems[0]
-    # All share one mesh and one time grid, so each needs the others' hints.
-    dates = sorted({event.time for problem in problems for event in problem.events})
-    kinks = [
-        list(dict.fromkeys(k for p in problems for k in p.states[axis].fixed_kinks))
-        for axis in range(len(problems[0].states))
-    ]
-
-    def hinted(problem: Problem) -> Problem:
-        states = [_with_kinks(state, others) for state, others in zip(problem.states, kinks)]
-        own = {event.time for event in problem.events}
-        return problem.restated(states=states, events=(*problem.events, *(Event(t) for t in dates if t not in own)))
-
-    return Regimes(tuple(map(hinted, problems)), rates, index).as_problem()
+    return Regimes(tuple(_with_hints(problem, problems) for problem in problems), rates, index).as_problem()
 
 
-def _with_kinks(state: State, kinks: list[float]) -> State:
-    own = set(state.fixed_kinks)
-    return dataclasses.replace(state, kinks=(*state.kinks, *(kink for kink in kinks if kink not in own)))
+def _with_hints(problem: Problem, others: Sequence[Problem]) -> Problem:
+    """The problem with the kinks and dates of the `others` too, since all regimes share one mesh and one time grid."""
+    states = []
+    for axis, state in enumerate(problem.states):
+        present = set(state.fixed_kinks)
+        kinks = dict.fromkeys(k for other in others for k in other.states[axis].fixed_kinks if k not in present)
+        states.append(dataclasses.replace(state, kinks=(*state.kinks, *kinks)))
+    dates = {event.time for other in others for event in other.events} - {event.time for event in problem.events}
+    return problem.restated(states=states, events=(*problem.events, *map(Event, sorted(dates))))
 
 
 def _shape(problem: Problem) -> tuple[object, ...]:
@@ -63,10 +57,10 @@ def _shape(problem: Problem) -> tuple[object, ...]:
     return problem.maturity, *levels, *((s.name, s.lower, s.upper, s.known and s.known.above) for s in problem.states)
 
 
-def checked_rates(key: str, given: Any) -> tuple[tuple[float, ...], ...]:
+def checked_rates(key: str, table: Any) -> tuple[tuple[float, ...], ...]:
     """A square table of switching rates. Its diagonal is zero, or minus the row's sum as in a generator."""
     example = "[[0.0, 0.5], [1.5, 0.0]], with a row for each regime"
-    rows = [checks.sequence(key, row, example) for row in checks.sequence(key, given, example)]
+    rows = [checks.sequence(key, row, example) for row in checks.sequence(key, table, example)]
     if not rows or any(len(row) != len(rows) for row in rows):
         raise InputError(f"{key} is not a square table: write it as {example}")
     rates = np.array([[checks.number(key, rate, most=FASTEST_SWITCHING) for rate in row] for row in rows])

@@ -23,7 +23,7 @@ class Jet:
     theta: Array
 
     def greeks(self) -> Array:
-        """Rows of gamma, theta and the gradient."""
+        """An array whose rows are gamma, theta and the gradient's entries."""
         return np.array([self.hessian[0, 0], self.theta, *self.gradient])
 
     def replace(self, where: Array, other: "Jet") -> None:
@@ -36,12 +36,12 @@ def steps_at(x: Array, sizes: Array) -> Array:
 
 
 def differences(function: Callable[[Array], Array], x: Array, step: Array, ends: Array) -> Jet:
-    """Central differences, moved inside `ends` where they must be. Theta is left at zero."""
+    """A function's derivatives by central differences, whose stencil is shifted to lie within `ends`. Theta is zero."""
     dim, count = x.shape
     centre = np.minimum(np.maximum(x, ends[:, :1] + step), ends[:, 1:] - step)
     pairs, unit = list(itertools.combinations(range(dim), 2)), np.eye(dim)
-    ways = np.array([*unit, *(unit[i] + unit[j] for i, j in pairs)]).T[:, :, None] * step[:, None]
-    stencil = [(centre[:, None] + sign * ways).reshape(dim, -1) for sign in (1, -1)]
+    directions = np.array([*unit, *(unit[i] + unit[j] for i, j in pairs)]).T[:, :, None] * step[:, None]
+    stencil = [(centre[:, None] + sign * directions).reshape(dim, -1) for sign in (1, -1)]
     values = function(np.hstack([x, centre, *stencil])).reshape(-1, count)
     value, middle, (ahead, behind) = values[0], values[1], values[2:].reshape(2, -1, count)
     with np.errstate(invalid="ignore"):
@@ -55,7 +55,7 @@ def differences(function: Callable[[Array], Array], x: Array, step: Array, ends:
     return Jet(value, gradient, hessian, np.zeros(count))
 
 
-def of_sixth_order(along: Callable[[int], Array]) -> tuple[Array, Array]:
+def sixth_order_differences(along: Callable[[int], Array]) -> tuple[Array, Array]:
     """The first and second derivative at 0 of a smooth function, from its values at the whole numbers up to ±3."""
     middle = along(0)
     ahead, behind = (np.array([along(sign * k) - middle for k in (1, 2, 3)]) for sign in (1, -1))
@@ -79,7 +79,7 @@ def jet_of(problem: Problem, obstacle: Expression, t: float, x: Array, sizes: Ar
 
 
 def residual(problem: Problem, t: float, x: Array, jet: Jet) -> Array:
-    """V_t + ½ C : ∇²V + b·∇V − c V + f, which is zero for the value where it is held."""
+    """V_t + ½ C : ∇²V + b·∇V − c V + f, which is zero for the value in the continuation region."""
     with np.errstate(invalid="ignore"):
         return np.asarray(
             jet.theta
@@ -90,7 +90,7 @@ def residual(problem: Problem, t: float, x: Array, jet: Jet) -> Array:
         )
 
 
-def loss(problem: Problem, bound: Bound, obstacle: Jet, residual_there: Array) -> Array:
+def multiplier(problem: Problem, bound: Bound, obstacle: Jet, residual_there: Array) -> Array:
     """The multiplier if the value lay on the obstacle g: ∓(g_t + ½ C : ∇²g + b·∇g − c g + f), or 0 if not positive."""
     cost = -bound.sign * residual_there
     return np.where(np.isfinite(cost) & (cost > 1e-9 * (problem.scale + np.abs(obstacle.value))), cost, 0.0)

@@ -59,9 +59,8 @@ class State:
             raise InputError(f"{name}: lower = {lower} is not below upper = {upper}: swap them")
         for key in ("at_lower", "at_upper"):
             if not isinstance(getattr(self, key), Value | Slope | Robin | Extrapolate | Barrier | None):
-                raise InputError(
-                    f"{name}: {key} is not a condition: give Value(f), Slope(f), Extrapolate() or the like"
-                )
+                cure = "give Value(f), Slope(f), Extrapolate() or the like"
+                raise InputError(f"{name}: {key} is not a condition: {cure}")
         coordinate = checks.choice(f"{name}: coordinate", self.coordinate, COORDINATES)
         if coordinate != "linear" and lower < 0:
             raise InputError(f"{name}: coordinate = {coordinate!r} needs a state that is never negative")
@@ -84,7 +83,7 @@ class State:
 
     @property
     def is_a_price(self) -> bool:
-        """Whether its range is (0, ∞), which scaling leaves as it is."""
+        """Whether the state's range is (0, ∞), which a growing mesh leaves unchanged."""
         return self.lower == 0 and self.upper == math.inf
 
 
@@ -137,7 +136,7 @@ class Regimes:
         return Regimes(tuple(map(change, self.problems)), self.rates, self.index)
 
     def as_problem(self) -> "Problem":
-        """As users see it: today's problem, which holds the others in its field `switching`."""
+        """The public form of these regimes: today's problem, which holds all of them in its field `switching`."""
         return self.today.restated(switching=self) if len(self) > 1 else self.today
 
 
@@ -224,24 +223,21 @@ class Problem:
             checks.store(self, **edits.withdrawn(new, old))
 
     def restated(self, **changes: Any) -> "Problem":
-        """As `dataclasses.replace`, but it keeps `scan`, `floor` and `convex`, and edits no other regime."""
+        """A copy with `changes`. Unlike `replace`, it keeps `scan`, `floor` and `convex`, and edits no other regime."""
         return dataclasses.replace(self, edited_from=None, **changes)
 
     def _check_diffusion(self) -> None:
         if (self.covariance is None) == (self.volatility is None):
             raise InputError("give exactly one of covariance and volatility")
-        table = isinstance(self.correlation, TABLE)
+        table, dim = isinstance(self.correlation, TABLE), len(self.states)
         correlated = table or self.correlation != 0.0
         if self.covariance is not None and correlated:
             raise InputError("correlation goes with volatility: put it into the covariance instead")
-        if table and [len(row) if isinstance(row, TABLE) else 0 for row in self.correlation] != [
-            len(self.states)
-        ] * len(self.states):
+        if table and [len(row) if isinstance(row, TABLE) else 0 for row in self.correlation] != [dim] * dim:
             raise InputError("correlation is not a square table with a row for each state")
-        if len(self.states) > 2 and correlated and not table:
-            raise InputError(
-                "correlation needs a table for three states, such as [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]]"
-            )
+        if dim > 2 and correlated and not table:
+            example = "[[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]]"
+            raise InputError(f"correlation needs a table for three states, such as {example}")
         if not (table or callable(self.correlation)):
             checks.number("correlation", self.correlation, -1.0, 1.0)
 
@@ -275,7 +271,7 @@ class Problem:
     @property
     def obstacles(self) -> dict[Bound, Expression]:
         """The obstacles that are given."""
-        return {bound: given for bound, given in zip(Bound, (self.lower, self.upper)) if given is not None}
+        return {bound: obstacle for bound, obstacle in zip(Bound, (self.lower, self.upper)) if obstacle is not None}
 
     @property
     def coefficients(self) -> tuple[Any, ...]:

@@ -27,29 +27,29 @@ def changed(new: FieldValues, old: FieldValues) -> set[str]:
 
 
 def withdrawn(new: FieldValues, old: FieldValues) -> dict[str, Any]:
-    """The fields to reset: those promises that were made of the `old` problem, and that the `new` only inherited."""
+    """The fields to reset, with their values: the statements about the `old` problem that the `new` only inherited."""
     if not (edited := changed(new, old) - STATEMENTS):
         return {}
-    found: dict[str, Any] = {}
+    resets: dict[str, Any] = {}
     if old["convex"]:
-        found["convex"] = False
+        resets["convex"] = False
     known_functions = {id(function) for key in edited for function in _functions(old[key])}
     if not old["scan"] and any(id(f) not in known_functions for key in edited for f in _functions(new[key])):
-        found["scan"] = True
+        resets["scan"] = True
     # Payments that are never negative have a value that is never negative, under any dynamics.
     if new["floor"] is old["floor"] and (old["floor"] or edited & PAYMENTS):
-        found["floor"] = None
+        resets["floor"] = None
     if any(isinstance(state.known, DerivedKnown) for state in new["states"]):
-        found["states"] = tuple(
+        resets["states"] = tuple(
             dataclasses.replace(state, known=None) if isinstance(state.known, DerivedKnown) else state
             for state in new["states"]
         )
-    return found
+    return resets
 
 
 def refuse_ambiguous(edited: Collection[str], regimes: Sequence[FieldValues]) -> None:
     for key in sorted(set(edited) - FOR_ALL_REGIMES):
-        if not all(_same(own[key], regimes[0][key]) for own in regimes):
+        if not all(_same(regime[key], regimes[0][key]) for regime in regimes):
             raise InputError(
                 f"{key} cannot be replaced in a problem whose regimes each have their own: edit each problem of "
                 "`problem.regimes`, and join them again with regimes(problems, switching_rates)"
@@ -57,7 +57,7 @@ def refuse_ambiguous(edited: Collection[str], regimes: Sequence[FieldValues]) ->
 
 
 def _same(first: Any, second: Any) -> bool:
-    """Functions, arrays and UFL are compared by identity."""
+    """Whether two values of a field are equal. Functions, arrays and UFL are compared by identity."""
     if first is second:
         return True
     if isinstance(first, list | tuple) and isinstance(second, list | tuple):
@@ -67,15 +67,15 @@ def _same(first: Any, second: Any) -> bool:
     return isinstance(first, int | float | str) and isinstance(second, int | float | str) and first == second
 
 
-def _functions(given: Any) -> Iterator[Any]:
+def _functions(value: Any) -> Iterator[Any]:
     """The expressions within a field that are not plain numbers."""
-    if callable(given):
-        yield given
-    elif isinstance(given, list | tuple):
-        for entry in given:
+    if callable(value):
+        yield value
+    elif isinstance(value, list | tuple):
+        for entry in value:
             yield from _functions(entry)
-    elif isinstance(given, EquationTerm):  # nothing else of it is scanned
-        yield from _functions(given.intensity)
-    elif dataclasses.is_dataclass(given):
-        for field in dataclasses.fields(given):
-            yield from _functions(getattr(given, field.name))
+    elif isinstance(value, EquationTerm):  # only a term's intensity is scanned
+        yield from _functions(value.intensity)
+    elif dataclasses.is_dataclass(value):
+        for field in dataclasses.fields(value):
+            yield from _functions(getattr(value, field.name))

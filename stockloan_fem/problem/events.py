@@ -26,18 +26,18 @@ def on_date(problem: Problem, t: float) -> list[Event]:
 
 def dates(problem: Problem, start: float) -> list[float]:
     """The ends of the periods between events, from maturity down to the valuation date."""
-    found = [problem.payoff_date(start)]
+    ends = [problem.payoff_date(start)]
     for time in sorted({event.time for event in problem.events if event.time > start}, reverse=True):
-        if min(found[-1] - time, time - start) > SAME_DATE:
-            found.append(time)
-    return [*found, start]
+        if min(ends[-1] - time, time - start) > SAME_DATE:
+            ends.append(time)
+    return [*ends, start]
 
 
 def payoff(problem: Problem, t: float) -> Surface:
     return lambda x: expressions.evaluate(problem.payoff, t, x)
 
 
-def within_obstacles(problem: Problem, t: float, x: Array, value: Array) -> Array:
+def _within_obstacles(problem: Problem, t: float, x: Array, value: Array) -> Array:
     if problem.lower is not None:
         value = np.maximum(value, expressions.evaluate(problem.lower, t, x))
     if problem.upper is not None:
@@ -45,7 +45,7 @@ def within_obstacles(problem: Problem, t: float, x: Array, value: Array) -> Arra
     return value
 
 
-def ended(problem: Problem, t: float, x: Array) -> Iterator[tuple[Array, Expression]]:
+def knocked_out(problem: Problem, t: float, x: Array) -> Iterator[tuple[Array, Expression]]:
     """The points beyond each barrier and those on it, each with the formula for their value."""
     for end, barrier in problem.barriers.items():
         level = barrier.at(t)
@@ -56,18 +56,19 @@ def ended(problem: Problem, t: float, x: Array) -> Iterator[tuple[Array, Express
 
 
 def on_barrier(problem: Problem, barrier: Barrier) -> Expression:
-    return lambda t, *x: within_obstacles(problem, t, np.array(x), expressions.evaluate(barrier.value, t, np.array(x)))
+    """The value on a barrier's level, where the obstacles still hold."""
+    return lambda t, *x: _within_obstacles(problem, t, np.array(x), expressions.evaluate(barrier.value, t, np.array(x)))
 
 
-def within_barriers(problem: Problem, t: float, x: Array, value: Array) -> Array:
-    for where, formula in ended(problem, t, x):
+def _within_barriers(problem: Problem, t: float, x: Array, value: Array) -> Array:
+    for where, formula in knocked_out(problem, t, x):
         value = np.where(where, expressions.evaluate(formula, t, x), value)
     return value
 
 
 def admissible(problem: Problem, t: float, x: Array, value: Array) -> Array:
-    """Within the obstacles, unless a barrier has ended the contract."""
-    return within_barriers(problem, t, x, within_obstacles(problem, t, x, value))
+    """The value clipped to the obstacles, or a barrier's value where that has ended the contract."""
+    return _within_barriers(problem, t, x, _within_obstacles(problem, t, x, value))
 
 
 def inside(t: float, towards: float) -> float:
@@ -81,7 +82,7 @@ def reported_at(problem: Problem, t: float) -> float:
 
 
 def before(problem: Problem, t: float, after: Surface, just_before: bool) -> Surface:
-    """Undo the date's events, the last one first. The obstacles hold before and after each of them.
+    """The value before the date's events, from the value `after` them. The obstacles hold before and after each event.
 
     With `just_before`, the final obstacles are those of an instant earlier, which matters where they change
     on the date.
@@ -89,11 +90,14 @@ def before(problem: Problem, t: float, after: Surface, just_before: bool) -> Sur
     rules = [event.before for event in reversed(on_date(problem, t)) if event.before is not None]
     surface = after
     if problem.events and t < problem.maturity:
-        surface = _on_the_date(problem, t, _bounded(problem, inside(t, problem.maturity), after))
+        surface = _bounded(problem, inside(t, problem.maturity), after)
+        surface = _bounded_on_date(problem, t, surface, between_events=False)
     elif rules and problem.barriers:
-        surface = lambda x: within_barriers(problem, t, x, after(x))  # noqa: E731
+        surface = lambda x: _within_barriers(problem, t, x, after(x))  # noqa: E731
     for count, rule in enumerate(rules):
-        surface = undone(rule, t, _between_events(problem, t, surface) if count else surface)
+        if count:
+            surface = _bounded_on_date(problem, t, surface, between_events=True)
+        surface = _before_event(rule, t, surface)
     return _bounded(problem, inside(t, 0.0) if just_before else reported_at(problem, t), surface)
 
 
@@ -101,47 +105,32 @@ def _bounded(problem: Problem, t: float, surface: Surface) -> Surface:
     return lambda x: admissible(problem, t, x, surface(x))
 
 
-def _limits(problem: Problem, t: float, x: Array) -> Iterator[tuple[float, Array, Array, Array]]:
-    """For each obstacle g with the sign s: s, s g(t−), s g(t) and s g(t+)."""
-    for bound, obstacle in problem.obstacles.items():
-        times = inside(t, 0.0), t, inside(t, problem.maturity)
-        earlier, now, later = (bound.sign * expressions.evaluate(obstacle, time, x) for time in times)
-        yield bound.sign, earlier, now, later
-
-
-def _on_the_date(problem: Problem, t: float, surface: Surface) -> Surface:
-    """An obstacle may be stricter on the date alone than on either side of it."""
+def _bounded_on_date(problem: Problem, t: float, surface: Surface, between_events: bool) -> Surface:
+    """Clip to the obstacles g, which may be discontinuous on the date. After the events, g(t) binds where it is
+    stricter than both g(t−) and g(t+). Between events the weaker of those two binds, as any event may change g."""
 
     def bounded(x: Array) -> Array:
-        value = surface(x)
-        for sign, earlier, now, later in _limits(problem, t, x):
-            alone = now > np.maximum(earlier, later) + 1e-9 * problem.scale
-            value = np.where(alone, sign * np.maximum(sign * value, now), value)
+        value, times = surface(x), (inside(t, 0.0), t, inside(t, problem.maturity))
+        for bound, obstacle in problem.obstacles.items():
+            earlier, now, later = (bound.sign * expressions.evaluate(obstacle, time, x) for time in times)
+            if between_events:
+                binding = np.minimum(earlier, later)
+            else:
+                binding = np.where(now > np.maximum(earlier, later) + 1e-9 * problem.scale, now, -np.inf)
+            value = bound.sign * np.maximum(bound.sign * value, binding)
         return value
 
     return bounded
 
 
-def _between_events(problem: Problem, t: float, surface: Surface) -> Surface:
-    """Which event changes an obstacle is not known, so only what holds on both sides of the date binds."""
-
-    def bounded(x: Array) -> Array:
-        value = surface(x)
-        for sign, earlier, _, later in _limits(problem, t, x):
-            value = sign * np.maximum(sign * value, np.minimum(earlier, later))
-        return value
-
-    return bounded
-
-
-def undone(rule: Callable[..., Any], t: float, later: Surface) -> Surface:
+def _before_event(rule: Callable[..., Any], t: float, later: Surface) -> Surface:
     """The value before one event, from the `later` value."""
     return functools.partial(expressions.evaluate, functools.partial(rule, lambda *states: later(stacked(states))), t)
 
 
 def with_constant_after(rule: Callable[..., Any], value: float) -> Callable[..., Array]:
     """An event's `before` as a plain expression, if the later value were the same in every state."""
-    return lambda t, *x: undone(rule, t, lambda z: np.full(z.shape[1], value))(np.array(x))
+    return lambda t, *x: _before_event(rule, t, lambda z: np.full(z.shape[1], value))(np.array(x))
 
 
 def exercised(problem: Problem, t: float, after: Surface, x: Array, bound: Bound) -> Array:
@@ -156,7 +145,7 @@ def exercised(problem: Problem, t: float, after: Surface, x: Array, bound: Bound
         """The value before the first `count` events, if they are followed by `later` and a `bonus` for this party."""
         surface: Surface = lambda z: later(z) + bound.sign * bonus * problem.scale  # noqa: E731
         for rule in reversed(rules[:count]):
-            surface = undone(rule, t, surface)
+            surface = _before_event(rule, t, surface)
         with np.errstate(invalid="ignore"):  # an exercise value is infinite where there is no right
             return surface(x)
 
@@ -165,13 +154,13 @@ def exercised(problem: Problem, t: float, after: Surface, x: Array, bound: Bound
         stopping = functools.partial(expressions.evaluate, amount, t)
         # If an earlier event has ended the contract, a larger exercise value changes nothing.
         stops |= (before_first(k, stopping, 0.0) == value) & (before_first(k, stopping, 1.0) != value)
-    for where, _ in ended(problem, t, x):
+    for where, _ in knocked_out(problem, t, x):
         stops &= ~where
-    # To take nothing is no exercise, though rounding may put the value of going on below it.
+    # Stopping for nothing is no exercise, although rounding may put the continuation value below zero.
     return np.asarray(stops & (value != 0 if problem.floor is None else value > problem.floor))
 
 
-def continued(within: Surface, box: Array, x: Array, anywhere: Callable[[bool], bool]) -> Array:
+def extrapolated(within: Surface, box: Array, x: Array, anywhere: Callable[[bool], bool]) -> Array:
     """A surface known within `box`, extrapolated linearly beyond it. `anywhere` is the logical or over the ranks."""
     nearest = np.clip(x, box[:, :1], box[:, 1:])
     value, beyond = within(nearest), x - nearest

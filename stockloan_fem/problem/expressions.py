@@ -3,7 +3,7 @@
 import copy
 import itertools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,12 +38,15 @@ RANKS = {"drift": 1, "volatility": 1, "risk_price": 1, "covariance": 2}
 class Entry(NamedTuple):
     """Where an expression stands in its problem."""
 
-    key: str  # as messages name it
+    key: str = ""  # as messages name it
     date: float | None = None  # of the event, for an event's `before`
 
 
+ROOT = Entry()
+
+
 def evaluate(expression: Any, t: Any, x: Array) -> Array:
-    """A scalar expression. The result may be one of the user's arrays: do not write to it."""
+    """A scalar expression's values at the states x. The result may be one of the user's arrays: do not write to it."""
     return _broadcast(_called(expression, t, x), x.shape[1])
 
 
@@ -62,100 +65,79 @@ def _broadcast(value: Any, count: int) -> Array:
     return spread
 
 
-def vector(expression: Any, t: Any, x: Array) -> Array:
-    """One entry a state. It may be one function that returns all entries, or a list of expressions."""
+def _by_state(expression: Any, t: Any, x: Array, noun: str) -> Any:
+    """The entries of a vector or the rows of a table, given as a list or by a function that returns them all."""
     value = _called(expression, t, x)
     if len(x) == 1 and not isinstance(value, list | tuple):
-        value = [value]
+        return [value]
     if len(value) != len(x):
-        raise ValueError(f"it has {len(value)} entries for {len(x)} states")
-    return np.array([evaluate(entry, t, x) for entry in value])
+        raise ValueError(f"it has {len(value)} {noun} for {len(x)} states")
+    return value
+
+
+def vector(expression: Any, t: Any, x: Array) -> Array:
+    return np.array([evaluate(entry, t, x) for entry in _by_state(expression, t, x, "entries")])
 
 
 def covariance(problem: Problem, t: Any, x: Array) -> Array:
-    if problem.covariance is None:
-        volatility = vector(problem.volatility, t, x)
-        product = volatility[:, None] * volatility[None, :]
-        for i, j in itertools.combinations(range(len(x)), 2):
-            given = problem.correlation[i][j] if isinstance(problem.correlation, TABLE) else problem.correlation
-            product[i, j] = product[j, i] = product[i, j] * evaluate(given, t, x)
-        return product
-    value = _called(problem.covariance, t, x)
-    rows = [value] if len(x) == 1 and not isinstance(value, list | tuple) else value
-    if len(rows) != len(x):
-        raise ValueError(f"it has {len(rows)} rows for {len(x)} states")
-    return np.array([vector(row, t, x) for row in rows])
+    if problem.covariance is not None:
+        return np.array([vector(row, t, x) for row in _by_state(problem.covariance, t, x, "rows")])
+    volatility = vector(problem.volatility, t, x)
+    product = volatility[:, None] * volatility[None, :]
+    for i, j in itertools.combinations(range(len(x)), 2):
+        correlation = problem.correlation[i][j] if isinstance(problem.correlation, TABLE) else problem.correlation
+        product[i, j] = product[j, i] = product[i, j] * evaluate(correlation, t, x)
+    return product
 
 
 def drift(problem: Problem, t: Any, x: Array) -> Array:
-    """The drift under the pricing measure, between jumps."""
-    value = _mean_drift(problem, t, x)
+    """The drift under the pricing measure, between jumps: b − risk_price · volatility − Σ λ · compensator."""
+    value = np.zeros_like(x) if problem.drift is None else vector(problem.drift, t, x)
+    if problem.risk_price is not None and problem.volatility is not None:
+        value = value - vector(problem.risk_price, t, x) * vector(problem.volatility, t, x)
+    elif problem.risk_price is not None:
+        value = value - vector(problem.risk_price, t, x) * np.sqrt(np.einsum("iin->in", covariance(problem, t, x)))
     for term in problem.all_terms:
         value -= evaluate(term.intensity, t, x) * term.compensator(x)
     return value
 
 
-def _mean_drift(problem: Problem, t: Any, x: Array) -> Array:
-    """b − risk_price · volatility."""
-    value = np.zeros_like(x) if problem.drift is None else vector(problem.drift, t, x)
-    if problem.risk_price is None:
-        return value
-    if problem.volatility is not None:
-        volatility = vector(problem.volatility, t, x)
-    else:
-        volatility = np.sqrt(np.einsum("iin->in", covariance(problem, t, x)))
-    return value - vector(problem.risk_price, t, x) * volatility
+def listed(part: Any, entry: Entry = ROOT) -> Iterator[tuple[Entry, Any]]:
+    """Every expression in a problem, or in a `part` of one. A vector or a table counts as one expression."""
+    if isinstance(part, tuple) and all(isinstance(item, PARTS) for item in part):
+        for item in part:
+            yield from listed(item, entry)
+    elif isinstance(part, PARTS):
+        for name, inner in _fields(part, entry).items():
+            yield from listed(getattr(part, name), inner)
+    elif part is not None:
+        yield entry, part
 
 
-def listed(problem: Problem) -> list[tuple[Entry, Any]]:
-    """Every expression that the problem has. A vector or a table counts as one."""
-    found: list[tuple[Entry, Any]] = []
-
-    def noted(entry: Entry, expression: Any) -> Any:
-        found.append((entry, expression))
-        return expression
-
-    _visit(Entry(""), problem, noted)
-    return found
-
-
-def replaced(problem: Problem, change: Callable[[Entry, Any], Any]) -> Problem:
-    """The problem with `change(entry, function)` in place of each function, or the same object if none changes."""
-
-    def changed(entry: Entry, given: Any) -> Any:
-        if isinstance(given, list | tuple):
-            return _same_or_new(given, [changed(entry, inner) for inner in given])
-        return change(entry, given) if callable(given) else given
-
-    edited: Problem = _visit(Entry(""), problem, changed)
+def replaced(part: Any, change: Callable[[Entry, Any], Any], entry: Entry = ROOT) -> Any:
+    """A problem or its `part` with `change(entry, function)` for each function, or the same object if none changes."""
+    if isinstance(part, list | tuple):
+        items = tuple(replaced(item, change, entry) for item in part)
+        return part if all(map(operator.is_, items, part)) else items
+    if not isinstance(part, PARTS):
+        return change(entry, part) if callable(part) else part
+    values = {name: replaced(getattr(part, name), change, inner) for name, inner in _fields(part, entry).items()}
+    if not (new := {name: value for name, value in values.items() if value is not getattr(part, name)}):
+        return part
+    if isinstance(part, Problem):
+        return part.restated(**new)
+    checks.store(edited := copy.copy(part), **new)
     return edited
 
 
-def _visit(entry: Entry, given: Any, change: Callable[[Entry, Any], Any]) -> Any:
-    if isinstance(given, tuple) and all(isinstance(part, PARTS) for part in given):
-        return _same_or_new(given, [_visit(entry, part, change) for part in given])
-    if not isinstance(given, PARTS):
-        return given if given is None else change(entry, given)
-    names = next(names for kind, names in FIELDS.items() if isinstance(given, kind))
-    found = {name: _visit(_entry_of(given, name, entry), getattr(given, name), change) for name in names}
-    if not (new := {name: value for name, value in found.items() if value is not getattr(given, name)}):
-        return given
-    if isinstance(given, Problem):
-        return given.restated(**new)
-    checks.store(edited := copy.copy(given), **new)
-    return edited
-
-
-def _entry_of(part: Any, name: str, outer: Entry) -> Entry:
+def _fields(part: Any, outer: Entry) -> dict[str, Entry]:
+    """The names of the part's `FIELDS`, each with its place in the problem."""
+    names = next(names for kind, names in FIELDS.items() if isinstance(part, kind))
     match part:
         case Problem():
-            return Entry(name)
+            return {name: Entry(name) for name in names}
         case State():
-            return Entry(f"{part.name}: {name}")
+            return {name: Entry(f"{part.name}: {name}") for name in names}
         case Event():
-            return Entry("events: before", part.time)
-    return Entry(f"{outer.key}: {name}") if isinstance(part, EquationTerm | Robin) else outer
-
-
-def _same_or_new(old: Any, new: list[Any]) -> Any:
-    return old if all(map(operator.is_, new, old)) else tuple(new)
+            return {"before": Entry("events: before", part.time)}
+    return {name: Entry(f"{outer.key}: {name}") if isinstance(part, EquationTerm | Robin) else outer for name in names}

@@ -1,7 +1,7 @@
 """Work out the structure of a user's plain functions, once, before any planning.
 
-It finds which functions read the time, which call `ValueOf`, and what a right to stop pays. What takes a domain to find
-out is left to `planning.survey`.
+This finds which functions read the time, which call `ValueOf`, and what a right to stop pays. Kinks and dates can only
+be found on a domain, and are left to `planning.survey`.
 """
 
 import contextlib
@@ -32,7 +32,7 @@ type InnerReads = list[tuple[Problem, Array]]  # other problems, each with state
 def inspected(problem: Problem, start: float, points: Array) -> tuple[Problem, InnerReads]:
     """The problem with every function `Structured`, and what its `ValueOf`s read at the `points`.
 
-    Those have constant placeholders for their values, since planning needs only the functions' shapes.
+    Each `ValueOf` returns a constant placeholder, since planning needs only the functions' shapes.
     """
     x, times = np.tile(points[:, :: len(points[0]) // 8 + 1], 2), _trial_times(problem, start)
     reads: InnerReads = []
@@ -59,11 +59,11 @@ def with_inner_values(problem: Problem, inner_values: InnerValues) -> Problem:
             return known
         return _structured(entry, dataclasses.replace(known.function, inner_values=inner_values), problem.scale)
 
-    return expressions.replaced(problem, resolved)
+    return expressions.replaced(problem, resolved)  # type: ignore[no-any-return]
 
 
 def _trial_times(problem: Problem, start: float) -> list[float]:
-    """A function that is not promised to be smooth may call `ValueOf` during some periods only."""
+    """The times at which to call a function. Unless it is promised smooth, it may call `ValueOf` in a few periods."""
     dates = events.dates(problem, start)
     if not problem.scan:
         return dates[:1]

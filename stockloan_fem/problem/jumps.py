@@ -14,8 +14,8 @@ from stockloan_fem.problem.terms import MOST_JUMPS, EquationTerm
 
 GAUSS = np.polynomial.legendre.leggauss(4)
 LOBATTO = (1 - 1e-12) * np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1]), np.array([9, 49, 64, 49, 9]) / 90
-ACCURACY = 1e-11  # of each panel's integral, as a part of the whole
-FARTHEST = 200.0, 1e9  # of ln J, and of a jump that is added
+ACCURACY = 1e-11  # of each panel's integral, as a fraction of the whole
+FARTHEST = 200.0, 1e9  # the largest |z| of a relative jump, and of a jump that is added
 MAX_PANELS = 4000
 
 
@@ -75,7 +75,7 @@ class Jumps(EquationTerm):
         return np.asarray((weights * size).reshape(-1, len(rule[0])).sum(axis=1))
 
     def _gauss(self, edges: Array, rule: tuple[Array, Array] = GAUSS) -> tuple[Array, Array]:
-        """Points and weights between `edges`, which run along the last axis."""
+        """Quadrature points z between `edges`, which run along the last axis, and their weights times the density."""
         assert callable(self.law)
         half = np.diff(edges)[..., None] / 2
         z = (edges[..., :-1, None] + half * (1 + rule[0])).reshape(*edges.shape[:-1], -1)
@@ -83,9 +83,8 @@ class Jumps(EquationTerm):
             with np.errstate(all="ignore"):
                 density = np.broadcast_to(np.asarray(self.law(z.flatten()), float), z.size).reshape(z.shape)
         except (TypeError, ValueError) as error:
-            raise InputError(
-                f"jumps: law cannot be evaluated ({error}): give a density that works on arrays"
-            ) from error
+            cure = "give a density that works on arrays"
+            raise InputError(f"jumps: law cannot be evaluated ({error}): {cure}") from error
         if (density < 0).any():
             raise InputError("jumps: law is negative in places: give a probability density")
         return z, (half * rule[1]).reshape(z.shape) * np.nan_to_num(density)
@@ -96,9 +95,8 @@ class Jumps(EquationTerm):
         if callable(self.law):
             return self._gauss(self.edges)
         example = "a density, or [(size, probability), ...]"
-        pairs = [
-            checks.sequence("jumps: law", pair, example) for pair in checks.sequence("jumps: law", self.law, example)
-        ]
+        rows = checks.sequence("jumps: law", self.law, example)
+        pairs = [checks.sequence("jumps: law", row, example) for row in rows]
         if not pairs or any(len(pair) != 2 for pair in pairs):
             raise InputError(f"jumps: law has an entry that is not a pair: give {example}")
         table = sorted((checks.number("jumps: size", z), checks.number("jumps: probability", p, 0.0)) for z, p in pairs)
@@ -147,8 +145,7 @@ class Jumps(EquationTerm):
         the probability `chance`. By Chernoff's bound, P(Z > d) ≤ exp(count · E[e^{sz} − 1] − s d) for every s > 0."""
         z, probabilities = self._table
         slopes = np.geomspace(0.05, 50, 40)[:, None] / (np.sqrt(probabilities @ z**2) or 1.0)
-        found = []
-        for way in (-1, 1):
-            cumulants = count * (np.expm1(np.minimum(way * slopes * z, 600)) @ probabilities)
-            found.append(max(((cumulants - np.log(chance)) / slopes[:, 0]).min(), 0.0) if count else 0.0)
-        return np.array(found)
+        if not count:
+            return np.zeros(2)
+        cumulants = [count * (np.expm1(np.minimum(sign * slopes * z, 600)) @ probabilities) for sign in (-1, 1)]
+        return np.asarray(((np.array(cumulants) - np.log(chance)) / slopes[:, 0]).min(axis=1).clip(0.0))

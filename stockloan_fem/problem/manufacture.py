@@ -1,6 +1,7 @@
 """The method of manufactured solutions: choose the answer, and derive the data that produce it."""
 
 import dataclasses
+import functools
 import itertools
 import math
 
@@ -29,21 +30,7 @@ def manufactured(problem: Problem, solution: Expression) -> Problem:
     if any(hasattr(part, "ufl_shape") for part in leaves(problem.coefficients)):
         raise InputError("manufactured needs coefficients that work on NumPy arrays: let UFL derive the source")
     # With the same value in every regime, switching adds nothing to the equation.
-    return Regimes.of(problem).map(lambda regime: _with_solution(regime, solution)).as_problem()
-
-
-def _with_solution(problem: Problem, solution: Expression) -> Problem:
-    chosen = _Solution(problem, solution)
-    return problem.restated(
-        states=[chosen.state(axis) for axis in range(len(problem.states))],
-        payoff=solution,
-        cash_flow=_as_expression(chosen.source),
-        events=[Event(event.time) for event in problem.events],
-        lower=None,
-        upper=None,
-        floor=None,
-        convex=False,
-    )
+    return Regimes.of(problem).map(lambda regime: _Solution(regime, solution).problem()).as_problem()
 
 
 def _as_expression(function: Sampler) -> Expression:
@@ -56,28 +43,37 @@ class _Solution:
     def __init__(self, problem: Problem, solution: Expression) -> None:
         self._problem, self._solution = problem.restated(cash_flow=0.0), solution
 
-    def state(self, axis: int) -> State:
-        state = self._problem.states[axis]
+    def problem(self) -> Problem:
+        return self._problem.restated(
+            states=[self._state(axis, state) for axis, state in enumerate(self._problem.states)],
+            payoff=self._solution,
+            cash_flow=_as_expression(self._source),
+            events=[Event(event.time) for event in self._problem.events],
+            lower=None,
+            upper=None,
+            floor=None,
+            convex=False,
+        )
+
+    def _state(self, axis: int, state: State) -> State:
         sides = self._side(axis, state.at_lower, state.lower), self._side(axis, state.at_upper, state.upper)
         return dataclasses.replace(state, at_lower=sides[0], at_upper=sides[1], kinks=(), growth=0.0, known=None)
 
-    def _side(self, axis: int, given: Condition | None, end: float) -> Condition | None:
-        """The condition that the solution meets on a side. It is of the `given` kind, if that kind takes data."""
-        match given:
+    def _side(self, axis: int, original: Condition | None, end: float) -> Condition | None:
+        """The condition that the solution meets on a side. It is of the `original` kind, if that kind takes data."""
+        match original:
             case Slope():
                 return Slope(_as_expression(lambda t, x: self._along(t, x, axis)[0]))
             case Robin(a):
-                return Robin(
-                    a,
-                    _as_expression(
-                        lambda t, x: self._along(t, x, axis)[0] - expressions.evaluate(a, t, x) * self._value(t, x)
-                    ),
-                )
+                return Robin(a, _as_expression(functools.partial(self._robin_data, axis, a)))
             case Barrier(level):
                 return Barrier(level, self._solution)
-        return None if given is None and math.isfinite(end) else Value(self._solution)
+        return None if original is None and math.isfinite(end) else Value(self._solution)
 
-    def source(self, t: float, x: Array) -> Array:
+    def _robin_data(self, axis: int, a: Expression, t: float, x: Array) -> Array:
+        return self._along(t, x, axis)[0] - expressions.evaluate(a, t, x) * self._value(t, x)
+
+    def _source(self, t: float, x: Array) -> Array:
         """f = −(V_t + ½ C : ∇²V + b·∇V − c V + Σ λ E[V after a jump − V])."""
         jet = self._jet(t, x)
         total = derivatives.residual(self._problem, t, x, jet)
@@ -99,14 +95,14 @@ class _Solution:
             mixed = both - second[i] * steps[i] ** 2 - second[j] * steps[j] ** 2
             hessian[i, j] = hessian[j, i] = mixed / (2 * steps[i] * steps[j])
         instant = STEP * min(self._problem.maturity, 1.0) or STEP
-        theta = derivatives.of_sixth_order(lambda k: self._value(t + k * instant, x))[0] / instant
+        theta = derivatives.sixth_order_differences(lambda k: self._value(t + k * instant, x))[0] / instant
         return derivatives.Jet(self._value(t, x), np.array(first), hessian, theta)
 
     def _along(self, t: float, x: Array, *axes: int) -> tuple[Array, Array]:
         """The first and second directional derivative, for a step in all the `axes` at once, per unit of the first."""
-        way = self._steps(x) * np.isin(range(len(x)), axes)[:, None]
-        first, second = derivatives.of_sixth_order(lambda k: self._value(t, x + k * way))
-        return first / way[axes[0]], second / way[axes[0]] ** 2
+        step = self._steps(x) * np.isin(range(len(x)), axes)[:, None]
+        first, second = derivatives.sixth_order_differences(lambda k: self._value(t, x + k * step))
+        return first / step[axes[0]], second / step[axes[0]] ** 2
 
     def _steps(self, x: Array) -> Array:
         least = np.array([[1e-100 if state.coordinate == "log" else 1.0] for state in self._problem.states])

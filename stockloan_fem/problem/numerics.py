@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -47,34 +47,34 @@ class Numerics:
 
     def __post_init__(self) -> None:
         for key, known in CHOICES.items():
-            if getattr(self, key) is not None:
-                checks.store(self, **{key: checks.choice(key, getattr(self, key), known)})
+            self._check(key, checks.choice, known)
         for key in ("tolerance", "time_limit", "penalty", "omega"):
-            if getattr(self, key) is not None:
-                checks.store(self, **{key: checks.positive(key, getattr(self, key))})
+            self._check(key, checks.positive)
         for key, least, most in (("steps", 1, MAX_STEPS), ("degree", 1, 4), ("damping", 0, 100)):
-            if getattr(self, key) is not None:
-                checks.store(self, **{key: checks.whole(key, getattr(self, key), least, most)})
+            self._check(key, checks.whole, least, most)
         theta: Any = self.theta
         if isinstance(theta, str):
             theta = THETAS[checks.choice("theta", theta, THETAS)]
         checks.store(self, theta=checks.number("theta", theta, 0.0, 1.0))
-        if self.cells is not None:
-            cells = _listed("cells", self.cells)
-            checks.store(self, cells=tuple(checks.whole("cells", n, 1, MAX_UNKNOWNS) for n in cells))
-        if self.domain is not None:
-            checks.store(self, domain=tuple(_ends(entry) for entry in _listed("domain", self.domain)))
+        self._check(
+            "cells", lambda key, cells: tuple(checks.whole(key, n, 1, MAX_UNKNOWNS) for n in _listed(key, cells))
+        )
+        self._check("domain", lambda key, domain: tuple(map(_ends, _listed(key, domain))))
         if self.mesh is not None and not (hasattr(self.mesh, "topology") and hasattr(self.mesh, "geometry")):
             if not isinstance(self.mesh, str | os.PathLike):
-                raise InputError(
-                    f"mesh = {checks.show(self.mesh)} is not a path: name a .msh file, or give a dolfinx.mesh.Mesh"
-                )
+                cure = "name a .msh file, or give a dolfinx.mesh.Mesh"
+                raise InputError(f"mesh = {checks.show(self.mesh)} is not a path: {cure}")
             checks.store(self, mesh=os.fspath(self.mesh))
         if not hasattr(self.obstacle_solver, "solve"):
             name = checks.choice("obstacle_solver", self.obstacle_solver, ("active-set", "penalty", "psor"))
             checks.store(self, obstacle_solver=name)
-        checks.store(self, time_scheme=_time_scheme(self.time_scheme))
+        self._check("time_scheme", _time_scheme)
         self._refuse_conflicts()
+
+    def _check(self, key: str, check: Callable[..., Any], *limits: Any) -> None:
+        """Replace a setting, if it is given, by what `check` makes of it."""
+        if getattr(self, key) is not None:
+            checks.store(self, **{key: check(key, getattr(self, key), *limits)})
 
     @property
     def fixed(self) -> bool:
@@ -82,7 +82,7 @@ class Numerics:
 
     @property
     def damped_steps(self) -> int:
-        """Implicit steps at the start. A graded grid's next steps are small enough to damp the rest."""
+        """The number of implicit steps at the start. A graded grid's next steps are small enough to damp the rest."""
         if self.theta < 0.5:
             return 0
         return self.damping if self.damping is not None else 1 if self.grading == "graded" else 2
@@ -90,24 +90,16 @@ class Numerics:
     def _refuse_conflicts(self) -> None:
         meshed = self.cells is not None or self.mesh is not None
         fitted = self.scheme == "fitted-volume"
+        shaped, advects = self.cells or self.domain or self.coordinate, self.transport not in (None, "galerkin")
         conflicts = [
-            (
-                meshed and self.tolerance is not None,
-                "tolerance chooses its own mesh: drop it, or cells or mesh",
-            ),
-            (self.fixed and self.tolerance is not None, "tolerance chooses its own steps: drop one of them"),
+            (meshed and self.tolerance, "tolerance chooses its own mesh: drop it, or cells or mesh"),
+            (self.fixed and self.tolerance, "tolerance chooses its own steps: drop one of them"),
             (meshed and not self.fixed, "steps is missing: a fixed mesh needs a number of time steps"),
             (self.fixed and not meshed, "cells is missing: a fixed number of steps needs cells or a mesh"),
-            (
-                self.mesh is not None and (self.cells or self.domain or self.coordinate),
-                "mesh already fixes the cells, domain and coordinate: drop those keys",
-            ),
+            (self.mesh is not None and shaped, "mesh already fixes the cells, domain and coordinate: drop those keys"),
             (fitted and self.degree not in (None, 1), 'scheme = "fitted-volume" has degree 1: drop degree'),
             (fitted and self.quadrature == "gauss", 'scheme = "fitted-volume" is lumped: drop quadrature'),
-            (
-                fitted and self.transport not in (None, "galerkin"),
-                'scheme = "fitted-volume" treats the drift in its fluxes: drop transport',
-            ),
+            (fitted and advects, 'scheme = "fitted-volume" treats the drift in its fluxes: drop transport'),
             (self.time_scheme is not None and self.theta != 0.5, 'theta needs time_scheme = "theta": drop one'),
             (self.penalty and self.obstacle_solver != "penalty", 'penalty needs obstacle_solver = "penalty"'),
             (self.omega and self.obstacle_solver != "psor", 'omega needs obstacle_solver = "psor"'),
@@ -117,8 +109,8 @@ class Numerics:
                 f"theta = {self.theta} is stable only for small steps: fix cells and steps, or give 0.5 or more",
             ),
         ]
-        for found, message in conflicts:
-            if found:
+        for applies, message in conflicts:
+            if applies:
                 raise InputError(message)
 
 
@@ -131,16 +123,16 @@ def settings(keys: dict[str, Any]) -> Numerics:
     return Numerics(**{key: value for key, value in keys.items() if value is not None})
 
 
-def _time_scheme(given: Any) -> Any:
-    if given is None or isinstance(given, str):
-        return None if given is None or checks.choice("time_scheme", given, ("theta", "bdf2")) == "theta" else "bdf2"
-    if isinstance(given, type) or not (callable(getattr(given, "step", None)) and hasattr(given, "order")):
+def _time_scheme(key: str, scheme: Any) -> Any:
+    if isinstance(scheme, str):
+        return None if checks.choice(key, scheme, ("theta", "bdf2")) == "theta" else "bdf2"
+    if isinstance(scheme, type) or not (callable(getattr(scheme, "step", None)) and hasattr(scheme, "order")):
         raise InputError(
-            f'time_scheme = {checks.show(given)} is not a scheme: give "theta", "bdf2", or an object that has '
+            f'{key} = {checks.show(scheme)} is not a scheme: give "theta", "bdf2", or an object that has '
             "an order and a method step(equation, step, state)"
         )
-    checks.number("time_scheme: order", given.order, 0.5, 16.0)
-    return given
+    checks.number(f"{key}: order", scheme.order, 0.5, 16.0)
+    return scheme
 
 
 def _listed(key: str, value: Any) -> list[Any]:

@@ -20,16 +20,12 @@ def as_points(problem: Problem, at: Any, key: str = "at") -> Array:
         rows = [at] if np.isscalar(at) and len(names) == 1 else checks.sequence(key, at, example)
         if len(names) > 1 and isinstance(at, tuple) and all(map(np.isscalar, at)):
             rows = [rows]
-        rows = [
-            [checks.number(key, v) for v in (row if np.iterable(row) and not isinstance(row, str) else [row])]
-            for row in rows
-        ]
-    if not len(rows) or any(
-        np.shape(row) != (len(names),) for row in (rows[:1] if isinstance(rows, np.ndarray) else rows)
-    ):
-        raise InputError(
-            f"{key} = {checks.show(at)} does not fit the states ({', '.join(names)}): write it as {example}"
-        )
+        rows = [row if np.iterable(row) and not isinstance(row, str) else [row] for row in rows]
+        rows = [[checks.number(key, coordinate) for coordinate in row] for row in rows]
+    shapes = {rows.shape[1:]} if isinstance(rows, np.ndarray) else set(map(np.shape, rows))
+    if shapes != {(len(names),)}:
+        states = ", ".join(names)
+        raise InputError(f"{key} = {checks.show(at)} does not fit the states ({states}): write it as {example}")
     points = np.array(rows, dtype=float).T.copy()
     for state, row in zip(problem.states, points):
         if (outside := row[(row < state.lower) | (row > state.upper)]).size:

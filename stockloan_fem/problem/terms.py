@@ -6,7 +6,7 @@ import numpy as np
 
 from stockloan_fem.problem.basics import Array, Expression
 
-MOST_JUMPS = 50  # that a simulated path makes in one step
+MOST_JUMPS = 50  # the most that a simulated path makes in one step
 
 
 class EquationTerm:

@@ -27,7 +27,8 @@ CURES = {
 
 def verify(problem: Problem, t: float, points: Array) -> None:
     x = np.tile(points, 2)  # one point alone would pass for a number
-    _refuse_wrong_order(problem)
+    if problem.scan:
+        _refuse_wrong_order(problem)
     for key, function, time in _functions(problem, t):
         if not _is_finite(key, _evaluate_or_refuse(problem, key, function, time, x)):
             raise InputError(f"{key} is not finite at t = {time:g} near the points asked for: check its formula")
@@ -39,7 +40,7 @@ def verify(problem: Problem, t: float, points: Array) -> None:
         around = _around(problem, points)
         for key, function, time in _functions(problem, t):
             _refuse_unless_elementwise(problem, key, function, time, around)
-        _compare_with_payoff(problem, around)
+        _warn_if_upper_means_lower(problem, around)
 
 
 def diagnose(problem: Problem, t: float, x: Array) -> str | None:
@@ -76,10 +77,8 @@ def _evaluate_or_refuse(problem: Problem, key: str, function: Sampler, t: float,
     except (TypeError, ValueError, IndexError, AttributeError, NotImplementedError) as error:
         arguments = ", ".join(_arguments(problem, key))
         general = f"give {'' if key.startswith('events') else 'a number, or '}a function of ({arguments})"
-        cure = next((cure for words, cure in CURES.items() if words in str(error)), None)
-        raise InputError(
-            f"{key} cannot be evaluated ({error}): {general} that works on NumPy arrays" + (f": {cure}" if cure else "")
-        ) from error
+        cure = next((f": {cure}" for words, cure in CURES.items() if words in str(error)), "")
+        raise InputError(f"{key} cannot be evaluated ({error}): {general} that works on NumPy arrays{cure}") from error
 
 
 def _arguments(problem: Problem, key: str) -> list[str]:
@@ -101,8 +100,8 @@ def invalid_dynamics(problem: Problem, t: float, x: Array) -> str | None:
     """Why the coefficients at the states x describe no random process, if they do not."""
     matrices = np.nan_to_num(expressions.covariance(problem, t, x).transpose(2, 0, 1), posinf=0.0, neginf=0.0)
     size = np.abs(matrices).max(axis=(1, 2))
-    lopsided = np.abs(matrices - matrices.transpose(0, 2, 1)).max(axis=(1, 2))
-    if (wrong := (np.linalg.eigvalsh(matrices)[:, 0] < -1e-10 * size) | (lopsided > 1e-10 * size)).any():
+    asymmetry = np.abs(matrices - matrices.transpose(0, 2, 1)).max(axis=(1, 2))
+    if (wrong := (np.linalg.eigvalsh(matrices)[:, 0] < -1e-10 * size) | (asymmetry > 1e-10 * size)).any():
         place = _place(problem, t, x[:, wrong.argmax()])
         return f"covariance is not symmetric and positive semi-definite at {place}: check it and the correlation"
     for term in problem.all_terms:
@@ -118,9 +117,7 @@ def _place(problem: Problem, t: float, point: Array) -> str:
 
 def _refuse_wrong_order(problem: Problem) -> None:
     """Arguments go by position, so an argument that has the name of another position is a mistake."""
-    if not problem.scan:
-        return
-    named = [(entry.key, function) for entry, given in expressions.listed(problem) for function in leaves(given)]
+    named = [(entry.key, leaf) for entry, expression in expressions.listed(problem) for leaf in leaves(expression)]
     for key, function in named:
         try:
             parameters = list(inspect.signature(function).parameters.values())
@@ -157,20 +154,14 @@ def _refuse_unless_elementwise(problem: Problem, key: str, function: Sampler, t:
         )
 
 
-def _compare_with_payoff(problem: Problem, x: Array) -> None:
+def _warn_if_upper_means_lower(problem: Problem, x: Array) -> None:
     if problem.upper is None or problem.lower is not None:
         return
     t = problem.payoff_date(0.0)
     with np.errstate(all="ignore"):
-        payoff, upper = (expressions.evaluate(given, t, x) for given in (problem.payoff, problem.upper))
+        payoff, upper = expressions.evaluate(problem.payoff, t, x), expressions.evaluate(problem.upper, t, x)
     # An upper equal to the payoff's formula is most likely a mistake, unless it is negative, as for a short position.
-    if (
-        (upper < payoff - 1e-9 * problem.scale).any()
-        and (upper <= payoff).all()
-        and (payoff[upper == payoff] > 0).any()
-    ):
-        warnings.warn(
-            "upper is below the payoff at maturity: upper caps the value. For the holder's right to exercise, "
-            "write lower=",
-            stacklevel=2,
-        )
+    below = (upper < payoff - 1e-9 * problem.scale).any() and (upper <= payoff).all()
+    if below and (payoff[upper == payoff] > 0).any():
+        cure = "For the holder's right to exercise, write lower="
+        warnings.warn(f"upper is below the payoff at maturity: upper caps the value. {cure}", stacklevel=2)

@@ -33,7 +33,7 @@ class ValueOf:
             raise InputError(f"ValueOf({checks.show(self.problem)}) needs a Problem: write contract.problem(market)")
 
     def reading(self, value: Callable[[float, Array], Array]) -> Callable[..., Any]:
-        """As a plain expression, where `value(t, states)` stands for the other problem's value."""
+        """This expression as a plain function, in which `value(t, states)` stands for the other problem's value."""
         return Dependent(self, lambda _, t, x: value(t, x))
 
     def __call__(self, t: float, *x: Any) -> Any:

@@ -73,7 +73,7 @@ class GatheredMesh:
             reference = np.einsum("nv,nvk->nk", _basis(linear, reference.T), corners[cells])
             return np.where(cells < 0, np.nan, (_basis(element, reference) * values[cells]).sum(axis=1))
 
-        return lambda x: events.continued(within, box, x, bool)
+        return lambda x: events.extrapolated(within, box, x, bool)
 
     def _lagrange(self, degree: int) -> basix.finite_element.FiniteElement:
         variant = basix.LagrangeVariant.gll_warped

@@ -42,15 +42,15 @@ class Grid(Space):
         super().__init__(comm, element(len(axes), degree))
         self.axes, self.box = axes, np.array([[axis[0], axis[-1]] for axis in axes])
         self.cell_count = math.prod(len(axis) - 1 for axis in axes)
-        self.places = [self._with_nodes(axis) for axis in axes]
+        self.axis_nodes = [self._with_nodes(axis) for axis in axes]
         self._shear, self._advected, self._in_blocks = shear, tuple(advected), in_blocks
         self._diffusing = tuple(axis for axis in range(self.dim) if axis not in advected)
         self._order = self._diffusing + self._advected
         if in_blocks:
-            self.blocks = Blocks(tuple(len(self.places[axis]) for axis in self._diffusing), degree)
+            self.blocks = Blocks(tuple(len(self.axis_nodes[axis]) for axis in self._diffusing), degree)
         cell_owners = self._partition(len(axes[self._order[-1]]) - 1)
         owners = np.append(np.repeat(cell_owners, degree), cell_owners[-1])
-        counts = [len(self.places[axis]) for axis in self._order]
+        counts = [len(self.axis_nodes[axis]) for axis in self._order]
         layer = math.prod(counts[:-1])
         self.total, self.offset = layer * len(owners), layer * int((owners < comm.rank).sum())
         # A node's global index is the sum over the states of _strides[state][the node's index along that state].
@@ -58,10 +58,10 @@ class Grid(Space):
         self._strides[self._order[-1]] = layer * np.argsort(np.argsort(owners, kind="stable"))
         self._strides = {axis: strides.astype(PETSc.IntType) for axis, strides in self._strides.items()}
         self._layers, self._cell_layers = np.flatnonzero(owners == comm.rank), np.flatnonzero(cell_owners == comm.rank)
-        self._node_shear = np.zeros(len(self.places[0])) if shear is None else self._with_nodes(shear)
+        self._node_shear = np.zeros(len(self.axis_nodes[0])) if shear is None else self._with_nodes(shear)
         self.nodes = self._coordinates(self.indices())
         if shear is not None:
-            self.shear = np.tile(self._node_shear, self.size // len(self.places[0]))
+            self.shear = np.tile(self._node_shear, self.size // len(self.axis_nodes[0]))
         self._fixed_part: dict[tuple[int, ...], Array] = {}
 
     def _partition(self, layers: int) -> Array:
@@ -80,12 +80,12 @@ class Grid(Space):
     def indices(self, layers: Array | None = None) -> Array:
         """Each owned node's index along each state, or that of each node in some `layers`."""
         layers = self._layers if layers is None else layers
-        indices = tensor_indices([*(len(self.places[axis]) for axis in self._order[:-1]), len(layers)])
+        indices = tensor_indices([*(len(self.axis_nodes[axis]) for axis in self._order[:-1]), len(layers)])
         indices[-1] = layers[indices[-1]]
         return np.asarray(indices[np.argsort(self._order)])
 
     def _coordinates(self, indices: Array) -> Array:
-        points = np.array([places[row] for places, row in zip(self.places, indices)])
+        points = np.array([places[row] for places, row in zip(self.axis_nodes, indices)])
         if self._shear is not None:
             points[0] += self._node_shear[indices[0]] * (points[1] - self.box[1, 0])
         return points
@@ -93,7 +93,7 @@ class Grid(Space):
     def _connectivity(self, axes: Sequence[int], layers: Array) -> Array:
         """The local node numbers of the cells that extend along these axes and begin on these layers of nodes."""
         shape, ranked = element(len(axes), self.degree), [axis for axis in self._order if axis in axes]
-        strides = np.cumprod([1, *(len(self.places[axis]) for axis in ranked[:-1])], dtype=np.int32)
+        strides = np.cumprod([1, *(len(self.axis_nodes[axis]) for axis in ranked[:-1])], dtype=np.int32)
         firsts = self.degree * tensor_indices([*(len(self.axes[axis]) - 1 for axis in ranked[:-1]), len(layers)])
         firsts[-1] = layers[firsts[-1] // self.degree]
         within = strides @ shape.places[[axes.index(axis) for axis in ranked]]
@@ -122,13 +122,13 @@ class Grid(Space):
         return np.asarray((layer * self._cell_layers[:, None] + np.arange(layer)).ravel())
 
     @property
-    def sections(self) -> Cells:
+    def assembly_cells(self) -> Cells:
         if not self._advected:
             return self.cells
         block = self._connectivity(self._diffusing, self.degree * np.arange(len(self.axes[self._diffusing[-1]]) - 1))
         firsts = np.arange(0, self.size, block.max() + 1, dtype=np.int32)
         connectivity = (firsts[:, None, None] + block).reshape(-1, block.shape[1])
-        across = tensor_indices([*(len(self.places[axis]) for axis in self._advected[:-1]), len(self._layers)])
+        across = tensor_indices([*(len(self.axis_nodes[axis]) for axis in self._advected[:-1]), len(self._layers)])
         across[-1] = self._layers[across[-1]]
         thickness = np.prod([self._lumped_widths(axis)[row] for axis, row in zip(self._advected, across)], axis=0)
         shape, thickness = element(len(self._diffusing), self.degree), thickness.repeat(len(block))
@@ -165,14 +165,14 @@ class Grid(Space):
         if self.dim > 1 or self.degree > 1 or self.total < 4:
             return super().interpolate(owned, points)
         nodes = np.clip(self.locate(points)[0][:, :1] - 1, 0, self.total - 4) + np.arange(4)
-        return np.asarray((self.pick(owned, nodes).T * lagrange(self.places[0][nodes].T, points)).sum(axis=0))
+        return np.asarray((self.pick(owned, nodes).T * lagrange(self.axis_nodes[0][nodes].T, points)).sum(axis=0))
 
     def widths(self, points: Array) -> Array:
         widths = np.empty_like(points)
         for axis, vertices in enumerate(self.axes):
             cells = np.searchsorted(vertices[1:-1], points[axis], side="right")
             if axis == 0 and self._shear is not None:
-                cells = self.locate(points)[0][:, 0] % len(self.places[0]) // self.degree
+                cells = self.locate(points)[0][:, 0] % len(self.axis_nodes[0]) // self.degree
                 widths[0] = np.diff(vertices)[cells] + np.diff(self._shear)[cells] * (points[1] - self.box[1, 0])
             else:
                 widths[axis] = vertices[cells + 1] - vertices[cells]
@@ -192,11 +192,13 @@ class Grid(Space):
         return self.axes[axis]
 
     def row(self, level: Array) -> Array:
-        first = self.places[0] + self._node_shear * (level[0] - self.box[1, 0]) if len(level) else self.places[0]
+        first = (
+            self.axis_nodes[0] + self._node_shear * (level[0] - self.box[1, 0]) if len(level) else self.axis_nodes[0]
+        )
         return np.vstack([first, np.repeat(level[:, None], len(first), axis=1)])
 
     def levels_near(self, axis: int, level: float) -> Array:
-        places = self.places[axis]
+        places = self.axis_nodes[axis]
         nearest = np.argsort(np.abs(places - level), kind="stable")[:4]
         on_a_row = abs(places[nearest[0]] - level) <= 1e-12 * abs(level) and nearest[0] < len(places) - 1
         return np.asarray(places[nearest[:1] if on_a_row else np.sort(nearest)])
@@ -205,7 +207,7 @@ class Grid(Space):
         def averaged(vertices: Array) -> Array:
             widths = np.zeros_like(vertices)
             widths[1:-1] = (vertices[2:] - vertices[:-2]) / 2
-            return np.tile(self._with_nodes(widths), len(cells.numbering) // len(self.places[0]))
+            return np.tile(self._with_nodes(widths), len(cells.numbering) // len(self.axis_nodes[0]))
 
         if self._shear is None:
             return averaged(self.axes[0])

@@ -44,9 +44,9 @@ class Cells:
         """A reference rule mapped to the chosen cells: points (states, cells · points) and weights (cells, points)."""
         corners, linear = self.corners(chosen), self.element.linear
         jacobians = np.array([corners @ linear.tabulate(reference, [axis]).T for axis in range(linear.dim)])
-        return self.place(reference, chosen), np.abs(np.linalg.det(jacobians.transpose(2, 3, 0, 1))) * weights
+        return self.map_points(reference, chosen), np.abs(np.linalg.det(jacobians.transpose(2, 3, 0, 1))) * weights
 
-    def place(self, reference: Array, chosen: Array | slice = slice(None)) -> Array:
+    def map_points(self, reference: Array, chosen: Array | slice = slice(None)) -> Array:
         """Map the same reference points into each of the chosen cells."""
         corners = self.nodes[:, self.connectivity[chosen, : self.element.vertices]]
         points = corners @ self.element.linear.tabulate(reference).T
@@ -90,7 +90,7 @@ class Space(abc.ABC):
         return int(self.nodes.shape[1])
 
     @property
-    def sections(self) -> Cells:
+    def assembly_cells(self) -> Cells:
         """The cells on which the matrix is assembled: those of the lines or planes, if some state is only advected."""
         return self.cells
 

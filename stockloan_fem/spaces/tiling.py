@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stockloan_fem.errors import InputError
-from stockloan_fem.pde.sides import refuse_short
+from stockloan_fem.pde.sides import refuse_cut_before_kinks
 from stockloan_fem.problem import Array, Problem
 from stockloan_fem.spaces.msh import RINGS, Drawing
 
@@ -53,7 +53,7 @@ def fit(drawing: Drawing, problem: Problem) -> Tiling:
                 f"{state.lower:g} and {state.upper:g}: draw it within those"
             )
     for axis, state in enumerate(problem.states):
-        refuse_short(state, tiling.box[axis], tiling.box[-1], problem.duration(0.0))
+        refuse_cut_before_kinks(state, tiling.box[axis], tiling.box[-1], problem.duration(0.0))
     return tiling
 
 

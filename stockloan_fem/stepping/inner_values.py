@@ -35,7 +35,7 @@ def solve_inner_problems(level: Level, solve: Callable[[Level], Iterable[Snapsho
             raise InputError("a function reads a ValueOf at some times only: call it at all times, and use np.where")
         return solved[id(problem)](t, x)
 
-    return plan.pdes_reading(inner_values)
+    return plan.pdes_with_inner_values(inner_values)
 
 
 def _equally_fine(outer: Level, plan: Plan) -> Level:

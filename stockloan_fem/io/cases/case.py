@@ -12,7 +12,7 @@ from typing import Any
 
 from stockloan_fem import calendars, checks, kinds
 from stockloan_fem.checks import Kind, normal_key
-from stockloan_fem.contracts.contract import CONTRACTS, resolve
+from stockloan_fem.contracts.contract import CONTRACTS, dates_to_years
 from stockloan_fem.errors import InputError, prefixed
 from stockloan_fem.io.cases.notation import parse_quoted
 from stockloan_fem.io.cases.text import read_text
@@ -125,7 +125,7 @@ def build_case(
     contract, market = _build_selected("contract", tables["contract"]), _build_selected("market", tables["market"])
     with prefixed("[report]"):
         time = kinds.TIME.check("time", tables["report"].get("time", 0.0))
-    contract, market, time = resolve(contract, market, time)
+    contract, market, time = dates_to_years(contract, market, time)
     try:
         problem = contract.problem(market)
     except OverflowError as error:
