@@ -18,26 +18,23 @@ class ConvectionDiffusion(DiscreteTerm):
     def __init__(self, mesh: Discretisation) -> None:
         self.mesh, self._cells, self._assembler = mesh, mesh.mass.cells, mesh.mass.assembler
         self._several_axes = len(mesh.coefficients.axes) > 1
-        #: The name of the `WeakForm`'s flux on each side that has one.
-        self._fluxes = {
-            index: "tangential_flux" if isinstance(side.condition, Slope | Robin) else "whole_flux"
-            for index, side in enumerate(mesh.pde.sides)
+        #: The sides that have a flux, each with the name of that integral in the `WeakForm`.
+        self._fluxes = [
+            (side, "tangential_flux" if isinstance(side.condition, Slope | Robin) else "whole_flux")
+            for side in mesh.pde.sides
             if side.diffusive and (self._several_axes or not isinstance(side.condition, Slope | Robin))
-        }
-        self._facets = [(flux, *pair) for index, flux in self._fluxes.items() for pair in self._facets_on(index)]
+        ]
+        self._facets = []  # each integral's name, a facet of the reference cell, and the cells that have it on the side
+        for side, flux in self._fluxes:
+            on_side = mesh.space.on_side(side.axis, side.end, self._cells.nodes)
+            for facet, vertices in enumerate(self._cells.element.facets):
+                if len(chosen := np.flatnonzero(on_side[self._cells.connectivity[:, vertices]].all(axis=1))):
+                    self._facets.append((flux, facet, chosen))
         self._time, self._entries = mesh.equation.start, np.empty(0)
 
     @property
     def pattern(self) -> tuple[Array, Array]:  # type: ignore[override]
         return self._cells.pattern()
-
-    def _facets_on(self, index: int) -> list[tuple[int, Array]]:
-        """Each facet of the reference cell, with the cells that have that facet on a side."""
-        cells, side = self._cells, self.mesh.pde.sides[index]
-        vertices = cells.connectivity[:, : cells.element.vertices]
-        on_side = self.mesh.space.on_side(side.axis, side.end, cells.nodes)[vertices]
-        chosen = [np.flatnonzero(on_side[:, facet].all(axis=1)) for facet in cells.element.facets]
-        return [(facet, indices) for facet, indices in enumerate(chosen) if len(indices)]
 
     def form(self, u: ufl.Argument, v: ufl.Argument) -> ufl.Form:
         """Where the solve works on lines or planes, the coefficients across them are zero."""
@@ -47,7 +44,7 @@ class ConvectionDiffusion(DiscreteTerm):
         names, zero = forms.names(range(space.dim)), np.zeros(space.size)
         functions = [space.function(owned.get(name, zero), name) for name in names]
         weak = forms.WeakForm(u, v, functions, mesh.method.numerics.quadrature)
-        fluxes = (mesh.view.on_side(getattr(weak, flux), mesh.pde.sides[index]) for index, flux in self._fluxes.items())
+        fluxes = (mesh.view.on_side(getattr(weak, flux), side) for side, flux in self._fluxes)
         return sum(fluxes, weak.stiffness)
 
     def entries(self, t: float) -> Array:

@@ -7,7 +7,7 @@ from stockloan_fem.planning.method import Method
 from stockloan_fem.problem import Array, Sampler
 from stockloan_fem.spaces.space import Space
 
-OFFSET = 4e-9  # of the coordinate: more than a discontinuity can lie from its vertex
+OFFSET = 4e-9  # relative to the coordinate: farther than a discontinuity can lie from its vertex
 
 
 class Discontinuities:
@@ -46,7 +46,7 @@ class Discontinuities:
         return values
 
     def stricter(self, obstacle: Sampler, t: float, sign: float) -> Array:
-        """A lower (+1) or upper (−1) obstacle. The value is continuous, so the stricter side binds."""
+        """A lower (+1) or upper (−1) obstacle at the nodes. The value is continuous, so the stricter side binds."""
         values = obstacle(t, self._y)
         for _, nodes, sides, _ in self._by_state:
             limits = obstacle(t, sides).reshape(2, -1)

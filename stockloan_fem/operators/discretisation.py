@@ -51,7 +51,7 @@ class Discretisation:
         return self.discontinuities.mean(functools.partial(self.equation.data, expression), t)
 
     def interpolation(self, t: float, x: Array) -> Interpolation:
-        """Reads U at the states x, which have a column for each node. Collective.
+        """The map from U to its values at the states x, which have a column for each node. Collective.
 
         Beyond a barrier or a side with a given value, that formula holds. Beyond any other side U is extrapolated
         linearly.

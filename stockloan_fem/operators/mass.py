@@ -97,18 +97,16 @@ class EdgeMass:
         table = lagrange(space.element.nodes[:, None], x[0])
         lengths = np.ptp(cells.nodes[along, edges], axis=1)
         self._space, self._numbers = space, cells.numbering[edges]
-        self._matrices = side.normal * lengths[:, None, None] * ((table * weights) @ table.T)
+        #: The matrix of each of this rank's edges.
+        self.matrices = side.normal * lengths[:, None, None] * ((table * weights) @ table.T)
         #: The nodes of each of this rank's edges in turn, as points.
         self.nodes = cells.nodes[:, edges.ravel()]
         self.pattern = self._numbers.repeat(degree + 1), np.tile(self._numbers, degree + 1).ravel()
 
-    def by_column(self, values: Array) -> Array:
-        """Values at the `nodes`, shaped to scale the columns of the `matrices`."""
-        return values.reshape(self._numbers.shape)[:, None]
-
-    def matrices(self, coefficient: Array) -> Array:
-        return np.asarray(self._matrices * self.by_column(coefficient))
+    def scaled(self, matrices: Array, values: Array) -> Array:
+        """The edges' `matrices`, with their columns multiplied by the `values` at the `nodes`."""
+        return np.asarray(matrices * values.reshape(self._numbers.shape)[:, None])
 
     def multiply(self, matrices: Array, values: Array) -> Array:
         """The `matrices` times the `values` at the `nodes`, added up at the owned nodes. Collective."""
-        return self._space.scatter(self._numbers.ravel(), (matrices * self.by_column(values)).sum(axis=2).ravel())
+        return self._space.scatter(self._numbers.ravel(), self.scaled(matrices, values).sum(axis=2).ravel())

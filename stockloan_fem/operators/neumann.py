@@ -43,19 +43,19 @@ class Neumann(DiscreteTerm):
         return view.on_side(space.function(per_area, "robin") * u * v * view.nodal_ds, self._side)
 
     def entries(self, t: float) -> Array:
-        coefficients = self.mesh.coefficients
+        coefficients, edges = self.mesh.coefficients, self._edges
         diffusion, drift = coefficients.on_side(self._side, t, self._nodes)
         self._factor = self._weights * drift
-        if self._edges:
-            self._on_edges = self._edges.matrices(coefficients.on_side(self._side, t, self._edges.nodes)[0])
+        if edges:
+            self._on_edges = edges.scaled(edges.matrices, coefficients.on_side(self._side, t, edges.nodes)[0])
         else:
             self._factor += self._areas * diffusion
         if not self._robin:
             return super().entries(t)
         entries = self._factor * self._in_mesh_units(self._robin.a, t, self._nodes)
-        if self._edges:
-            a = self._in_mesh_units(self._robin.a, t, self._edges.nodes)
-            entries = np.append(entries, self._on_edges * self._edges.by_column(a))
+        if edges:
+            a = self._in_mesh_units(self._robin.a, t, edges.nodes)
+            entries = np.append(entries, edges.scaled(self._on_edges, a))
         self._entries = -self.mesh.equation.unit(t) * entries  # a is a rate, so U's unit does not scale it
         return self._entries
 

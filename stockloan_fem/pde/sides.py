@@ -166,10 +166,10 @@ def hitting_power(equation: Equation, axis: int, end: int, point: Array, size: f
     return float(power) if 1e-6 < power < 1 else 1.0
 
 
-def refuse_cut_before_kinks(state: State, ends: Array, across: Array, years: float) -> None:
+def refuse_cut_before_kinks(state: State, ends: Array, across: Array, years: float, subject: str = "") -> None:
     """A cut-off's condition describes the value beyond every kink of the payoff, and is false short of a kink.
 
-    `across` holds the second state's ends, and the kinks move for `years`.
+    `across` holds the second state's ends, and the kinks move for `years`. A message begins with the `subject`.
     """
     slanting = [float(place) for kink in state.slanting_kinks for place in np.ravel(kink(across))]
     at_start = math.exp(min(-state.growth * years, 700.0))
@@ -183,12 +183,12 @@ def refuse_cut_before_kinks(state: State, ends: Array, across: Array, years: flo
         known = max(passed([state.known.above] if state.known else []), default=-math.inf)
         if high <= corner or high < known - 1e-9 * abs(known):
             raise InputError(
-                f"ends at {state.name} = {high:g}, but the condition on that side is wrong below {state.name} = "
-                f"{max(corner, known):.6g}, where the value changes its form: extend it beyond that"
+                f"{subject}ends at {state.name} = {high:g}, but the condition on that side is wrong below "
+                f"{state.name} = {max(corner, known):.6g}, where the value changes its form: extend it beyond that"
             )
     corner = min(passed(state.fixed_kinks), default=math.inf)
     if low > state.lower and not isinstance(state.at_lower, Value | Barrier) and low >= corner:
         raise InputError(
-            f"begins at {state.name} = {low:g}, but the condition on that side is wrong above {state.name} = "
-            f"{corner:.6g}, where the value changes its form: extend it below that"
+            f"{subject}begins at {state.name} = {low:g}, but the condition on that side is wrong above "
+            f"{state.name} = {corner:.6g}, where the value changes its form: extend it below that"
         )

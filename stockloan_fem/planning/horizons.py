@@ -30,11 +30,8 @@ class Horizon:
 
     def frame(self, problem: Problem, sizes: Array, automatic: bool) -> Frame | None:
         """How the mesh moves, by the problem's own hints. A domain that the user has fixed stands still."""
-        return (
-            frames.following_the_growth(problem, sizes)
-            if automatic and any(state.growth for state in problem.states)
-            else None
-        )
+        grows = automatic and any(state.growth for state in problem.states)
+        return frames.following_the_growth(problem, sizes) if grows else None
 
     def condition_near_zero(self, regimes: Sequence[Equation], place: float) -> Condition | None:
         """The condition for a cut-off at `place`, if the first state's domain must end short of zero."""

@@ -99,10 +99,7 @@ def _refuse_too_small(request: Request, domain: Domain) -> None:
     domain.refuse_outside(request.time, request.points, cure)
     if numerics.domain is not None and numerics.fixed:  # no estimate will show what the cut-off costs
         for state, ends in zip(problem.states, domain.ends):
-            try:
-                sides.refuse_cut_before_kinks(state, ends, domain.ends[:2][-1], problem.duration(0.0))
-            except InputError as error:
-                raise InputError(f"domain {error}") from error
+            sides.refuse_cut_before_kinks(state, ends, domain.ends[:2][-1], problem.duration(0.0), "domain ")
 
 
 def _make_pdes(request: Request, regimes: Regimes, domain: Domain) -> list[PDE]:
@@ -131,18 +128,16 @@ def _make_pdes(request: Request, regimes: Regimes, domain: Domain) -> list[PDE]:
 
 
 def _dated_grid(numerics: Numerics, domain: Domain, pdes: Sequence[PDE]) -> timegrid.DatedGrid:
-    singular = any(_drift_is_singular_at_start(pde, domain.probes) for pde in pdes)
+    singular = any(pde.timing.continuous and _drift_is_singular(pde.equation, domain.probes) for pde in pdes)
     smooth = len(pdes) == 1 and not (numerics.fixed or domain.findings.obstacle_is_discontinuous)
     mild = steadiness.mild_dates(pdes[0], domain.probes) if smooth else []
     damping = None if numerics.fixed else _damping(domain)
     return timegrid.DatedGrid(domain.equation.problem, domain.equation.start, numerics, singular, mild, damping)
 
 
-def _drift_is_singular_at_start(pde: PDE, probes: Array) -> bool:
+def _drift_is_singular(equation: Equation, probes: Array) -> bool:
     """Whether the drift blows up towards the valuation date, as the drift (S − A)/t of an average does."""
-    if not pde.timing.continuous:
-        return False
-    now, soon = (np.abs(pde.equation.drift(t, probes)).max() for t in pde.equation.during(0.0, 0.02))
+    now, soon = (np.abs(equation.drift(t, probes)).max() for t in equation.during(0.0, 0.02))
     return bool(now > tuning.SINGULAR_DRIFT * soon)
 
 

@@ -296,8 +296,8 @@ class Problem:
         return Regimes.of(self).problems
 
 
-def _states(given: Any) -> tuple[State, ...]:
-    states = tuple(checks.sequence("states", given, '[State("S")]'))
+def _states(entries: Any) -> tuple[State, ...]:
+    states = tuple(checks.sequence("states", entries, '[State("S")]'))
     if not 1 <= len(states) <= MAX_STATES or not all(isinstance(state, State) for state in states):
         raise InputError("states must be a list of one, two or three State objects")
     for state in states[1:] or states:
@@ -309,16 +309,16 @@ def _states(given: Any) -> tuple[State, ...]:
     return states
 
 
-def _terms(given: Any) -> tuple[EquationTerm, ...]:
-    terms = tuple(checks.sequence("terms", () if given is None else given, "[Jumps(intensity, law)]"))
+def _terms(entries: Any) -> tuple[EquationTerm, ...]:
+    terms = tuple(checks.sequence("terms", () if entries is None else entries, "[Jumps(intensity, law)]"))
     for term in terms:
         if not (isinstance(term, EquationTerm) and hasattr(term, "intensity")):
             raise InputError(f"terms holds {checks.show(term)}: give Jumps, or an EquationTerm that has an intensity")
     return terms
 
 
-def _events(given: Any, maturity: float) -> tuple[Event, ...]:
-    events = tuple(checks.sequence("events", () if given is None else given, "[Event(0.5, before)]"))
+def _events(entries: Any, maturity: float) -> tuple[Event, ...]:
+    events = tuple(checks.sequence("events", () if entries is None else entries, "[Event(0.5, before)]"))
     if len(events) > MAX_EVENTS:
         raise InputError(f"there are {len(events)} dated events: the limit is {MAX_EVENTS}")
     for event in events:

@@ -19,7 +19,7 @@ from stockloan_fem.problem import events, expressions
 from stockloan_fem.problem.basics import Array, Bound, Expression
 from stockloan_fem.problem.description import Problem
 from stockloan_fem.problem.structure import Structured
-from stockloan_fem.problem.value_of import Dependent, InnerValues, placeholder
+from stockloan_fem.problem.value_of import Dependent, InnerValues
 
 #: Names by which code can reach an argument without naming it.
 INTROSPECTION = {"locals", "vars", "eval", "exec", "evaluate", "_getframe", "currentframe", "f_locals", "stack"}
@@ -36,6 +36,9 @@ def inspected(problem: Problem, start: float, points: Array) -> tuple[Problem, I
     """
     x, times = np.tile(points[:, :: len(points[0]) // 8 + 1], 2), _trial_times(problem, start)
     reads: InnerReads = []
+
+    def placeholder(inner: Problem, t: float, states: Array) -> Array:
+        return np.full(states.shape[1], inner.scale / 3)
 
     def recorded(inner: Problem, t: float, states: Array) -> Array:
         reads.append((inner, states))

@@ -5,8 +5,6 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
-import numpy as np
-
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
 from stockloan_fem.problem.basics import Array, stacked
@@ -47,10 +45,6 @@ class ValueOf:
             return inner_values(self.problem, t, stacked(states))
 
         return value(*x) if self.then is None else self.then(value, t, *x)
-
-
-def placeholder(problem: Problem, t: float, x: Array) -> Array:
-    return np.full(x.shape[1], problem.scale / 3)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -192,9 +192,9 @@ class Grid(Space):
         return self.axes[axis]
 
     def row(self, level: Array) -> Array:
-        first = (
-            self.axis_nodes[0] + self._node_shear * (level[0] - self.box[1, 0]) if len(level) else self.axis_nodes[0]
-        )
+        first = self.axis_nodes[0]
+        if len(level):
+            first = first + self._node_shear * (level[0] - self.box[1, 0])
         return np.vstack([first, np.repeat(level[:, None], len(first), axis=1)])
 
     def levels_near(self, axis: int, level: float) -> Array:

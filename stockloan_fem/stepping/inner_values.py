@@ -76,12 +76,12 @@ class Evolution:
         near = [k for k in (after - 1, after) if abs(self._times[k] - t) < SAME_TIME]
         chosen = near[:1] or list(range(max(min(after - 2, last - 3), first), last + 1))[:4]
         # The period's earliest snapshot counts as it is after its date's events, and its latest as it is before.
-        values = [
-            self._after(k, x) if k == first and t > self._times[k] else self._snapshots[k].value_before_events(x)
-            for k in chosen
-        ]
+        values = []
+        for k in chosen:
+            snapshot = self._snapshots[k]
+            if k == first and t > snapshot.time:
+                value = snapshot.value_after_events(x)
+                values.append(events.admissible(snapshot.problem, snapshot.time + events.INSTANT, x, value))
+            else:
+                values.append(snapshot.value_before_events(x))
         return np.asarray(lagrange(np.array([self._times[k] for k in chosen]), t) @ values)
-
-    def _after(self, index: int, x: Array) -> Array:
-        snapshot = self._snapshots[index]
-        return events.admissible(snapshot.problem, snapshot.time + events.INSTANT, x, snapshot.value_after_events(x))
