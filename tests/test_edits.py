@@ -109,3 +109,18 @@ def test_a_contract_may_name_a_discontinuity_as_a_kink():
 
     right = sum(100 * cash_or_nothing(100.0, 104, T, 0.06, 0, 0.02) for T in (0.5, 0.75, 1.0))
     meets(Digitals().problem(sl.BlackScholes(rate=0.06, volatility=0.02)), 100.0, right, 1e-5, time_limit=10)
+
+
+def test_joined_regimes_lose_the_region_that_each_knew_alone():
+    loan, rates, switching = sl.StockLoan(principal=70, loan_rate=0.05, maturity=2), (0.3, 0.1), [[0, 1], [1, 0]]
+    shared, at = {"volatility": 0.3, "dividend_yield": 0.05}, [(40, 40), (40, 80)]
+    right = sl.price(loan, sl.RegimeSwitching(rate=rates, switching_rates=switching, **shared), at=at, tolerance=1e-2)
+    joined = sl.regimes([loan.problem(sl.BlackScholes(rate=rate, **shared)) for rate in rates], switching)
+    assert sl.price(joined, at=at, tolerance=1e-2).values == pytest.approx(right.values, abs=2e-2)
+
+
+def test_a_regime_is_convex_and_has_a_floor_only_if_all_do():
+    put = replace(PUT, exercise="european").problem(MARKET)
+    joined = sl.regimes([put, replace(put, payoff=lambda t, S: 50 * np.exp(-((S - 100) ** 2) / 200))], [[0, 5], [1, 0]])
+    assert sl.price(joined, at=100, tolerance=1e-3).points[0].gamma < -0.01
+    assert joined.floor is None and sl.regimes([put, put], [[0, 5], [1, 0]]).convex

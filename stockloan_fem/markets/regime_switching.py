@@ -92,9 +92,7 @@ class RegimeSwitching(Stock, name="regime-switching"):
     def problem(self, build: Callable[[Self], Problem]) -> Problem:
         count = len(self.switching_rates)
         problems = [Stock.problem(dataclasses.replace(self, regime=k + 1), build) for k in range(count)]
-        if any(problem.floor is None for problem in problems):  # a negative value spreads to every regime
-            problems = [dataclasses.replace(problem, floor=None) for problem in problems]
-        return coupling.regimes(problems, self.switching_rates, self.regime)
+        return coupling.coupled(problems, self.switching_rates, self.regime)
 
     def diffusion(self) -> Diffusion:
         return self._today.diffusion()

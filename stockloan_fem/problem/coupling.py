@@ -8,6 +8,7 @@ import numpy as np
 
 from stockloan_fem import checks
 from stockloan_fem.errors import InputError
+from stockloan_fem.problem import edits
 from stockloan_fem.problem.basics import Array
 from stockloan_fem.problem.description import Event, Problem, Regimes
 
@@ -28,6 +29,13 @@ def regimes(problems: Sequence[Problem], switching_rates: Any, regime: int = 1) 
     problems = checks.sequence("problems", problems, "[calm, wild]")
     if not problems or not all(isinstance(problem, Problem) and not problem.switching for problem in problems):
         raise InputError("problems must be a list of Problem objects, one for each regime")
+    if len(problems) > 1:  # a contract derived its known region for a market that never switches
+        problems = [problem.restated(states=edits.without_derived_regions(problem.states)) for problem in problems]
+    return coupled(problems, switching_rates, regime)
+
+
+def coupled(problems: Sequence[Problem], switching_rates: Any, regime: int) -> Problem:
+    """Join problems as `regimes` does, but keep their known regions, which must allow for the switching."""
     if len({_shape(problem) for problem in problems}) > 1:
         raise InputError("the regimes must have the same maturity, and the same states with the same ends and barriers")
     rates = checked_rates("switching_rates", switching_rates)
@@ -40,14 +48,19 @@ def regimes(problems: Sequence[Problem], switching_rates: Any, regime: int = 1) 
 
 
 def _with_hints(problem: Problem, others: Sequence[Problem]) -> Problem:
-    """The problem with the kinks and dates of the `others` too, since all regimes share one mesh and one time grid."""
+    """The problem with the kinks and dates of the `others` too, since all regimes share one mesh and one time grid.
+
+    Switching mixes the regimes' values, so a floor and convexity hold only if they hold for all.
+    """
     states = []
     for axis, state in enumerate(problem.states):
         present = set(state.fixed_kinks)
         kinks = dict.fromkeys(k for other in others for k in other.states[axis].fixed_kinks if k not in present)
         states.append(dataclasses.replace(state, kinks=(*state.kinks, *kinks)))
     dates = {event.time for other in others for event in other.events} - {event.time for event in problem.events}
-    return problem.restated(states=states, events=(*problem.events, *map(Event, sorted(dates))))
+    events = *problem.events, *map(Event, sorted(dates))
+    floor = min(-np.inf if other.floor is None else other.floor for other in others)
+    return problem.restated(states=states, events=events, floor=floor, convex=all(other.convex for other in others))
 
 
 def _shape(problem: Problem) -> tuple[object, ...]:

@@ -39,12 +39,11 @@ def withdrawn(new: FieldValues, old: FieldValues) -> dict[str, Any]:
     # Payments that are never negative have a value that is never negative, under any dynamics.
     if new["floor"] is old["floor"] and (old["floor"] or edited & PAYMENTS):
         resets["floor"] = None
-    if any(isinstance(state.known, DerivedKnown) for state in new["states"]):
-        resets["states"] = tuple(
-            dataclasses.replace(state, known=None) if isinstance(state.known, DerivedKnown) else state
-            for state in new["states"]
-        )
-    return resets
+    return resets | {"states": without_derived_regions(new["states"])}
+
+
+def without_derived_regions(states: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple(dataclasses.replace(s, known=None) if isinstance(s.known, DerivedKnown) else s for s in states)
 
 
 def refuse_ambiguous(edited: Collection[str], regimes: Sequence[FieldValues]) -> None:
