@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
+from scipy import stats
 
 import stockloan_fem as sl
 from stockloan_fem.extend import AFTER, TIME, Contract, Formula, Rule, S, Symbol, Terms, grown, maximum, minimum, record
@@ -116,3 +117,47 @@ def test_a_right_to_stop_is_told_or_found_and_an_automatic_end_is_none(rules, st
     for version in (problem, replace(problem, events=plain)):
         points = sl.price(version, at=[60, 110], cells=[40], steps=20).points
         assert [point.exercise for point in points] == exercised
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        lambda after, t, S: after(S) + np.maximum(100 - S - after(S), 0),
+        lambda after, t, S: 100 - S + np.maximum(after(S) - (100 - S), 0),
+    ],
+)
+def test_a_right_is_found_however_its_maximum_is_written(rule):
+    plain = Dated(rules=(maximum(AFTER, 100 - S),)).problem(sl.BlackScholes(rate=0.08, volatility=0.2))
+    at, keys = [60.1, 75.3, 110], {"cells": [40], "steps": 20}
+    told, found = (sl.price(p, at=at, **keys) for p in (plain, replace(plain, events=[sl.Event(0.0, rule)])))
+    assert [point.exercise for point in found.points] == [True, True, False]
+    assert found.exercise_boundary() == approx(told.exercise_boundary(), rel=1e-8)
+
+
+def test_a_narrow_bump_in_a_drift_is_not_taken_for_affine():
+    def tent(S):
+        return np.maximum(1 - abs(S - 103) / 4, 0)
+
+    problem = sl.Problem(
+        states=[sl.State("S", at_upper=sl.Slope(0.0)), sl.State("A", at_upper=sl.Extrapolate())],
+        maturity=1.0,
+        drift=lambda t, S, A: (0.05 * S, 1 + 5 * tent(S)),
+        volatility=lambda t, S, A: (0.2 * S, 0.0),
+        payoff=lambda t, S, A: A,
+    )
+    times, z = np.meshgrid(np.linspace(0, 1, 801)[1::2], stats.norm.ppf(np.linspace(0, 1, 8001)[1::2]))
+    right = 1 + 5 * tent(100 * np.exp(0.03 * times + 0.2 * np.sqrt(times) * z)).mean()
+    assert sl.price(problem, at=[(100, 0)], tolerance=2e-3).values == approx(right, abs=2e-3)
+
+
+def test_a_step_in_the_volatility_is_seen_to_cross_a_moving_mesh():
+    put = replace(PUT, strike=100, maturity=1, exercise="european").problem(FLAT)
+    still = replace(put, volatility=lambda t, S: np.where(S < 90, 0.325, 0.25) * S)
+    moving = replace(still, states=[replace(put.states[0], growth=0.1)])
+    right = sl.price(still, at=80, tolerance=1e-3).values
+    assert sl.price(moving, at=80, tolerance=3e-2).values == approx(right, abs=3e-2)
+
+
+def test_a_longer_maturity_gains_the_later_dates_of_a_curve():
+    problem = replace(replace(PUT, maturity=1).problem(replace(CURVED, cash_dividends=())), maturity=3)
+    assert sorted(event.time for event in planned(problem, (1,)).today.equation.problem.events) == [1, 2]

@@ -176,9 +176,49 @@ class Growth(EquationTerm):
         ([EquationTerm()], sl.InputError, "has an intensity"),
         ([type("Bare", (EquationTerm,), {"intensity": 0.0})()], sl.InputError, "returns a DiscreteTerm"),
         ([Drop(-1.0, 0.2, 0.0)], sl.InputError, "intensity is negative"),
+        ([type("Flat", (Drop,), {"compensator": lambda self, x: -x[0]})(1.0, 0.2, 0.0)], sl.InputError, "a row for"),
+        ([Drop("1.0", 0.2, 0.0)], sl.InputError, "not an expression"),
+        ([type("Idle", (Growth,), {"discretised": lambda self, mesh: DiscreteTerm(mesh)})()], sl.InputError, "action"),
         ([Growth()], sl.SolveError, "did not settle"),
     ],
 )
 def test_a_faulty_term_gives_no_number(terms, error, words):
     with pytest.raises(error, match=words):
         sl.price(heat(terms=terms), at=0.5, cells=[4], steps=4)
+
+
+def test_a_form_is_refused_on_a_mesh_that_moves():
+    problem = replace(replace(LOAN, dividends="lender").problem(YIELDING), terms=[Smoothing(0.01)])
+    with pytest.raises(sl.InputError, match="stands still"):
+        sl.price(problem, at=0.7)
+    assert sl.price(problem, at=0.7, domain=[8.0], tolerance=1e-3).stats["converged"]
+
+
+class TwoSizes(Drop):
+    """Its chances depend on the state, but add up to the same drop. Its action writes into its argument."""
+
+    def landings(self, x):
+        ((_, states),) = super().landings(x)
+        return [(1 / (2 + x[0]), states), (1 - 1 / (2 + x[0]), states)]
+
+    def discretised(self, mesh):
+        class InPlace(CrashOnMesh):
+            def action(self, t, values):
+                values[:] = super().action(t, values)
+                return values
+
+        return InPlace(mesh, Drop(self.intensity, self.drop, 0.0))
+
+
+def test_chances_may_depend_on_the_state_and_an_action_may_work_in_place():
+    jumps = sl.Jumps(0.4, [(math.log(0.8), 1.0)])
+    ours, theirs = (
+        sl.price(replace(PUT.problem(MARKET), terms=[term]), at=100).values for term in (jumps, TwoSizes(0.4, 0.2, 0))
+    )
+    assert theirs == approx(ours, abs=2e-3)
+
+
+def test_the_explicit_scheme_takes_jumps():
+    market, put = replace(MARKET, jumps=LOGNORMAL), replace(PUT, exercise="european")
+    explicit = sl.price(put, market, at=100, theta=0, cells=[60], degree=1, steps=400, grading="uniform", domain=[300])
+    assert explicit.values == approx(sl.price(put, market, at=100).values, abs=0.1)

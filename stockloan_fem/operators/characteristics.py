@@ -34,9 +34,7 @@ class Velocity:
         self._epoch, self._field = np.nan, np.empty(0)
 
     def __call__(self, t: float, y: Array) -> Array:
-        if self._is_affine and not self._timing.continuous:
-            return _mapped(self._affine_field(t), y)
-        return self._evaluate(t, y)
+        return _mapped(self._affine_field(t), y) if self._is_affine else self._evaluate(t, y)
 
     def feet(self, points: Array, shear: Array | float, time: float, size: float) -> Array:
         """The solution of dy/dt = v(t, y) at `time` + `size`. With `shear`, points move along the mesh's columns."""

@@ -29,11 +29,13 @@ def local_terms(mesh: Discretisation) -> list[DiscreteTerm]:
 
 def added_terms(mesh: Discretisation) -> list[DiscreteTerm]:
     """The discrete term for each of the problem's `jumps` and `terms`."""
-    continuous = mesh.equation.problem.all_terms
-    terms = [JumpIntegral(mesh, term) if isinstance(term, Jumps) else term.discretised(mesh) for term in continuous]
+    given = mesh.equation.problem.all_terms
+    terms = [
+        term.discretised(mesh) or (JumpIntegral(mesh, term) if isinstance(term, Jumps) else None) for term in given
+    ]
     if not all(isinstance(term, DiscreteTerm) for term in terms):
         raise InputError("terms: each needs a method discretised(mesh) that returns a DiscreteTerm")
-    return terms
+    return terms  # type: ignore[return-value]
 
 
 class Operator:
@@ -112,9 +114,9 @@ class Operator:
         return np.column_stack([self._mass.divide(load[part]) for part in self.slices]).ravel()
 
     def add_iterated(self, t: float, weight: float, values: Array, load: Array) -> None:
-        """Add weight · M L U to the `load`."""
+        """Add weight · M L U to the `load`. A term gets a copy of U, as it may write into its argument."""
         for part, term in self.iterated:
-            load[part] += weight * self._mass.multiply(term.action(t, values[part]))
+            load[part] += weight * self._mass.multiply(term.action(t, values[part].copy()))
 
     def iterated_bound(self, t: float) -> float:
         """A bound on the norm of L."""
@@ -132,7 +134,7 @@ class Operator:
             rate[part] -= mesh.discontinuities.mean(mesh.equation.intensity, t) * values[part]
         for part, term in self._added:
             source = term.source(t)
-            rate[part] += term.action(t, values[part]) + (0.0 if source is None else source)
+            rate[part] += term.action(t, values[part].copy()) + (0.0 if source is None else source)
         return rate
 
     def step_matrix(self, weight: float, matrix: PETSc.Mat) -> None:

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from stockloan_fem.errors import InputError
 from stockloan_fem.operators.discretisation import Discretisation
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import PETSc
@@ -63,18 +64,20 @@ class DiscreteTerm:
     def matrix(self, t: float) -> PETSc.Mat:
         """The term's part of K, as a matrix."""
         if not self.in_matrix:
-            raise NotImplementedError(f"{type(self).__name__} must define its action and its transposed_action")
+            raise InputError(f"terms: {type(self).__name__} needs an action(t, values), or else give it as a cash_flow")
         return self.mesh.space.square_matrix(*self.pattern, self.entries(t))
 
 
 class FormTerm(DiscreteTerm):
-    """A term that is given by its `form` alone, in the mesh's coordinates. DOLFINx assembles it once."""
+    """A term that is given by its `form` alone, in the states. DOLFINx assembles it once."""
 
     in_matrix, banded = True, False
 
     @functools.cached_property
     def _assembled(self) -> tuple[Array, Array, Array]:
-        view = self.mesh.view
+        view, equation = self.mesh.view, self.mesh.equation
+        if equation.moving or equation.curved:
+            raise InputError("terms: a FormTerm needs a mesh that stands still: give a domain, in linear coordinates")
         return view.assembled(self.form(view.trial, view.test))
 
     @property

@@ -22,6 +22,7 @@ from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.spaces.grid import Grid
 from stockloan_fem.spaces.space import Space
 
+DENSE_PROBES = 1024
 SIZED_BY = 8  # a state's size is taken from this many of its kinks, of which a table may have hundreds
 
 
@@ -72,6 +73,13 @@ class Domain:
     def probes(self) -> Array:
         """A coarse lattice in mesh coordinates, at which the coefficients are examined."""
         return lattice(self.samples)
+
+    @functools.cached_property
+    def dense_probes(self) -> Array:
+        """The `probes`, and random points between each two neighbouring `samples`, where narrow features may lie."""
+        count, rng = max(DENSE_PROBES, *(4 * len(row) for row in self.samples)), np.random.default_rng(0)
+        rows = [np.interp(np.linspace(0, len(row) - 1, count), np.arange(len(row)), row) for row in self.samples]
+        return np.hstack([self.probes, rng.permuted(rows, axis=1)])
 
     @functools.cached_property
     def known(self) -> Array:

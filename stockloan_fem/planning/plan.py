@@ -104,7 +104,7 @@ def _refuse_too_small(request: Request, domain: Domain) -> None:
 
 def _make_pdes(request: Request, regimes: Regimes, domain: Domain) -> list[PDE]:
     """Each regime's equation on the domain, with the conditions on its sides and its dependence on time."""
-    equations, probes = [domain.equation.for_problem(problem) for problem in regimes], domain.probes
+    equations, probes = [domain.equation.for_problem(problem) for problem in regimes], domain.dense_probes
     near_zero = request.horizon.condition_near_zero(equations, domain.ends[0, 0]) if domain.ends[0, 0] > 0 else None
     pdes = []
     for equation, problem in zip(equations, regimes):
@@ -122,7 +122,7 @@ def _make_pdes(request: Request, regimes: Regimes, domain: Domain) -> list[PDE]:
             all(map(is_steady, problem.obstacles.values())),
             *steadiness.affine_parts(equation, probes, timing),
         )
-        request.horizon.verify(pde, probes)
+        request.horizon.verify(pde, domain.probes)
         pdes.append(pde)
     return pdes
 

@@ -138,8 +138,8 @@ def _is_constant(equation: Equation, y: Array, early: float, late: float) -> boo
 
 
 def _is_polynomial(coefficient: Sampler, degree: int, times: Sequence[float], probes: Array) -> Array:
-    """Whether each entry's differences of order `degree` + 1 vanish, along lines between near and far probes."""
-    starts, ends = np.tile(probes, 2), np.hstack([np.roll(probes, 1, axis=1), probes[:, ::-1]])
+    """Whether each entry's differences of order `degree` + 1 vanish, on the lines from each probe to the next."""
+    starts, ends = probes, np.roll(probes, 1, axis=1)
     y = np.hstack(list(np.linspace(starts, ends, degree + 2)))
     vanish = np.array(True)
     for t in times:

@@ -10,6 +10,7 @@ import bisect
 import dataclasses
 import functools
 import math
+import numbers
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -314,6 +315,8 @@ def _terms(entries: Any) -> tuple[EquationTerm, ...]:
     for term in terms:
         if not (isinstance(term, EquationTerm) and hasattr(term, "intensity")):
             raise InputError(f"terms holds {checks.show(term)}: give Jumps, or an EquationTerm that has an intensity")
+        if not (callable(term.intensity) or isinstance(term.intensity, numbers.Real)):
+            raise InputError("terms: intensity is not an expression: give a number, or a function of (t, *states)")
     return terms
 
 

@@ -15,7 +15,7 @@ from stockloan_fem.problem.structure import Structured
 
 SAME_DATE = 1e-12  # in years: dates that differ only by rounding
 INSTANT = 4e-12  # in years: more than `SAME_DATE`, and than any rounding in a formula such as floor(12 t)
-TIE = 1e-11  # of the problem's scale: a right that gains less than this is not exercised
+TIE = 1e-11  # of the problem's scale plus the value: a right that gains less than this is not exercised
 
 type Surface = Callable[[Array], Array]
 
@@ -142,18 +142,22 @@ def exercised(problem: Problem, t: float, after: Surface, x: Array, bound: Bound
         return stops
 
     def before_first(count: int, later: Surface, bonus: float) -> Array:
-        """The value before the first `count` events, if they are followed by `later` and a `bonus` for this party."""
-        surface: Surface = lambda z: later(z) + bound.sign * bonus * problem.scale  # noqa: E731
+        """The value before the first `count` events, if `later` follows them, made better for this party by `bonus`."""
+
+        def surface(z: Array) -> Array:
+            return np.asarray((value := later(z)) + bound.sign * bonus * (problem.scale + np.abs(value)))
+
+        found: Surface = surface
         for rule in reversed(rules[:count]):
-            surface = _before_event(rule, t, surface)
-        with np.errstate(invalid="ignore"):  # an exercise value is infinite where there is no right
-            return surface(x)
+            found = _before_event(rule, t, found)
+        return found(x)
 
     value = before_first(len(rules), _bounded(problem, t, after), TIE)
     for k, amount in rights:
-        stopping = functools.partial(expressions.evaluate, amount, t)
-        # If an earlier event has ended the contract, a larger exercise value changes nothing.
-        stops |= (before_first(k, stopping, 0.0) == value) & (before_first(k, stopping, 1.0) != value)
+        with np.errstate(invalid="ignore", over="ignore"):  # an exercise value is infinite where there is no right
+            paid, more = (before_first(k, functools.partial(expressions.evaluate, amount, t), b) for b in (0.0, 1.0))
+            # If an earlier event has ended the contract, a larger exercise value changes nothing.
+            stops |= (np.abs(paid - value) < 0.1 * TIE * (problem.scale + np.abs(value))) & (more != paid)
     for where, _ in knocked_out(problem, t, x):
         stops &= ~where
     # Stopping for nothing is no exercise, although rounding may put the continuation value below zero.

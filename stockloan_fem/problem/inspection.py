@@ -17,7 +17,7 @@ import numpy as np
 
 from stockloan_fem.problem import events, expressions
 from stockloan_fem.problem.basics import Array, Bound, Expression
-from stockloan_fem.problem.description import Problem
+from stockloan_fem.problem.description import Event, Problem
 from stockloan_fem.problem.structure import Structured
 from stockloan_fem.problem.value_of import Dependent, InnerValues
 
@@ -36,6 +36,7 @@ def inspected(problem: Problem, start: float, points: Array) -> tuple[Problem, I
     """
     x, times = np.tile(points[:, :: len(points[0]) // 8 + 1], 2), _trial_times(problem, start)
     reads: InnerReads = []
+    dates: set[float] = set()
 
     def placeholder(inner: Problem, t: float, states: Array) -> Array:
         return np.full(states.shape[1], inner.scale / 3)
@@ -45,13 +46,17 @@ def inspected(problem: Problem, start: float, points: Array) -> tuple[Problem, I
         return placeholder(inner, t, states)
 
     def structured(entry: expressions.Entry, function: Any) -> Structured:
+        dates.update(function.dates if isinstance(function, Structured) else ())
         count, trial = len(reads), Dependent(function, recorded)
         for t in times if entry.date is None else [entry.date]:
             with contextlib.suppress(Exception), np.errstate(all="ignore"):  # validation names a faulty function
                 (trial if entry.date is None else events.with_constant_after(trial, 0.0))(t, *x.copy())
         return _structured(entry, Dependent(function, placeholder) if len(reads) > count else function, problem.scale)
 
-    return expressions.replaced(problem, structured), reads
+    problem = expressions.replaced(problem, structured)
+    # After an edit of the events or the maturity, the time grid must still hit the dates of a curve.
+    missing = [Event(t) for t in sorted(dates) if start < t < problem.payoff_date(0) and not events.on_date(problem, t)]
+    return problem.restated(events=(*problem.events, *missing)) if missing else problem, reads
 
 
 def with_inner_values(problem: Problem, inner_values: InnerValues) -> Problem:
@@ -100,10 +105,17 @@ def _exercise_value(before: Callable[..., Any], bound: Bound, scale: float) -> E
 
     An issuer's right is the mirror image. Where the later value makes no difference, nobody has a choice.
     """
-    worst, best = (events.with_constant_after(before, side * bound.sign * UNBOUNDED * scale) for side in (-1, 1))
 
     def amount(t: float, *states: Array) -> Array:
-        stopping = worst(t, *states)
-        return np.where(bound.sign * (best(t, *states) - stopping) > 0, stopping, -bound.sign * np.inf)
+        def if_later(value: float) -> Array:
+            return events.with_constant_after(before, bound.sign * value)(t, *states)
+
+        rough = if_later(-UNBOUNDED * scale)
+        has_right = (bound.sign * (if_later(UNBOUNDED * scale) - rough) > 0) & (
+            np.abs(rough) < 1e-3 * UNBOUNDED * scale
+        )
+        # So large a V cancels the digits of g in a form such as V + max(g − V, 0). A V just beyond g keeps them.
+        exact = if_later(-4 * (scale + np.abs(rough[has_right]).max(initial=0.0)))
+        return np.where(has_right, np.where(np.abs(exact - rough) < 1e-5 * scale, exact, rough), -bound.sign * np.inf)
 
     return amount

@@ -22,7 +22,7 @@ class EquationTerm:
     def discretised(self, mesh: Any) -> Any:
         """The `DiscreteTerm` for L on a `Discretisation`."""
 
-    def landings(self, x: Array) -> list[tuple[float, Array]]:
+    def landings(self, x: Array) -> list[tuple[Any, Array]]:
         """Where a jump takes the states x, as pairs of a probability and new states. The domain is sized for them."""
         return []
 
@@ -30,15 +30,16 @@ class EquationTerm:
         """Enough of the `landings` to show which sides a jump can cross."""
         return [states for _, states in self.landings(x)]
 
-    def compensator(self, x: Array) -> Array | float:
+    def compensator(self, x: Array) -> Array:
         """What is taken from the problem's drift, for each unit of intensity."""
-        return 0.0
+        return np.zeros_like(x)
 
     def simulate(self, x: Array, expected: Array, rng: np.random.Generator) -> Array:
         """The states x after Poisson numbers of jumps, whose means are `expected`."""
         counts = rng.poisson(np.minimum(expected, MOST_JUMPS))
         for done in range(counts.max() if self.landings(x) else 0):
-            probabilities, states = map(np.array, zip(*self.landings(x)))
-            drawn = rng.choice(len(states), len(counts), p=probabilities / probabilities.sum())
-            x = np.where(counts > done, states[drawn, :, np.arange(len(counts))].T, x)
+            probabilities, states = zip(*self.landings(x))
+            passed = np.cumsum(np.broadcast_arrays(*probabilities, counts)[:-1], axis=0)
+            drawn = (rng.random(len(counts)) * passed[-1] > passed).sum(axis=0)
+            x = np.where(counts > done, np.array(states)[drawn, :, np.arange(len(counts))].T, x)
         return x

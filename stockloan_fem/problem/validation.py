@@ -32,6 +32,9 @@ def verify(problem: Problem, t: float, points: Array) -> None:
     for key, function, time in _functions(problem, t):
         if not _is_finite(key, _evaluate_or_refuse(problem, key, function, time, x)):
             raise InputError(f"{key} is not finite at t = {time:g} near the points asked for: check its formula")
+    for term in problem.terms:
+        if any(np.shape(states) != x.shape for states in (*term.farthest_landings(x), term.compensator(x))):
+            raise InputError(f"terms: the landings and compensator of {type(term).__name__} need a row for each state")
     if fault := invalid_dynamics(problem, t, x):
         raise InputError(fault)
     if _obstacles_cross(problem, t, x):

@@ -130,7 +130,7 @@ class SemiDiscrete:
             self.system.revise()
         self.system.years, self.iterations, self.time = years or weight, 0, t
         self.set_obstacles(t)
-        (self._iterate if operator.iterated else self._solve_once)(known, weight, t)
+        (self._iterate if operator.iterated and weight else self._solve_once)(known, weight, t)
 
     def _iterate(self, known: Array, weight: float, t: float) -> None:
         """The fixed-point iteration for the terms that are not in the matrix."""
@@ -154,6 +154,7 @@ class SemiDiscrete:
             if stalled > MOST_STALLED:
                 break
         cure = "take more steps" if self._method.numerics.fixed else "ask for a smaller tolerance, to get more steps"
+        cure = cure if life else "a steady state needs L to be smaller than the discount rate plus the intensity"
         raise SolveError(f"the iteration on the jumps or further terms did not settle in the step to t = {t:g}: {cure}")
 
     def _solve_once(self, known: Array, weight: float, t: float) -> None:
