@@ -53,12 +53,12 @@ def is_steady(equation: Equation, probes: Array, datum: Expression, slope_in: in
     # The function is promised to be smooth between dates, so a few times will do.
     times = [*equation.during(*SAMPLED_AT), *(events.inside(t, dates[0]) for t in dates[1:])]
     times += [events.inside(t, dates[-1]) for t in dates[:-1]]
-    first, *others = (
+    samples = (
         equation.data(datum, t, probes) if slope_in is None else equation.derivative(datum, slope_in, t, probes)
         for t in times
     )
-    noise = 1e-14 * problem.scale * (slope_in is None)
-    return bool(np.isfinite(first).all() and np.allclose(others, first, rtol=1e-14, atol=noise))
+    first, noise = next(samples), 1e-14 * problem.scale * (slope_in is None)
+    return bool(np.isfinite(first).all()) and all(np.allclose(later, first, 1e-14, noise) for later in samples)
 
 
 def affine_parts(equation: Equation, probes: Array, timing: Timing) -> tuple[list[bool], bool]:
