@@ -59,6 +59,13 @@ class Coefficients:
 
     def at_nodes(self, t: float) -> Array:
         """A, b and c + λ, in the forms' order, at the nodes of the cells. Collective."""
+        discount = self._at_nodes(self._equation.discount, t)
+        if self._equation.problem.all_terms:
+            discount = discount + self._intensity(t)
+        return forms.pack(*self.diffusion_and_drift(t), discount, self._cells.axes)
+
+    def diffusion_and_drift(self, t: float) -> tuple[Array, Array]:
+        """A and b for all states, at the nodes of the cells. Collective."""
         space, cells, equation = self._space, self._cells, self._equation
         diffusion = self._at_nodes(equation.diffusion, t)
         drift = self._remaining_drift(t, cells.nodes, self._at_nodes(equation.drift, t), space.shear)
@@ -73,10 +80,7 @@ class Coefficients:
             if space.comm.allreduce(diffuses) if space.comm.size > 1 else diffuses:
                 name = equation.problem.states[axis].name
                 raise SolveError(f'the state {name} diffuses only in places: set transport = "galerkin"')
-        discount = self._at_nodes(equation.discount, t)
-        if equation.problem.all_terms:
-            discount = discount + self._intensity(t)
-        return forms.pack(diffusion, drift, discount, cells.axes)
+        return diffusion, drift
 
     def _intensity(self, t: float) -> Array:
         equation, comm = self._equation, self._space.comm
@@ -113,7 +117,7 @@ class Coefficients:
         A polynomial through such a root ties the side's nodes to the curvature inside, which is unstable.
         """
         cells, shape = self._cells, self._cells.element
-        for axis in self._method.singular:
+        for axis in set(self._method.singular) - set(self._method.alternating):
             chosen = self._space.on_side(axis, 0, cells.nodes)[cells.connectivity[:, : shape.vertices]].any(axis=1)
             linear = shape.linear.tabulate(shape.points)
             diffusion[chosen] = diffusion[chosen, :, : shape.vertices] @ linear.T

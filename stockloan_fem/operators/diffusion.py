@@ -1,5 +1,7 @@
 """The term of the weak form: diffusion, the drift that the characteristics leave, and discounting."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from stockloan_fem.operators import forms
@@ -18,11 +20,12 @@ class ConvectionDiffusion(DiscreteTerm):
     def __init__(self, mesh: Discretisation) -> None:
         self.mesh, self._cells, self._assembler = mesh, mesh.mass.cells, mesh.mass.assembler
         self._several_axes = len(mesh.coefficients.axes) > 1
+        sides = [side for side in mesh.pde.sides if side.diffusive and side.axis in self._cells.axes]
         #: The sides that have a flux, each with the name of that integral in the `WeakForm`.
         self._fluxes = [
             (side, "tangential_flux" if isinstance(side.condition, Slope | Robin) else "whole_flux")
-            for side in mesh.pde.sides
-            if side.diffusive and (self._several_axes or not isinstance(side.condition, Slope | Robin))
+            for side in sides
+            if (self._several_axes and len(self._cells.axes) > 1) or not isinstance(side.condition, Slope | Robin)
         ]
         self._facets = []  # each integral's name, a facet of the reference cell, and the cells that have it on the side
         for side, flux in self._fluxes:
@@ -53,7 +56,7 @@ class ConvectionDiffusion(DiscreteTerm):
             return self._entries
         matrices = self._matrices(coefficients, np.ones(len(coefficients), bool))
         if self.mesh.mass.lumped and self._several_axes:
-            self._mend_degenerate_rows(coefficients, matrices)
+            mend_degenerate_rows(self._cells.element.dim, coefficients, matrices, self._matrices)
         entries = matrices.ravel()
         if not self.mesh.pde.timing.constant:  # otherwise they are not needed again, and are as large as K
             self._entries = entries
@@ -67,19 +70,19 @@ class ConvectionDiffusion(DiscreteTerm):
             matrices[places[chosen]] += self._assembler.facet_matrices(integral, facet, cells, coefficients, chosen)
         return matrices
 
-    def _mend_degenerate_rows(self, coefficients: Array, matrices: Array) -> None:
-        """At a node where Aᵢᵢ = 0, the equation has no second derivative in the state i at all.
 
-        The quadrature would leave a trace of the mixed derivative in that row, which is unstable without diffusion.
-        """
-        dim = self._cells.element.dim
-        pairs = forms.pairs(dim)
-        mixed = coefficients[:, [k for k, (i, j) in enumerate(pairs) if i != j]].any()
-        # One bit for each state that does not diffuse, at each node of each cell.
-        degenerate = sum((coefficients[:, pairs.index((axis, axis))] == 0) << axis for axis in range(dim))
-        for bits in np.unique(degenerate).tolist():
-            if bits == 2**dim - 1 or (bits and mixed):
-                dropped = [k for k, (i, j) in enumerate(pairs) if bits >> i & 1 or bits >> j & 1]
-                reduced, rows = coefficients.copy(), np.asarray(degenerate == bits)
-                reduced[:, dropped] = 0.0
-                matrices[rows] = self._matrices(reduced, rows.any(axis=1))[rows[rows.any(axis=1)]]
+def mend_degenerate_rows(dim: int, coefficients: Array, matrices: Array, assemble: Callable[[Array, Array], Array]) -> None:
+    """At a node where Aᵢᵢ = 0, the equation has no second derivative in the state i at all.
+
+    The quadrature would leave a trace of the mixed derivative in that row, which is unstable without diffusion.
+    `assemble(coefficients, wanted)` gives the `matrices` of the cells in the mask `wanted`.
+    """
+    pairs = forms.pairs(dim)
+    mixed = coefficients[:, [k for k, (i, j) in enumerate(pairs) if i != j]].any()
+    # One bit for each state that does not diffuse, at each node of each cell.
+    degenerate = sum((coefficients[:, pairs.index((axis, axis))] == 0).view(np.uint8) << axis for axis in range(dim))
+    for bits in range(1, 2**dim) if mixed else [2**dim - 1]:
+        if (rows := np.asarray(degenerate == bits)).any():
+            reduced, wanted = coefficients.copy(), rows.any(axis=1)
+            reduced[:, [k for k, (i, j) in enumerate(pairs) if bits >> i & 1 or bits >> j & 1]] = 0.0
+            matrices[rows] = assemble(reduced, wanted)[rows[wanted]]

@@ -4,6 +4,7 @@ import numpy as np
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.operators.discretisation import Discretisation
+from stockloan_fem.operators.mass import Mass
 from stockloan_fem.operators.operator import added_terms, local_terms
 from stockloan_fem.operators.term import DiscreteTerm, FormTerm
 from stockloan_fem.operators.transport import Transport
@@ -21,7 +22,8 @@ class Export:
     """Builds the terms anew for one `step`, since the solve's terms keep the state of its last step. Collective."""
 
     def __init__(self, solving: Discretisation, step: Step) -> None:
-        self._mesh = mesh = Discretisation(solving.pde, solving.method, solving.space, solving.mass)
+        method = solving.method.unsplit()
+        self._mesh = mesh = Discretisation(solving.pde, method, solving.space, Mass(solving.space, method))
         self._step, self._has_forms = step, mesh.method.numerics.scheme != "fitted-volume"
         self._terms: list[DiscreteTerm] = local_terms(mesh) + [t for t in added_terms(mesh) if isinstance(t, FormTerm)]
         self._entries = [term.entries(step.time) for term in self._terms]

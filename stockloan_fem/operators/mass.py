@@ -7,6 +7,7 @@ import numpy as np
 from stockloan_fem.operators import forms
 from stockloan_fem.operators.assembly import assembler
 from stockloan_fem.pde.sides import Side
+from stockloan_fem.planning.method import Method
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import PETSc, Vector
 from stockloan_fem.spaces.element import element, lagrange
@@ -16,18 +17,18 @@ from stockloan_fem.spaces.space import Space, triplets
 class Mass:
     """Arrays hold values at the owned nodes. Every method is collective."""
 
-    def __init__(self, space: Space, quadrature: str) -> None:
-        self._space, self.lumped, self.cells = space, quadrature == "lobatto", space.assembly_cells
-        self.assembler = assembler(self.cells.element, quadrature)
+    def __init__(self, space: Space, method: Method) -> None:
+        self._space, self.cells, quadrature = space, space.cells_along(method.coupled), method.numerics.quadrature
+        self.lumped, self.assembler = quadrature == "lobatto", assembler(self.cells.element, quadrature)
         #: ∫ v for each basis function v: the row sums of M, and its diagonal if M is lumped.
         self.weights = self._added_up(self.assembler.moments(self.cells), slice(None))
 
     def on_side(self, side: Side) -> Array:
-        """∮ v n on a side, as ∫ ∂v/∂y along its normal state. Zero if the cells do not span that state."""
-        cells = self.cells
-        if side.axis not in cells.axes:
-            return np.zeros_like(self.weights)
-        on_side = self._space.on_side(side.axis, side.end, cells.nodes)
+        """∮ v n on a side, as ∫ ∂v/∂y along its normal state."""
+        cells, space = self.cells, self._space
+        on_side = space.on_side(side.axis, side.end, cells.nodes)
+        if side.axis not in cells.axes:  # the weights are products of one for each state
+            return side.normal * on_side * self.weights / (space.element.weights[0] * space.side_width(side.axis, side.end))
         chosen = np.flatnonzero(on_side[cells.connectivity[:, : cells.element.vertices]].any(axis=1))
         return self._added_up(self.assembler.moments(cells, cells.axes.index(side.axis), chosen), chosen)
 

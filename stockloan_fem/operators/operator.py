@@ -23,7 +23,7 @@ LARGE = 300_000  # unknowns
 def local_terms(mesh: Discretisation) -> list[DiscreteTerm]:
     """The terms of the differential equation: the weak form, the cash flow, and the sides with a given slope."""
     flow = mesh.equation.problem.cash_flow
-    sides = [Neumann(mesh, side) for side in mesh.coefficients.neumann_sides]
+    sides = [Neumann(mesh, side) for side in mesh.coefficients.neumann_sides if side.axis not in mesh.method.alternating]
     return [ConvectionDiffusion(mesh), *([CashFlow(mesh)] if callable(flow) or flow else []), *sides]
 
 

@@ -48,6 +48,10 @@ class Transport:
         mass.gauss_rule[1].multTranspose(result.vec, integrals.vec)
         return integrals.array
 
+    def interpolate(self, values: Array) -> Array:
+        """Nodal `values` at the nodes' feet, without what the sides' conditions add."""
+        return self._space.apply(self._matrix.mult, values)
+
     def matrix(self) -> PETSc.Mat:
         """B, with the entries ∫ φⱼ(foot of x) φᵢ(x) dx."""
         mass = self._mass

@@ -65,9 +65,9 @@ class Domain:
         return self.grading.shear(vertices[0], self.grading.axes[0].ends[1]) if self.grading.shear else None
 
     def space(
-        self, comm: MPI.Intracomm, vertices: list[Array], degree: int, decoupled: Sequence[int], in_blocks: bool
+        self, comm: MPI.Intracomm, vertices: list[Array], degree: int, decoupled: Sequence[int], blocks: Sequence[int]
     ) -> Space:
-        return Grid(comm, vertices, degree, self.shear(vertices), decoupled, in_blocks)
+        return Grid(comm, vertices, degree, self.shear(vertices), decoupled, blocks)
 
     @functools.cached_property
     def probes(self) -> Array:
@@ -143,7 +143,7 @@ class GivenMesh(Domain):
         return [(self.mesh.total * cells[0] / self.mesh.cell_count) ** (1 / self.mesh.dim)] * self.mesh.dim
 
     def space(
-        self, comm: MPI.Intracomm, vertices: list[Array], degree: int, decoupled: Sequence[int], in_blocks: bool
+        self, comm: MPI.Intracomm, vertices: list[Array], degree: int, decoupled: Sequence[int], blocks: Sequence[int]
     ) -> Space:
         return self.mesh
 

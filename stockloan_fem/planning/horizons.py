@@ -65,7 +65,7 @@ class InfiniteHorizon(Horizon):
     def settings(self, numerics: Numerics) -> Numerics:
         if numerics.theta != 0.5 or numerics.transport not in (None, "galerkin"):
             raise InputError("a perpetual contract is a steady state, which takes no theta or transport: drop them")
-        return dataclasses.replace(numerics, theta=1.0, damping=0, time_scheme=None, transport="galerkin")
+        return dataclasses.replace(numerics, theta=1.0, damping=0, time_scheme="theta", transport="galerkin")
 
     def frame(self, problem: Problem, sizes: Array, automatic: bool) -> Frame:
         return frames.following_the_growth(problem, sizes)

@@ -29,8 +29,8 @@ class Level:
     def space(self) -> Space:
         plan, method = self.plan, self.plan.method
         memory.refuse_too_large(self.cells, plan)
-        in_blocks = method.block_width(self.cells, len(plan.pdes)) is not None
-        return plan.domain.space(plan.request.comm, self.axes, method.degree, method.decoupled, in_blocks)
+        blocks = method.coupled if method.block_width(self.cells, len(plan.pdes)) else ()
+        return plan.domain.space(plan.request.comm, self.axes, method.degree, method.decoupled, blocks)
 
     def runs(self, stop: float) -> list[Run]:
         return self.plan.time_grid.runs(self.counts, stop)

@@ -27,7 +27,7 @@ def unknowns(cells: Sequence[int], plan: Plan) -> int:
 def bytes_needed(cells: Sequence[int], plan: Plan) -> float:
     """The peak memory of a solve. The constants are fitted so that this is 1 to 2 times the measured peak."""
     count, regimes, method = unknowns(cells, plan), len(plan.pdes), plan.method
-    coupled = plan.domain.dim - len(method.decoupled)
+    coupled = len(method.coupled)
     entries = (method.degree + 2) ** coupled  # of a row of the matrix, on average
     each = 400.0 + 40 * entries + (40 * entries + 90 * regimes if regimes > 1 else 0)
     if across := method.block_width(cells, regimes):

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,9 @@ class Method:
     degenerate: tuple[int, ...]  # the states after the first that do not diffuse
     advected: tuple[int, ...]  # the degenerate states that the characteristics carry
     decoupled: tuple[int, ...]  # the advected states along which the matrix has no entries
+    #: "theta", "bdf2", "adi" or the user's own object.
+    time_scheme: Any
+    alternating: tuple[int, ...]  # the states after the first along which "adi" solves in stages of their own
     #: The states whose diffusion rises from their lower side as a power below 1, so that div A is unbounded.
     singular: tuple[int, ...]
     #: The order in the cells' width at which artificial diffusion vanishes, or 0 for none.
@@ -47,6 +51,15 @@ class Method:
     #: The typical size of each mesh coordinate, as a column.
     sizes: Array
 
+    @property
+    def coupled(self) -> tuple[int, ...]:
+        """The states along which K has entries."""
+        return tuple(axis for axis in range(len(self.sizes)) if axis not in self.decoupled + self.alternating)
+
+    def unsplit(self) -> "Method":
+        """The same method with the θ-scheme in place of alternating directions."""
+        return replace(self, time_scheme="theta", alternating=()) if self.time_scheme == "adi" else self
+
     def block_width(self, cells: Sequence[int], regimes: int) -> int | None:
         """The unknowns across a block's narrow side, if a step on these `cells` falls into blocks.
 
@@ -54,13 +67,13 @@ class Method:
         """
         if not self.banded or self.jumps_in_matrix or user_chose_solver():
             return None
-        nodes = sorted(self.degree * count + 1 for axis, count in enumerate(cells) if axis not in self.decoupled)
+        nodes = sorted(self.degree * cells[axis] + 1 for axis in self.coupled)
         across = regimes * math.prod(nodes[:-1])
         small = across * nodes[-1] <= LARGEST_BLOCK and not self.too_large_to_factor(across * nodes[-1])
         return across if len(nodes) == 1 or self.decoupled or small else None
 
     def too_large_to_factor(self, unknowns: int) -> bool:
-        return unknowns > LARGEST_FACTORED[len(self.sizes) - len(self.decoupled) - 1]
+        return unknowns > LARGEST_FACTORED[len(self.coupled) - 1]
 
 
 def choose_method(numerics: Numerics, degree: int, tolerance: float, domain: Domain, pdes: Sequence[PDE]) -> Method:
@@ -70,6 +83,9 @@ def choose_method(numerics: Numerics, degree: int, tolerance: float, domain: Dom
     # Only with nodal quadrature on a tensor mesh does a state without diffusion leave no entries in the matrix.
     separable = degenerate if numerics.quadrature == "lobatto" and domain.is_tensor else ()
     transport = _transport(numerics, domain, separable, diffuses)
+    decoupled = () if transport == "galerkin" else separable
+    others = tuple(axis for axis in range(1, len(diffuses)) if axis not in decoupled)
+    scheme = _time_scheme(numerics, _obstacle_to_splitting(numerics, domain, pdes, others), bool(diffuses[1:].any()))
     return Method(
         numerics=numerics,
         degree=degree,
@@ -77,7 +93,9 @@ def choose_method(numerics: Numerics, degree: int, tolerance: float, domain: Dom
         transport=transport,
         degenerate=degenerate,
         advected=() if transport == "galerkin" else degenerate,
-        decoupled=() if transport == "galerkin" else separable,
+        decoupled=decoupled,
+        time_scheme=scheme,
+        alternating=others if scheme == "adi" else (),
         singular=tuple(axis for axis in range(len(diffuses)) if any(_is_singular(pde, domain, axis) for pde in pdes)),
         artificial_diffusion=int(degree > 1 and any(pde.equation.problem.obstacles for pde in pdes)),
         banded=domain.is_tensor and not any(isinstance(s.condition, Extrapolate) for pde in pdes for s in pde.sides),
@@ -101,6 +119,25 @@ def _transport(numerics: Numerics, domain: Domain, separable: Sequence[int], dif
     # Where the cells follow a front, the grading has looked more closely than the frame did.
     convective = grading.needs_characteristics or (domain.equation.frame.convection_dominated and not grading.peclet)
     return "characteristics" if convective or (dim > 1 and not diffuses.all()) else "galerkin"
+
+
+def _obstacle_to_splitting(numerics: Numerics, domain: Domain, pdes: Sequence[PDE], axes: Sequence[int]) -> str | None:
+    """What keeps the operator from falling into parts along the first state and along each of these `axes`."""
+    if not domain.is_tensor or numerics.quadrature != "lobatto" or numerics.scheme != "finite-element":
+        return 'needs finite elements with quadrature = "lobatto", and no mesh file'
+    if domain.grading.shear and 1 in axes:
+        return "does not suit a mesh that is sheared to follow an oblique kink"
+    if any(isinstance(side.condition, Extrapolate) and side.axis in axes for pde in pdes for side in pde.sides):
+        return "cannot extrapolate to a side of a state after the first"
+    return None
+
+
+def _time_scheme(numerics: Numerics, unsuited: str | None, several_diffuse: bool) -> Any:
+    """Alternating directions wherever a state after the first diffuses, unless a setting is about the whole system."""
+    if numerics.time_scheme == "adi" and unsuited:
+        raise InputError(f'time_scheme = "adi" {unsuited}: use "theta"')
+    chosen = numerics.theta != 0.5 or numerics.obstacle_solver != "active-set" or user_chose_solver()
+    return numerics.time_scheme or ("adi" if several_diffuse and not (unsuited or chosen) else "theta")
 
 
 def _is_singular(pde: PDE, domain: Domain, axis: int) -> bool:

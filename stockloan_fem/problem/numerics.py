@@ -43,7 +43,7 @@ class Numerics:
     obstacle_solver: Any = "active-set"
     penalty: float | None = None
     omega: float | None = None
-    time_scheme: Any = None  # None is the θ-scheme, so that files from before this key keep their identity
+    time_scheme: Any = None  # a name, or an object of the user's
 
     def __post_init__(self) -> None:
         for key, known in CHOICES.items():
@@ -100,7 +100,7 @@ class Numerics:
             (fitted and self.degree not in (None, 1), 'scheme = "fitted-volume" has degree 1: drop degree'),
             (fitted and self.quadrature == "gauss", 'scheme = "fitted-volume" is lumped: drop quadrature'),
             (fitted and advects, 'scheme = "fitted-volume" treats the drift in its fluxes: drop transport'),
-            (self.time_scheme is not None and self.theta != 0.5, 'theta needs time_scheme = "theta": drop one'),
+            (self.time_scheme not in (None, "theta") and self.theta != 0.5, 'theta needs time_scheme = "theta": drop one'),
             (self.penalty and self.obstacle_solver != "penalty", 'penalty needs obstacle_solver = "penalty"'),
             (self.omega and self.obstacle_solver != "psor", 'omega needs obstacle_solver = "psor"'),
             (self.omega and self.omega >= 2, f"omega = {self.omega} diverges: give a number between 0 and 2"),
@@ -125,10 +125,10 @@ def settings(keys: dict[str, Any]) -> Numerics:
 
 def _time_scheme(key: str, scheme: Any) -> Any:
     if isinstance(scheme, str):
-        return None if checks.choice(key, scheme, ("theta", "bdf2")) == "theta" else "bdf2"
+        return checks.choice(key, scheme, ("theta", "bdf2", "adi"))
     if isinstance(scheme, type) or not (callable(getattr(scheme, "step", None)) and hasattr(scheme, "order")):
         raise InputError(
-            f'{key} = {checks.show(scheme)} is not a scheme: give "theta", "bdf2", or an object that has '
+            f'{key} = {checks.show(scheme)} is not a scheme: give "theta", "bdf2", "adi", or an object that has '
             "an order and a method step(equation, step, state)"
         )
     checks.number(f"{key}: order", scheme.order, 0.5, 16.0)

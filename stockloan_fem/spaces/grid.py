@@ -15,6 +15,7 @@ from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import MPI, PETSc, compiled
 from stockloan_fem.spaces.element import Unrolled, element, lagrange, tensor_indices
 from stockloan_fem.spaces.space import Blocks, Cells, Space
+from stockloan_fem.spaces.transposition import Transposition
 
 import dolfinx  # isort: skip
 import ufl  # isort: skip
@@ -22,6 +23,7 @@ import ufl  # isort: skip
 # Lines in the exercise region are cheaper to solve, so each rank takes several strips from across the domain.
 STRIPS_PER_RANK = 8
 LEAST_STRIP = 2  # layers of cells
+FEWEST_TRANSPOSED = 20_000  # nodes; with fewer, exchanging the lines that cross the ranks costs more than it saves
 
 
 class Grid(Space):
@@ -32,25 +34,26 @@ class Grid(Space):
         degree: int,
         shear: Array | None = None,
         advected: Sequence[int] = (),
-        in_blocks: bool = False,
+        block_axes: Sequence[int] = (),
     ) -> None:
         """`axes` are the vertices along each state. Column i moves by shear[i] for a unit of the second state.
 
-        The matrix has no entries along the `advected` states. If it is solved `in_blocks` and is a single block,
-        the first rank owns it all.
+        The matrix has no entries along the `advected` states. With `block_axes` it is solved in blocks that extend
+        along those states.
         """
         super().__init__(comm, element(len(axes), degree))
         self.axes, self.box = axes, np.array([[axis[0], axis[-1]] for axis in axes])
         self.cell_count = math.prod(len(axis) - 1 for axis in axes)
         self.axis_nodes = [self._with_nodes(axis) for axis in axes]
-        self._shear, self._advected, self._in_blocks = shear, tuple(advected), in_blocks
+        self._shear, self._advected, self._block_axes = shear, tuple(advected), tuple(block_axes)
         self._diffusing = tuple(axis for axis in range(self.dim) if axis not in advected)
         self._order = self._diffusing + self._advected
-        if in_blocks:
-            self.blocks = Blocks(tuple(len(self.axis_nodes[axis]) for axis in self._diffusing), degree)
+        if block_axes:
+            self.blocks = Blocks(tuple(len(self.axis_nodes[axis]) for axis in block_axes), degree)
         cell_owners = self._partition(len(axes[self._order[-1]]) - 1)
         owners = np.append(np.repeat(cell_owners, degree), cell_owners[-1])
-        counts = [len(self.axis_nodes[axis]) for axis in self._order]
+        self._counts = counts = [len(self.axis_nodes[axis]) for axis in self._order]
+        self._is_shared = bool(owners.any())
         layer = math.prod(counts[:-1])
         self.total, self.offset = layer * len(owners), layer * int((owners < comm.rank).sum())
         # A node's global index is the sum over the states of _strides[state][the node's index along that state].
@@ -65,8 +68,10 @@ class Grid(Space):
         self._fixed_part: dict[tuple[int, ...], Array] = {}
 
     def _partition(self, layers: int) -> Array:
-        """The rank that owns each layer of cells."""
-        ranks = self.comm.size if self._advected or (self.dim > 1 and not self._in_blocks) else 1
+        """The rank that owns each layer of cells. A single block stays on the first rank."""
+        small = self._block_axes and math.prod(map(len, self.axis_nodes)) < FEWEST_TRANSPOSED
+        alone = not self._advected and (self.dim in (1, len(self._block_axes)) or small)
+        ranks = 1 if alone else self.comm.size
         strips = min(STRIPS_PER_RANK * ranks, layers // LEAST_STRIP) if self._advected else ranks
         strips = min(max(ranks, strips), layers)
         if strips > ranks:
@@ -121,24 +126,29 @@ class Grid(Space):
         layer = math.prod(len(self.axes[axis]) - 1 for axis in self._order[:-1])
         return np.asarray((layer * self._cell_layers[:, None] + np.arange(layer)).ravel())
 
-    @property
-    def assembly_cells(self) -> Cells:
-        if not self._advected:
+    def cells_along(self, axes: Sequence[int]) -> Cells:
+        if len(axes) == self.dim:
             return self.cells
-        block = self._connectivity(self._diffusing, self.degree * np.arange(len(self.axes[self._diffusing[-1]]) - 1))
+        block, others = self._connectivity(axes, self.degree * np.arange(len(self.axes[axes[-1]]) - 1)), self._order[len(axes) :]
         firsts = np.arange(0, self.size, block.max() + 1, dtype=np.int32)
         connectivity = (firsts[:, None, None] + block).reshape(-1, block.shape[1])
-        across = tensor_indices([*(len(self.axis_nodes[axis]) for axis in self._advected[:-1]), len(self._layers)])
+        across = tensor_indices([*(len(self.axis_nodes[axis]) for axis in others[:-1]), len(self._layers)])
         across[-1] = self._layers[across[-1]]
-        thickness = np.prod([self._lumped_widths(axis)[row] for axis, row in zip(self._advected, across)], axis=0)
-        shape, thickness = element(len(self._diffusing), self.degree), thickness.repeat(len(block))
-        numbers, rectangular = self._owned_numbers(), self._shear is None or 1 in self._advected
-        return Cells(shape, self._diffusing, self.nodes, numbers, connectivity, thickness, rectangular)
+        thickness = np.prod([self.lumped_widths(axis)[row] for axis, row in zip(others, across)], axis=0)
+        shape, thickness = element(len(axes), self.degree), thickness.repeat(len(block))
+        numbers, rectangular = self._owned_numbers(), self._shear is None or 1 in others
+        return Cells(shape, tuple(axes), self.nodes, numbers, connectivity, thickness, rectangular)
 
-    def _lumped_widths(self, axis: int) -> Array:
+    def lumped_widths(self, axis: int) -> Array:
+        """∫ v along a line in one state, for each of its nodes."""
         widths = np.diff(self.axes[axis])[:, None] * self.element.weights
         nodes = self.degree * np.arange(len(widths))[:, None] + np.arange(self.degree + 1)
         return np.bincount(nodes.ravel(), widths.ravel())
+
+    def transposition(self, axis: int) -> Transposition:
+        """The lines along a state that is neither the first nor advected. Collective."""
+        crosses = self._is_shared and axis == self._order[-1]
+        return Transposition(self.comm, self._counts, self._order.index(axis), self.size, crosses)
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         return self._locate(points, range(self.dim), np.zeros((points.shape[1], 1), PETSc.IntType))
@@ -216,13 +226,13 @@ class Grid(Space):
     def unsheared_grid(self) -> "Grid":
         if self._shear is None:
             return self
-        return Grid(self.comm, self.axes, self.degree, None, self._advected, self._in_blocks)
+        return Grid(self.comm, self.axes, self.degree, None, self._advected, self._block_axes)
 
     def mapped(self, move: Callable[[Array], Array]) -> "Grid":
         axes = [move(np.tile(vertices, (self.dim, 1)))[axis] for axis, vertices in enumerate(self.axes)]
         factors = [np.ptp(new) / np.ptp(old) for new, old in zip(axes, self.axes)]
         shear = None if self._shear is None else self._shear * factors[0] / factors[1]
-        return Grid(self.comm, axes, self.degree, shear, self._advected, self._in_blocks)
+        return Grid(self.comm, axes, self.degree, shear, self._advected, self._block_axes)
 
     @functools.cached_property
     def dolfinx_space(self) -> tuple[dolfinx.fem.FunctionSpace, Array]:

@@ -89,9 +89,8 @@ class Space(abc.ABC):
     def size(self) -> int:
         return int(self.nodes.shape[1])
 
-    @property
-    def assembly_cells(self) -> Cells:
-        """The cells on which the matrix is assembled: those of the lines or planes, if some state is only advected."""
+    def cells_along(self, axes: Sequence[int]) -> Cells:
+        """The cells of a matrix that couples nodes along these states only: on a tensor mesh, of its lines or planes."""
         return self.cells
 
     @abc.abstractmethod

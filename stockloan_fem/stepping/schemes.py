@@ -5,12 +5,13 @@ from typing import Protocol
 
 import numpy as np
 
+from stockloan_fem.planning.method import Method
 from stockloan_fem.planning.plan import Plan
 from stockloan_fem.planning.timegrid import Step
 from stockloan_fem.problem import Array
-from stockloan_fem.problem.numerics import Numerics
 from stockloan_fem.runtime.backend import compiled
 from stockloan_fem.stepping.bdf2 import BDF2
+from stockloan_fem.stepping.craig_sneyd import CraigSneyd
 from stockloan_fem.stepping.semidiscrete import SemiDiscrete, StepState
 
 
@@ -62,15 +63,21 @@ class Theta:
         return start
 
 
-def select_scheme(numerics: Numerics) -> TimeScheme:
-    if numerics.time_scheme is None:
-        return Theta(numerics.theta, numerics.damped_steps > 0)
-    return BDF2() if numerics.time_scheme == "bdf2" else numerics.time_scheme
+def select_scheme(method: Method) -> TimeScheme:
+    match method.time_scheme:
+        case "theta":
+            return Theta(method.numerics.theta, method.numerics.damped_steps > 0)
+        case "bdf2":
+            return BDF2()
+        case "adi":
+            return CraigSneyd(float(__import__("os").environ.get("TH", 1 / 3 if len(method.alternating) < 2 else 6/13)))
+    users_scheme: TimeScheme = method.time_scheme
+    return users_scheme
 
 
 def order_in_time(plan: Plan) -> float:
     """Where no time passes, as in a steady state, there is no error in time."""
-    return select_scheme(plan.method.numerics).order if plan.domain.equation.duration else math.inf
+    return select_scheme(plan.method).order if plan.domain.equation.duration else math.inf
 
 
 @compiled

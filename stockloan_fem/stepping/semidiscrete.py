@@ -10,6 +10,7 @@ import numpy as np
 from stockloan_fem.errors import SolveError
 from stockloan_fem.obstacle.solvers import select_solver
 from stockloan_fem.obstacle.system import ACCEPTED, ObstacleSystem
+from stockloan_fem.operators.directions import Splitting
 from stockloan_fem.operators.discretisation import Discretisation
 from stockloan_fem.operators.mass import Mass
 from stockloan_fem.operators.operator import Operator
@@ -52,10 +53,13 @@ class SemiDiscrete:
     def __init__(
         self, pdes: Sequence[PDE], rates: Sequence[Sequence[float]], method: Method, space: Space, time: float
     ) -> None:
-        self.pdes, self._method, self._space, mass = pdes, method, space, Mass(space, method.numerics.quadrature)
+        self.pdes, self._method, self._space, mass = pdes, method, space, Mass(space, method)
         self.operator = operator = Operator([Discretisation(pde, method, space, mass) for pde in pdes], rates)
         operator.update(time)
         self.divide_by_mass = operator.divide_by_mass
+        #: The states whose terms are not in K, but in `split_rates` and `solve_along`.
+        self.alternating = method.alternating
+        self._splittings = [Splitting(mesh) for mesh in operator.regimes if method.time_scheme == "adi"]
         #: For each regime, by the step's size and the coefficients' epoch.
         self._transports: list[dict[tuple[float, float], Transport]] = [{} for _ in pdes]
         #: For each regime, the obstacles that must be evaluated for the next step.
@@ -94,10 +98,17 @@ class SemiDiscrete:
         parts = enumerate(self.split(values))
         return self.joined([self._transport(k, early, size).apply(part, early + size, explicit) for k, part in parts])
 
+    def at_feet(self, rates: Array, early: float, size: float) -> Array:
+        """Nodal `rates` at the feet of the nodes' characteristics. A foot beyond a side counts as on it."""
+        if self._method.transport == "galerkin":
+            return rates
+        parts = enumerate(self.split(rates))
+        return self.joined([self._transport(k, early, size).interpolate(part) for k, part in parts])
+
     def _transport(self, regime: int, early: float, size: float) -> Transport:
         mesh, cache, comm = self.operator.regimes[regime], self._transports[regime], self._space.comm
         if (key := (size, mesh.pde.timing.epoch(early + size / 2))) not in cache:
-            keeps = self._space.total < KEEP_BELOW * comm.size or self._method.numerics.time_scheme is not None
+            keeps = self._space.total < KEEP_BELOW * comm.size or self._method.time_scheme not in ("theta", "adi")
             for old in list(cache)[: 1 - KEPT_TRANSPORTS if keeps and not mesh.pde.timing.continuous else None]:
                 del cache[old]
             with stage("Transport"):
@@ -112,6 +123,20 @@ class SemiDiscrete:
         load = self.operator.load - self.operator.multiply(values)
         self.operator.add_iterated(t, 1.0, values, load)
         return self.divide_by_mass(load)
+
+    def split_rates(self, values: Array, t: float) -> list[Array]:
+        """What the mixed derivatives add to `rate`, and then what each `alternating` state's terms add."""
+        for splitting in self._splittings:
+            splitting.update(t)
+        by_regime = (splitting.rates(part) for splitting, part in zip(self._splittings, self.split(values)))
+        return [self.joined(parts) for parts in zip(*by_regime)]
+
+    def solve_along(self, axis: int, known: Array, weight: float, t: float) -> Array:
+        """The Y for which Y − weight · Fₖ(Y) is `known`, where Fₖ holds an `alternating` state's terms."""
+        for splitting in self._splittings:
+            splitting.update(t)
+        parts = zip(self._splittings, self.split(known))
+        return self.joined([splitting.directions[axis].solve(part, weight) for splitting, part in parts])
 
     def prescribed(self) -> Array:
         """Nonzero at the nodes where the last `solve` left U on an obstacle, or a side's condition sets it."""

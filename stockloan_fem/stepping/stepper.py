@@ -47,7 +47,7 @@ class Stepper:
         pdes, regimes = inner_values.solve_inner_problems(level, _snapshots), plan.request.regimes
         with stage("Assembly"):
             self.equation = SemiDiscrete(pdes, regimes.rates, plan.method, self.space, events.inside(self.time, stop))
-        self._scheme, self._state, self._regime = schemes.select_scheme(numerics), StepState(), regimes.index
+        self._scheme, self._state, self._regime = schemes.select_scheme(plan.method), StepState(), regimes.index
         self._to_come = timegrid.steps(self.runs)
         self._previous: Array | None = None  # the value before the final step, for theta
         if numerics.theta < 0.5 and self.runs:
