@@ -42,6 +42,16 @@ def _create_ksp(matrix: PETSc.Mat, large: bool) -> PETSc.KSP:
     return solver
 
 
+def _solve(solver: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+    try:
+        solver.solve(rhs, solution)
+    except PETSc.Error as error:
+        raise SolveError(f"PETSc's linear solver failed: {_last_line(error)}") from error
+    if (reason := solver.getConvergedReason()) < 0:
+        name = next(key for key, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason)
+        raise SolveError(f"PETSc's linear solver failed with {name}: check the problem, or try -pc_type lu")
+
+
 def _last_line(error: Exception) -> str:
     return str(error).strip().splitlines()[-1].removeprefix("[0] ")
 
@@ -97,10 +107,23 @@ class ReducedSolver:
 
     def _solve(self) -> None:
         self._stale = self._refactor = False
-        try:
-            self._solver.solve(self._defect.vec, self._change.vec)
-        except PETSc.Error as error:
-            raise SolveError(f"PETSc's linear solver failed: {_last_line(error)}") from error
-        if (reason := self._solver.getConvergedReason()) < 0:
-            name = next(key for key, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason)
-            raise SolveError(f"PETSc's linear solver failed with {name}: check the problem, or try -pc_type lu")
+        _solve(self._solver, self._defect.vec, self._change.vec)
+
+
+class UnconstrainedSolver:
+    """Solves the system's matrix without obstacles."""
+
+    def __init__(self, system: ObstacleSystem) -> None:
+        # A matrix of blocks has no entries between ranks, so each rank factors its own part.
+        self._on_rank = bool(system.blocks)
+        self._solver, self._revision = None, -1
+
+    def solve(self, system: ObstacleSystem) -> Array:
+        if self._revision != system.revision:
+            matrix = system.matrix.getDiagonalBlock() if self._on_rank else system.matrix
+            self._solver, self._revision = self._solver or _create_ksp(matrix, system.large), system.revision
+        u = np.zeros(len(system.active))
+        comm = self._solver.getComm()
+        rhs, solution = (PETSc.Vec().createWithArray(array, comm=comm) for array in (system.arrays.rhs, u))
+        _solve(self._solver, rhs, solution)
+        return u

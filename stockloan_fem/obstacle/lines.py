@@ -33,6 +33,40 @@ class LineSolver:
         return int(_solve_lines(*self._matrix, rhs, lower, upper, system.scale, test_all, *results))
 
 
+class LinearLineSolver:
+    """Solves the same matrix without obstacles."""
+
+    def __init__(self, system: ObstacleSystem) -> None:
+        assert system.blocks is not None
+        (length,), degree, _ = system.blocks
+        factors = np.empty((len(system.active) // length * ((length - 1) // degree), (degree + 1) ** 2))
+        self._matrix = (0,) * degree, system.rows[0], system.rows[2], factors, np.full(length, FREE, np.int8)
+        self._revision = -1
+
+    def solve(self, system: ObstacleSystem) -> Array:
+        u = np.empty(len(system.active))
+        _solve_linear(*self._matrix, self._revision != system.revision, system.arrays.rhs, u)
+        self._revision = system.revision
+        return u
+
+
+@compiled
+def _solve_linear(
+    cell: Unrolled, starts: Array, entries: Array, factors: Array, free: Array, new_matrix: bool, rhs: Array, u: Array
+) -> None:
+    length, cells = len(free), (len(free) - 1) // len(cell)
+    for line in range(len(u) // length):
+        a, b, lu = line * length, (line + 1) * length, factors[line * cells : (line + 1) * cells]
+        row_starts, load, values = starts[a : b + 1], rhs[a:b], u[a:b]
+        for c in range(cells):
+            if new_matrix:
+                _factor(cell, c, c > 0, row_starts, entries, lu, free)
+            _forward_substitute(cell, c, c == 0, lu, load, free, values, values)
+        values[-1] *= lu[-1, -1]
+        for c in range(cells - 1, -1, -1):
+            _back_substitute(cell, c, lu, values, values)
+
+
 @compiled
 def _solve_lines(
     cell: Unrolled, starts: Array, entries: Array, factors: Array, factored: Array, forward: Array, rhs: Array,

@@ -1,10 +1,14 @@
 """The obstacle solver that the settings name."""
 
 from stockloan_fem.obstacle.active_set import ActiveSet
+from stockloan_fem.obstacle.linear import UnconstrainedSolver
+from stockloan_fem.obstacle.lines import LinearLineSolver
 from stockloan_fem.obstacle.penalty import Penalty
 from stockloan_fem.obstacle.psor import ProjectedSOR
 from stockloan_fem.obstacle.system import ObstacleSolver, ObstacleSystem
 from stockloan_fem.problem.numerics import Numerics
+
+type LinearSolver = LinearLineSolver | UnconstrainedSolver
 
 
 def select_solver(numerics: Numerics, system: ObstacleSystem) -> ObstacleSolver:
@@ -17,3 +21,7 @@ def select_solver(numerics: Numerics, system: ObstacleSystem) -> ObstacleSolver:
             return ProjectedSOR(system, numerics.omega)
     users_solver: ObstacleSolver = numerics.obstacle_solver
     return users_solver
+
+
+def select_linear_solver(system: ObstacleSystem) -> LinearSolver:
+    return LinearLineSolver(system) if system.blocks and system.blocks.are_plain_lines else UnconstrainedSolver(system)

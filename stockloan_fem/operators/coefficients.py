@@ -60,8 +60,8 @@ class Coefficients:
     def at_nodes(self, t: float) -> Array:
         """A, b and c + λ, in the forms' order, at the nodes of the cells. Collective."""
         discount = self._at_nodes(self._equation.discount, t)
-        if self._equation.problem.all_terms:
-            discount = discount + self._intensity(t)
+        if self._equation.problem.all_terms and not self._method.sweep_order:
+            discount = discount + self.intensity(t)
         return forms.pack(*self.diffusion_and_drift(t), discount, self._cells.axes)
 
     def diffusion_and_drift(self, t: float) -> tuple[Array, Array]:
@@ -82,7 +82,7 @@ class Coefficients:
                 raise SolveError(f'the state {name} diffuses only in places: set transport = "galerkin"')
         return diffusion, drift
 
-    def _intensity(self, t: float) -> Array:
+    def intensity(self, t: float) -> Array:
         equation, comm = self._equation, self._space.comm
         intensity = self._at_nodes(equation.intensity, t)
         if comm.allreduce(bool((intensity < 0).any())):

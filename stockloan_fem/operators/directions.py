@@ -102,8 +102,9 @@ class Direction:
 
 
 class Splitting:
-    """One regime's `directions`, and its mixed derivatives F₀(U) = Σ_{i<j} 2 Aᵢⱼ Dᵢ Dⱼ U. Every method is collective.
+    """One regime's `directions`, and F₀(U) = Σ_{i<j} 2 Aᵢⱼ Dᵢ Dⱼ U − ν U. Every method is collective.
 
+    ν is the jumps' intensity. It nearly cancels their integral, so both are in the same, explicit part.
     D = M⁻¹C is the first derivative along a line, where C is the form's matrix ∫ u′ v. C is the same on every cell.
     """
 
@@ -118,6 +119,7 @@ class Splitting:
         #: 2 Aᵢⱼ/(mᵢ mⱼ) for the lumped widths m, by the pair (i, j), unless it is zero.
         self._mixed: dict[tuple[int, int], Array] = {}
         self._time = self._epoch = np.nan
+        self._intensity: Array | None = None
 
     def update(self, t: float) -> None:
         """Bring the coefficients and the sources to the time t."""
@@ -136,6 +138,8 @@ class Splitting:
         widths = {axis: grid.lumped_widths(axis)[row] for axis, row in enumerate(grid.indices()) if axis}
         widths[0] = self._mesh.mass.weights / np.prod(list(widths.values()), axis=0)  # a shear changes it by line
         self._mixed = {}
+        if self._mesh.equation.problem.all_terms:
+            self._intensity = self._mesh.coefficients.intensity(t)
         for i, j in itertools.combinations((0, *self.directions), 2):
             if grid.comm.allreduce(bool(diffusion[i, j].any())):
                 self._mixed[i, j] = 2 * diffusion[i, j] / (widths[i] * widths[j])
@@ -143,17 +147,17 @@ class Splitting:
                 for axis in {i, j} & set(self._mesh.method.singular):
                     self._mixed[i, j] *= np.sqrt(np.interp(grid.nodes[axis], grid.axes[axis][:2], [0.0, 1.0]))
 
-    def rates(self, values: Array) -> list[Array]:
-        """F₀(U), and then Fₖ(U) for each of the directions."""
-        rates = [np.zeros(len(values))]
+    def rates(self, values: Array) -> tuple[Array, dict[int, Array]]:
+        """F₀(U), and Fₖ(U) for each of the directions."""
+        explicit, along = np.zeros(len(values)) if self._intensity is None else -self._intensity * values, {}
         for axis, direction in self.directions.items():
             lines = direction.lines.to_lines(values)
-            rates.append(direction.rate(lines))
+            along[axis] = direction.rate(lines)
             if earlier := [i for i, j in self._mixed if j == axis]:
                 slopes = direction.lines.to_owned(self._convected(lines))
                 for other in earlier:
-                    rates[0] += self._mixed[other, axis] * self._convected_along(other, slopes)
-        return rates
+                    explicit += self._mixed[other, axis] * self._convected_along(other, slopes)
+        return explicit, along
 
     def _convected(self, lines: Array) -> Array:
         bands.multiply_uniform(self._cell, self._convection, lines, product := np.empty_like(lines))

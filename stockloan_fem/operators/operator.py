@@ -53,8 +53,9 @@ class Operator:
         self._added += [(slice(0, None, 1), Switching(regimes[0], rates))] if count > 1 else []
         self._terms = [(part, term) for part, mesh in zip(self.slices, regimes) for term in local_terms(mesh)]
         self._terms += self._added
-        #: The terms in L.
-        self.iterated = [(part, term) for part, term in self._terms if not term.in_matrix]
+        #: The terms in L. Alternating directions take them as `explicit` terms instead, and L is then zero.
+        others = [(part, term) for part, term in self._terms if not term.in_matrix]
+        self.iterated, self.explicit = ([], others) if regimes[0].method.sweep_order else (others, [])
         self.banded = all(term.banded for _, term in self._terms)
         # The constraints' entries are in the pattern too, so that a step's matrix can share it.
         self._constraint_patterns = [(part, mesh.constraints.pattern) for part, mesh in zip(self.slices, regimes)]

@@ -1,5 +1,6 @@
 """The choices of numerical method that hold for every level of a solve, and for every regime."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +10,6 @@ import numpy as np
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.pde import sides
-from stockloan_fem.pde.equation import diagonal
 from stockloan_fem.pde.regime import PDE
 from stockloan_fem.planning import tuning
 from stockloan_fem.planning.domain import Domain
@@ -36,7 +36,8 @@ class Method:
     decoupled: tuple[int, ...]  # the advected states along which the matrix has no entries
     #: "theta", "bdf2", "adi" or the user's own object.
     time_scheme: Any
-    alternating: tuple[int, ...]  # the states after the first along which "adi" solves in stages of their own
+    sweep_order: tuple[int, ...]  # the states along which "adi" solves, in turn; none for another scheme
+    correlation: float  # the largest between any two states, in size
     #: The states whose diffusion rises from their lower side as a power below 1, so that div A is unbounded.
     singular: tuple[int, ...]
     #: The order in the cells' width at which artificial diffusion vanishes, or 0 for none.
@@ -52,13 +53,18 @@ class Method:
     sizes: Array
 
     @property
+    def alternating(self) -> tuple[int, ...]:
+        """The states whose terms alternating directions keep out of K."""
+        return tuple(sorted(axis for axis in self.sweep_order if axis))
+
+    @property
     def coupled(self) -> tuple[int, ...]:
         """The states along which K has entries."""
         return tuple(axis for axis in range(len(self.sizes)) if axis not in self.decoupled + self.alternating)
 
     def unsplit(self) -> "Method":
         """The same method with the θ-scheme in place of alternating directions."""
-        return replace(self, time_scheme="theta", alternating=()) if self.time_scheme == "adi" else self
+        return replace(self, time_scheme="theta", sweep_order=()) if self.time_scheme == "adi" else self
 
     def block_width(self, cells: Sequence[int], regimes: int) -> int | None:
         """The unknowns across a block's narrow side, if a step on these `cells` falls into blocks.
@@ -77,8 +83,9 @@ class Method:
 
 
 def choose_method(numerics: Numerics, degree: int, tolerance: float, domain: Domain, pdes: Sequence[PDE]) -> Method:
-    diffusions = [diagonal(pde.equation.diffusion(t, domain.probes)) for pde in pdes for t in pde.timing.samples]
-    diffuses = np.any(diffusions, axis=(0, 2))
+    diffusions = np.array([pde.equation.diffusion(t, domain.probes) for pde in pdes for t in pde.timing.samples])
+    variances = np.einsum("siin->sin", diffusions)
+    diffuses = variances.any(axis=(0, 2))
     degenerate = tuple(axis for axis in range(1, len(diffuses)) if not diffuses[axis])
     # Only with nodal quadrature on a tensor mesh does a state without diffusion leave no entries in the matrix.
     separable = degenerate if numerics.quadrature == "lobatto" and domain.is_tensor else ()
@@ -95,7 +102,8 @@ def choose_method(numerics: Numerics, degree: int, tolerance: float, domain: Dom
         advected=() if transport == "galerkin" else degenerate,
         decoupled=decoupled,
         time_scheme=scheme,
-        alternating=others if scheme == "adi" else (),
+        sweep_order=_sweep_order(domain, variances, (0, *others)) if scheme == "adi" else (),
+        correlation=_largest_correlation(diffusions),
         singular=tuple(axis for axis in range(len(diffuses)) if any(_is_singular(pde, domain, axis) for pde in pdes)),
         artificial_diffusion=int(degree > 1 and any(pde.equation.problem.obstacles for pde in pdes)),
         banded=domain.is_tensor and not any(isinstance(s.condition, Extrapolate) for pde in pdes for s in pde.sides),
@@ -138,6 +146,29 @@ def _time_scheme(numerics: Numerics, unsuited: str | None, several_diffuse: bool
         raise InputError(f'time_scheme = "adi" {unsuited}: use "theta"')
     chosen = numerics.theta != 0.5 or numerics.obstacle_solver != "active-set" or user_chose_solver()
     return numerics.time_scheme or ("adi" if several_diffuse and not (unsuited or chosen) else "theta")
+
+
+def _sweep_order(domain: Domain, variances: Array, axes: Sequence[int]) -> tuple[int, ...]:
+    """A state comes before those on which its diffusion depends, as a price does before its variance. Otherwise the
+    earlier stage would carry short waves to where the later one cannot damp them, and long steps would be unstable."""
+
+    def dependencies(axis: int) -> int:
+        lines = (_along(variances[:, axis], domain, other) for other in axes if other != axis)
+        return sum(not np.allclose(values, values[..., :1], rtol=1e-3, atol=0) for values in lines)
+
+    return tuple(sorted(axes, key=dependencies, reverse=True))
+
+
+def _along(values: Array, domain: Domain, axis: int) -> Array:
+    """Values at the domain's probes, with the probes of one state along the last axis."""
+    order = np.lexsort(np.roll(domain.probes, -axis, axis=0))
+    return values[:, order].reshape(len(values), -1, len(domain.samples[axis]))
+
+
+def _largest_correlation(diffusions: Array) -> float:
+    pairs = itertools.combinations(range(diffusions.shape[1]), 2)
+    squares = [diffusions[:, i, j] ** 2 / (diffusions[:, i, i] * diffusions[:, j, j] + 1e-300) for i, j in pairs]
+    return math.sqrt(min(np.nan_to_num(squares).max(initial=0.0), 1.0))
 
 
 def _is_singular(pde: PDE, domain: Domain, axis: int) -> bool:

@@ -62,6 +62,10 @@ class Blocks(NamedTuple):
     degree: int
     values: int = 1  # at each node, side by side
 
+    @property
+    def are_plain_lines(self) -> bool:
+        return len(self.shape) == self.values == 1
+
 
 class Space(abc.ABC):
     box: Array  # the domain's ends, shaped (states, 2)

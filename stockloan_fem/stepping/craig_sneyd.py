@@ -1,4 +1,6 @@
-"""Alternating directions: the modified Craig–Sneyd scheme (in 't Hout and Welfert 2009), along characteristics."""
+"""Alternating directions: the modified Craig–Sneyd scheme (in 't Hout and Welfert 2009), with obstacles."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,60 +9,101 @@ from stockloan_fem.problem import Array
 from stockloan_fem.stepping.semidiscrete import SemiDiscrete, StepState
 
 
+class Rates(NamedTuple):
+    """The parts of DU/Dτ at the nodes."""
+
+    explicit: Array  # F₀: the mixed derivatives and the jumps
+    along: dict[int, Array]  # Fₖ, by the state's index. The first state's has the discount, the switching and λ too
+    multiplier: Array  # λ
+
+
 class CraigSneyd:
-    """DU/Dτ = F₀ + F₂ + F₃ + F₁, where F₀ has the mixed derivatives and Fₖ acts along the k-th state. F₁ also has
-    the discount, the jumps, the switching and the obstacles' multiplier. With fₖ for Fₖ(Uⁿ) at the feet, a sweep solves
+    """With fₖ for Fₖ(Uⁿ) at the feet of the characteristics, a sweep solves the linear equations
 
         Y − θ Δt Fₖ(Y) = Y_before − θ Δt fₖ
 
-    for each state in turn. The first state comes last, so that its obstacle problem leaves Y between the obstacles.
+    along each state in turn, with the latest multiplier λ. Then an obstacle problem on the lines along the first state
+    moves Y between the obstacles and renews λ, while it keeps Y − θ Δt F₁(Y). Unlike a cut at each node, that is
+    exact if only the first state diffuses, and it keeps the second order.
+
     The predictor Y is the sweep from Y₀ = Uⁿ + Δt Σ fₖ, and Uⁿ⁺¹ is the sweep from
 
         Y₀ + ½ Δt (F₀(Y) − f₀) + (½ − θ) Δt Σ_{k>0} (Fₖ(Y) − fₖ).
 
-    The last stage's own equation gives F₁, so that it includes the multiplier. A damping step is the predictor alone,
-    with θ = 1. On a restart it takes fₖ = 0 for k > 0, which makes it an implicit Euler step along each state in turn.
+    A damping step is the predictor alone, with θ = 1. On a restart it takes fₖ = 0 for k > 0, which makes it an
+    implicit Euler step along each state in turn.
     """
 
     order = 2.0
 
-    def __init__(self, theta: float) -> None:
-        self._theta = theta
+    def __init__(self, correlation: float) -> None:
+        """θ is the least that is stable in three states at this largest `correlation` (in 't Hout and Mishra 2013).
+        Two states would allow 1/3 throughout, but not beside an exercise boundary."""
+        self._theta = max(1 / 3, 2 / 13 * (2 * correlation + 1))
 
     def step(self, equation: SemiDiscrete, step: Step, state: StepState) -> None:
-        if step.restarts:
-            _keep(state, self._rates_on_restart(equation, step, state))
-        rates, size, explicit = list(state.fields.values()), step.size, (1 - step.theta) * step.size
-        # Transport continues U and its explicit half step beyond the sides. The fₖ cancel up to the splitting's error.
-        start = equation.advect(equation.value + explicit * sum(rates), step.early, size, explicit)
-        old = [equation.at_feet(rate, step.early, size) for rate in rates]
-        start = equation.divide_by_mass(start) + step.theta * size * sum(old)
-        new = self._sweep(equation, start, old, size if step.theta == 1 else self._theta * size, step.time)
+        rates = _on_restart(equation, step, state) if step.restarts else _kept(equation, state)
+        size, explicit, total = step.size, (1 - step.theta) * step.size, _total(rates)
+        # The sides' conditions continue U and its explicit half step. The rest cancels up to the splitting's error.
+        start = equation.divide_by_mass(equation.advect(equation.value + explicit * total, step.early, size, explicit))
+        old = _at_feet(equation, step, rates)
+        state.fields.clear()
+        del rates, total  # on a large mesh, each array counts
+        start += step.theta * size * _total(old)
+        new = _sweep(equation, start, old, old.multiplier, size if step.theta == 1 else self._theta * size, step.time)
         if step.theta < 1:
-            for k, (now, before) in enumerate(zip(new, old)):
-                start += (0.5 - self._theta * (k > 0)) * size * (now - before)
-            new = self._sweep(equation, start, old, self._theta * size, step.time)
-        _keep(state, new)
+            start += 0.5 * size * (new.explicit - old.explicit)
+            for axis, before in old.along.items():
+                start += (0.5 - self._theta) * size * (new.along[axis] - before)
+            multiplier = new.multiplier
+            del new
+            new = _sweep(equation, start, old, multiplier, self._theta * size, step.time)
+        state.fields.update(explicit=new.explicit, multiplier=new.multiplier)
+        state.fields.update({f"along{axis}": rate for axis, rate in new.along.items()})
 
-    @staticmethod
-    def _sweep(equation: SemiDiscrete, values: Array, old: list[Array], weight: float, t: float) -> list[Array]:
-        """Set `equation.value` by a sweep from the `values`, and return its rates, in the order F₀, F₂, F₃, F₁."""
-        for axis, rate in zip(equation.alternating, old[1:]):
-            values = equation.solve_along(axis, values - weight * rate, weight, t)
-        known = values - weight * old[-1]
+
+def _sweep(equation: SemiDiscrete, values: Array, old: Rates, multiplier: Array, weight: float, t: float) -> Rates:
+    """Set `equation.value` by a sweep from the `values`, and return its rates."""
+    given = equation.operator.constrained
+    for axis, rate in old.along.items():
+        known = values - weight * rate
+        values = equation.solve_along(axis, known if axis else known + weight * multiplier, weight, t)
+        if not axis:  # where a side gives the value, only this stage's own equation says what F₁ is
+            on_sides = (values[given] - known[given]) / weight
+    first = equation.rate(values, t)
+    if equation.is_unconstrained:
+        equation.accept(values, t)
+    else:
+        known = values - weight * (first + multiplier)
         equation.solve(known * equation.operator.weights, weight, t)
-        return [*equation.split_rates(equation.value, t), (equation.value - known) / weight]
-
-    @staticmethod
-    def _rates_on_restart(equation: SemiDiscrete, step: Step, state: StepState) -> list[Array]:
-        mixed, *others = equation.split_rates(equation.value, step.just_before_late)
-        if step.theta == 1:
-            return [mixed, *[np.zeros_like(mixed)] * (len(others) + 1)]
-        # Where U is prescribed, F₁ holds a multiplier, and the sum of the rates is taken to be as it was.
-        total = sum(state.fields.values()) if step.mild else 0.0
-        first = equation.rate(equation.value, step.just_before_late)
-        return [mixed, *others, np.where(equation.prescribed(), total - mixed - sum(others), first)]
+        first, multiplier = (equation.value - known) / weight, equation.system.multiplier()
+        first[given] = on_sides
+    explicit, others = equation.split_rates(equation.value, t)
+    return Rates(explicit, {axis: others.get(axis, first) for axis in old.along}, multiplier)
 
 
-def _keep(state: StepState, rates: list[Array]) -> None:
-    state.fields = {f"rate{k}": rate for k, rate in enumerate(rates)}
+def _on_restart(equation: SemiDiscrete, step: Step, state: StepState) -> Rates:
+    (explicit, others), zero = equation.split_rates(equation.value, step.just_before_late), 0 * equation.value
+    if step.theta == 1:
+        return Rates(explicit, dict.fromkeys(equation.sweep_order, zero), zero)
+    # Where U is prescribed, the multiplier makes up for any change in the coefficients.
+    total, free = _total(_kept(equation, state)) if step.mild else zero, equation.rate(equation.value, step.just_before_late)
+    first = np.where(equation.prescribed(), total - explicit - sum(others.values()), free)
+    multiplier = np.where(equation.system.active, first - free, 0.0)
+    return Rates(explicit, {axis: others.get(axis, first) for axis in equation.sweep_order}, multiplier)
+
+
+def _kept(equation: SemiDiscrete, state: StepState) -> Rates:
+    along = {axis: state.fields[f"along{axis}"] for axis in equation.sweep_order}
+    return Rates(state.fields["explicit"], along, state.fields["multiplier"])
+
+
+def _at_feet(equation: SemiDiscrete, step: Step, rates: Rates) -> Rates:
+    def moved(rate: Array) -> Array:
+        return equation.at_feet(rate, step.early, step.size)
+
+    return Rates(moved(rates.explicit), {k: moved(rate) for k, rate in rates.along.items()}, moved(rates.multiplier))
+
+
+def _total(rates: Rates) -> Array:
+    return np.asarray(sum(rates.along.values(), rates.explicit))

@@ -70,7 +70,7 @@ def select_scheme(method: Method) -> TimeScheme:
         case "bdf2":
             return BDF2()
         case "adi":
-            return CraigSneyd(float(__import__("os").environ.get("TH", 1 / 3 if len(method.alternating) < 2 else 6/13)))
+            return CraigSneyd(method.correlation)
     users_scheme: TimeScheme = method.time_scheme
     return users_scheme
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stockloan_fem.errors import SolveError
-from stockloan_fem.obstacle.solvers import select_solver
+from stockloan_fem.obstacle.solvers import LinearSolver, select_linear_solver, select_solver
 from stockloan_fem.obstacle.system import ACCEPTED, ObstacleSystem
 from stockloan_fem.operators.directions import Splitting
 from stockloan_fem.operators.discretisation import Discretisation
@@ -57,9 +57,9 @@ class SemiDiscrete:
         self.operator = operator = Operator([Discretisation(pde, method, space, mass) for pde in pdes], rates)
         operator.update(time)
         self.divide_by_mass = operator.divide_by_mass
-        #: The states whose terms are not in K, but in `split_rates` and `solve_along`.
-        self.alternating = method.alternating
-        self._splittings = [Splitting(mesh) for mesh in operator.regimes if method.time_scheme == "adi"]
+        #: For alternating directions: the states in the order of their stages. K acts along the first state only.
+        self.sweep_order = method.sweep_order
+        self._splittings = [Splitting(mesh) for mesh in operator.regimes if method.sweep_order]
         #: For each regime, by the step's size and the coefficients' epoch.
         self._transports: list[dict[tuple[float, float], Transport]] = [{} for _ in pdes]
         #: For each regime, the obstacles that must be evaluated for the next step.
@@ -78,6 +78,8 @@ class SemiDiscrete:
         self.approximate: bool = getattr(self._solver, "approximate", False)
         self._constrained = np.zeros(len(self.value), np.int8)
         self._constrained[operator.constrained] = 1
+        #: Whether there is no obstacle, and no side gives the value.
+        self.is_unconstrained = not any(self._obstacles) and not any(m.constraints.exist for m in operator.regimes)
         self._assembled: tuple[float, ...] = ()
 
     def split(self, values: Array) -> list[Array]:
@@ -124,19 +126,36 @@ class SemiDiscrete:
         self.operator.add_iterated(t, 1.0, values, load)
         return self.divide_by_mass(load)
 
-    def split_rates(self, values: Array, t: float) -> list[Array]:
-        """What the mixed derivatives add to `rate`, and then what each `alternating` state's terms add."""
+    def split_rates(self, values: Array, t: float) -> tuple[Array, dict[int, Array]]:
+        """What alternating directions add to `rate`: the explicit terms, and the terms along each later state."""
         for splitting in self._splittings:
             splitting.update(t)
-        by_regime = (splitting.rates(part) for splitting, part in zip(self._splittings, self.split(values)))
-        return [self.joined(parts) for parts in zip(*by_regime)]
+        mixed, along = zip(*(splitting.rates(part) for splitting, part in zip(self._splittings, self.split(values))))
+        explicit = self.joined(mixed)
+        for part, term in self.operator.explicit:
+            explicit[part] += term.action(t, values[part].copy())
+        return explicit, {axis: self.joined([rates[axis] for rates in along]) for axis in along[0]}
 
     def solve_along(self, axis: int, known: Array, weight: float, t: float) -> Array:
-        """The Y for which Y − weight · Fₖ(Y) is `known`, where Fₖ holds an `alternating` state's terms."""
+        """The Y for which Y − weight · Fₖ(Y) is `known`, where Fₖ holds the terms along a state, without obstacles."""
+        if axis == 0:
+            self._set_matrix(weight, t)
+            self._set_rhs(known * self.operator.weights, weight, t)
+            return self._linear_solver.solve(self.system)
         for splitting in self._splittings:
             splitting.update(t)
         parts = zip(self._splittings, self.split(known))
-        return self.joined([splitting.directions[axis].solve(part, weight) for splitting, part in parts])
+        return self.joined([splitting.directions[axis].solve(part.copy(), weight) for splitting, part in parts])
+
+    @functools.cached_property
+    def _linear_solver(self) -> LinearSolver:
+        return select_linear_solver(self.system)
+
+    def accept(self, values: Array, t: float) -> None:
+        """End a step with these `values`, where the equation `is_unconstrained` and so needs no `solve`."""
+        self.value[:], self.iterations, self.time = values, 1, t
+        if not self._space.comm.allreduce(math.isfinite(values.sum()), MPI.LAND):
+            raise SolveError(self._not_finite(t))
 
     def prescribed(self) -> Array:
         """Nonzero at the nodes where the last `solve` left U on an obstacle, or a side's condition sets it."""
@@ -147,15 +166,19 @@ class SemiDiscrete:
 
         If `known` holds no part of λ, the multiplier acts for the whole step, whose length `years` then gives.
         """
-        operator = self.operator
-        operator.update(t)
-        if self._assembled != (weight, operator.revision):
-            self._assembled = weight, operator.revision
-            operator.step_matrix(weight, self.system.matrix)
+        self._set_matrix(weight, t)
+        if t != self.time or not self.sweep_order:
+            self.iterations = 0
+            self.set_obstacles(t)
+        self.system.years, self.time = years or weight, t
+        (self._iterate if self.operator.iterated and weight else self._solve_once)(known, weight, t)
+
+    def _set_matrix(self, weight: float, t: float) -> None:
+        self.operator.update(t)
+        if self._assembled != (weight, self.operator.revision):
+            self._assembled = weight, self.operator.revision
+            self.operator.step_matrix(weight, self.system.matrix)
             self.system.revise()
-        self.system.years, self.iterations, self.time = years or weight, 0, t
-        self.set_obstacles(t)
-        (self._iterate if operator.iterated and weight else self._solve_once)(known, weight, t)
 
     def _iterate(self, known: Array, weight: float, t: float) -> None:
         """The fixed-point iteration for the terms that are not in the matrix."""
@@ -182,20 +205,23 @@ class SemiDiscrete:
         cure = cure if life else "a steady state needs L to be smaller than the discount rate plus the intensity"
         raise SolveError(f"the iteration on the jumps or further terms did not settle in the step to t = {t:g}: {cure}")
 
-    def _solve_once(self, known: Array, weight: float, t: float) -> None:
+    def _set_rhs(self, known: Array, weight: float, t: float) -> None:
         operator, rhs = self.operator, self.system.arrays.rhs
         _add(known, weight, operator.load, rhs)
         operator.add_iterated(t, weight, self.value, rhs)
         for mesh, part in zip(operator.regimes, operator.slices):
             if mesh.constraints.exist:
                 mesh.constraints.replace_loads(t, rhs[part])
+
+    def _solve_once(self, known: Array, weight: float, t: float) -> None:
+        self._set_rhs(known, weight, t)
         try:
             iterations, self.residual = self.system.solved_by(self._solver)
         except SolveError as error:
             raise SolveError(self._fault(t) or str(error)) from error
         self.iterations += iterations
         if self.residual == math.inf:
-            raise SolveError(self._fault(t) or f"the value is not finite at t = {t:g}: check the problem's formulas")
+            raise SolveError(self._not_finite(t))
         if self.residual > ACCEPTED and not self.approximate:
             raise SolveError(f"the obstacle solver left a complementarity residual of {self.residual:.1e} at t = {t:g}")
 
@@ -213,6 +239,9 @@ class SemiDiscrete:
         """Begin a period between dates from the payoff, or from the value before the date's events."""
         for mesh, values in zip(self.operator.regimes, self.split(self.value)):
             values[:] = initial_values(mesh, None if from_payoff else values, t)
+
+    def _not_finite(self, t: float) -> str:
+        return self._fault(t) or f"the value is not finite at t = {t:g}: check the problem's formulas"
 
     def _fault(self, t: float) -> str | None:
         """A message that names the problem's function behind a failed step, if any rank finds such a function."""
