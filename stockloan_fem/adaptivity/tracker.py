@@ -7,6 +7,7 @@ that holds the boundary. Here d is the distance from the nearest point, in stand
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -43,9 +44,11 @@ class Tracker:
         beyond = np.abs(grading.places[chosen, None] - (z[1:] + z[:-1]) / 2) - np.diff(z)
         self._to_gaps = (np.maximum(beyond, 0.0) / grading.spread) ** 2
         self._to_lines, weights = np.zeros((len(chosen), lines.shape[1])), np.ones(lines.shape)
+        self._smooth_width, self._node_weights = grading.smooth_width, {}
         for axis, line in enumerate(lines, 1):
             distances, weight = self._distances_across(axis, grading.axes[axis], domain.points[:, chosen])
             self._to_lines, weights[axis - 1] = self._to_lines + distances[:, line] ** 2, weight[line]
+            self._node_weights[axis] = (weight[1:] + weight[:-1]) / 2
         #: Each gap's width, over the length on which the value is smooth there.
         lengths = np.maximum(grading.smooth_width, np.sqrt(self._to_gaps.min(axis=0)) * grading.spread / 3)
         self._widths = np.minimum(np.diff(z) / lengths, 0.5)
@@ -54,6 +57,11 @@ class Tracker:
         #: This rank's visits, integrated over all states but one: by gap, and then by node along each further state.
         self._starts = np.cumsum([len(z) - 1, *map(len, self._z[1:])])
         self._visits = np.zeros(self._starts[-1])
+        #: In the same order: by gap, the visits at which the two obstacles met; by node, Σ visit · z of the boundary.
+        self._details = np.zeros_like(self._visits)
+        # Where they meet on a kink that is a vertex, the elements are exact.
+        on_kink = np.isclose(z[:, None], grading.axes[0].stretch(grading.axes[0].breaks), 0, 1e-9).any(axis=1)
+        self._along = z, on_kink
         #: For each line: its entries among those nodes, its quadrature weight, and that without each state's factor.
         self._quadrature = lines + self._starts[:-1, None], weights.prod(axis=0), weights.prod(axis=0) / weights
 
@@ -75,22 +83,35 @@ class Tracker:
         if years and step:
             late, early = math.sqrt((step.late - start) / years), math.sqrt(max(step.early - start, 0.0) / years)
         else:
-            self._visits[:] = 0.0  # only the steady state counts
+            self._visits[:] = self._details[:] = 0.0  # only the steady state counts
         distances = self._nearest, self._to_gaps, self._to_lines
-        for active in self._discrete.split(self._discrete.system.active):
-            _add_visits(self._visits, active, late, early, distances, self._quadrature)
+        system = self._discrete.system
+        for nodal in zip(*map(self._discrete.split, (system.active, system.arrays.lower, system.arrays.upper))):
+            _add_visits(self._visits, self._details, nodal, self._along, late, early, distances, self._quadrature)
 
     def boundary_cells(self) -> list[ExtraCells] | None:
         """The extra cells along each state, up to a factor: √(visits · width) in a gap. Collective."""
-        visits = self._visits.copy()
-        self._comm.Allreduce(MPI.IN_PLACE, visits)
+        visits, details = self._comm.allreduce(np.array([self._visits, self._details]))
         if not visits.any():
             return None
-        by_gap, *by_node = np.split(visits, self._starts[:-1])
+        (by_gap, *by_node), (meetings, *moments) = (np.split(row, self._starts[:-1]) for row in (visits, details))
         cells = np.sqrt(np.convolve(by_gap / max(by_gap.sum(), 1.0), tuning.SMOOTHING)[2:-2] * self._widths)
         cells = np.maximum(cells * min(tuning.MOST_EXTRA / (cells.sum() or 1.0), 1.0), self._cells_beside_points())
-        others = [(z, np.sqrt((row[1:] + row[:-1]) / 2) * np.diff(z)) for z, row in zip(self._z[1:], by_node)]
-        return [(self._z[0], cells), *others]
+        others = [self._cells_across(*each) for each in zip(range(1, len(self._z)), by_node, moments)]
+        return [(self._z[0], cells + self._cells_on_moving_kinks(meetings)), *others]
+
+    def _cells_on_moving_kinks(self, meetings: Array) -> Array:
+        """Where the obstacles meet between two vertices, the value has a kink, and an error of first order."""
+        cells = np.sqrt(np.convolve(meetings, tuning.SMOOTHING[1:-1], "same") * self._widths)
+        return np.asarray(tuning.EXTRA_ON_KINK * min(meetings.sum(), 1.0) ** 0.5 * cells / (cells.sum() or 1.0))
+
+    def _cells_across(self, axis: int, visits: Array, moments: Array) -> ExtraCells:
+        """Along a further state. A boundary that hardly moves from line to line needs fewer cells than one that does."""
+        z, between = self._z[axis], (visits[1:] + visits[:-1]) / 2
+        with np.errstate(invalid="ignore"):
+            shift = np.nan_to_num(np.abs(np.diff(moments / visits)) / self._smooth_width, nan=0.5)
+        by_shift = tuning.EXTRA_ACROSS * np.sqrt(between * self._node_weights[axis] * np.minimum(shift, 0.5))
+        return z, np.minimum(np.sqrt(between) * np.diff(z), by_shift)
 
     def _cells_beside_points(self) -> Array:
         """The extra cells where the boundary ends up beside a point, as diffusion has no time to smooth that error."""
@@ -102,23 +123,29 @@ class Tracker:
         weight = np.convolve(np.exp(-nearest / tuning.BESIDE**2), tuning.SMOOTHING)[2:-2] / max(tuning.SMOOTHING)
         return np.asarray(tuning.EXTRA_BESIDE * np.minimum(weight, 1.0) * self._widths)
 
-    def save(self) -> list[float]:
-        return list(self._comm.allreduce(self._visits).tolist())
+    def save(self) -> dict[str, list[float]]:
+        visits, details = self._comm.allreduce(np.array([self._visits, self._details])).tolist()
+        return {"visits": visits, "details": details}
 
-    def restore(self, notes: list[float]) -> None:
-        if self._comm.rank == 0:
+    def restore(self, notes: Any) -> None:
+        """Checkpoints before format 3 have a list of the visits alone."""
+        if self._comm.rank == 0 and isinstance(notes, dict):
+            self._visits[:], self._details[:] = notes["visits"], notes["details"]
+        elif self._comm.rank == 0:
             self._visits[:] = notes[: len(self._visits)]
 
 
 @compiled
 def _add_visits(
-    visits: Array, active: Array, late: float, early: float, distances: tuple[Array, ...], quadrature: tuple[Array, ...]
-) -> None:
-    nearest, to_gaps, to_lines = distances
+    visits: Array, details: Array, nodal: tuple[Array, Array, Array], along: tuple[Array, Array], late: float,
+    early: float, distances: tuple[Array, ...], quadrature: tuple[Array, ...],
+) -> None:  # fmt: skip
+    (active, lower, upper), (z, on_kink), (nearest, to_gaps, to_lines) = nodal, along, distances
     entries, weights, weights_of_others = quadrature
     lines, gaps = nearest.shape
     for j in range(lines):
-        row = active[j * (gaps + 1) : (j + 1) * (gaps + 1)]
+        first = j * (gaps + 1)
+        row = active[first : first + gaps + 1]
         for i in range(gaps - 1):  # the last node obeys the condition on the cut-off
             if row[i] != row[i + 1]:
                 if np.isnan(nearest[j, i]):
@@ -127,5 +154,9 @@ def _add_visits(
                         nearest[j, i] = min(nearest[j, i], to_gaps[point, i] + to_lines[point, j])
                 visit = (late - early) * (np.exp(-nearest[j, i] / (4 * late**2)) + FAR_BOUNDARY)
                 visits[i] += visit * weights[j]
+                meet_left, meet_right = lower[first + i] >= upper[first + i], lower[first + i + 1] >= upper[first + i + 1]
+                if meet_left != meet_right and not on_kink[i + meet_right]:
+                    details[i] += visit * weights[j]
                 for axis in range(len(entries)):
                     visits[entries[axis, j]] += visit * weights_of_others[axis, j]
+                    details[entries[axis, j]] += visit * weights_of_others[axis, j] * (z[i] + z[i + 1]) / 2

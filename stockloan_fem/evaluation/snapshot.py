@@ -53,10 +53,6 @@ class Snapshot:
         #: The free boundary's positions on the rows that have been searched, by obstacle and level.
         self.boundary_cache: dict[tuple[Bound, tuple[float, ...]], Array] = {}
 
-    def values_only(self) -> "Snapshot":
-        """A copy without the fields that Greeks and boundaries need, so that many can be kept."""
-        return dataclasses.replace(self, fields=Fields(self.fields.value, np.empty(0), np.empty(0), {}))
-
     def values(self, x: Array) -> Array:
         self.refuse_outside(x)
         return self.value_before_events(x)

@@ -56,9 +56,8 @@ def _project(mesh: Discretisation, function: events.Surface) -> Array:
     space = mesh.space
     if space.degree == 1:
         return mesh.discontinuities.mean(lambda _, y: function(y), 0.0, by_diffusion=False)
-    # Rows that nothing diffuses between are each fitted alone, as nothing would even out the ripples across them.
-    # A fixed discretisation keeps to its whole cells.
-    cells, owned = space.cells if mesh.method.numerics.fixed else mesh.mass.cells, function(space.nodes)
+    axes, owned = mesh.method.projected, function(space.nodes)
+    cells = mesh.mass.cells if axes == mesh.mass.cells.axes else space.cells_along(axes)
     element = cells.element
     nodes = cells.connectivity[:, element.order]
     by_cell = space.gather(owned, cells.numbering)[nodes]

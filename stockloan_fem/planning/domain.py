@@ -46,6 +46,8 @@ class Domain:
     ends_known: list[bool]
     #: Whether the first state is cut off short of zero, where the value is negligible.
     vanishes_at_zero: bool = False
+    #: Whether paths from the points come as far as such an end, within the deviations that set the cut-offs.
+    known_is_reached: bool = True
 
     is_tensor: ClassVar[bool] = True
 
@@ -169,10 +171,14 @@ def make_domain(request: Request, findings: Findings, deviations: float) -> Doma
     barriers, (low, high, exact, _) = _barrier_levels(equation), ends[0]
     ends[0] = Ends(barriers.get(0, low), barriers.get(1, high), exact or 1 in barriers, 0 in barriers)
     may_shear = automatic and numerics.grading == "graded" and not (equation.curved or findings.kinks or barriers)
-    grading = make_grading(Extent(request, linear, ends, deviations, may_shear), findings.obstacle_steps)
+    extent = Extent(request, linear, ends, deviations, may_shear)
+    grading = make_grading(extent, findings.obstacle_steps)
     rows = list(map(straighten, equation.coordinates, (axis.graded(tuning.PROBE_DENSITY) for axis in grading.axes)))
     samples = [row if len(row) > 3 else np.linspace(row[0], row[-1], 5) for row in rows]
-    return Domain(*common, grading, np.array([axis.ends for axis in grading.axes]), samples, ends_known, vanishes)
+    box = np.array([axis.ends for axis in grading.axes])
+    farthest = extent.reach[:, 1] + np.ptp(extent.reach, axis=1) / 4  # small moves by events are not in the reach
+    reached = bool((farthest >= box[:, 1])[ends_known].any())
+    return Domain(*common, grading, box, samples, ends_known, vanishes, reached)
 
 
 def _on_a_moving_mesh(request: Request, regimes: Regimes, sizes: Array, automatic: bool, anchored: bool) -> Equation:

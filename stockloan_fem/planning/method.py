@@ -38,6 +38,8 @@ class Method:
     time_scheme: Any
     sweep_order: tuple[int, ...]  # the states along which "adi" solves, in turn; none for another scheme
     correlation: float  # the largest between any two states, in size
+    #: The states along which data with kinks are projected. Along any other they are interpolated.
+    projected: tuple[int, ...]
     #: The states whose diffusion rises from their lower side as a power below 1, so that div A is unbounded.
     singular: tuple[int, ...]
     #: The order in the cells' width at which artificial diffusion vanishes, or 0 for none.
@@ -103,6 +105,7 @@ def choose_method(numerics: Numerics, degree: int, tolerance: float, domain: Dom
         decoupled=decoupled,
         time_scheme=scheme,
         sweep_order=_sweep_order(domain, variances, (0, *others)) if scheme == "adi" else (),
+        projected=_projected(numerics, domain, others, scheme),
         correlation=_largest_correlation(diffusions),
         singular=tuple(axis for axis in range(len(diffuses)) if any(_is_singular(pde, domain, axis) for pde in pdes)),
         artificial_diffusion=int(degree > 1 and any(pde.equation.problem.obstacles for pde in pdes)),
@@ -146,6 +149,16 @@ def _time_scheme(numerics: Numerics, unsuited: str | None, several_diffuse: bool
         raise InputError(f'time_scheme = "adi" {unsuited}: use "theta"')
     chosen = numerics.theta != 0.5 or numerics.obstacle_solver != "active-set" or user_chose_solver()
     return numerics.time_scheme or ("adi" if several_diffuse and not (unsuited or chosen) else "theta")
+
+
+def _projected(numerics: Numerics, domain: Domain, others: Sequence[int], scheme: Any) -> tuple[int, ...]:
+    """Rows that nothing diffuses between are each fitted alone, as nothing would even out the ripples across them.
+    So are the lines of alternating directions, if they cross every kink. A fixed discretisation keeps to its cells."""
+    if numerics.fixed:
+        return tuple(range(domain.dim))
+    states, findings = domain.equation.problem.states, domain.findings
+    oblique = findings.oblique or findings.unaligned or (1 in others and states[0].slanting_kinks)
+    return (0,) if scheme == "adi" and not (oblique or any(states[axis].kinks for axis in others)) else (0, *others)
 
 
 def _sweep_order(domain: Domain, variances: Array, axes: Sequence[int]) -> tuple[int, ...]:

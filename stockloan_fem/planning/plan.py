@@ -51,8 +51,14 @@ class Plan:
     def inner(self) -> dict[int, "Plan"]:
         """The plans of the problems that a `ValueOf` reads, by the `id` of each."""
         reads = self.request.inner_reads
-        problems = {id(problem): problem for problem, _ in reads}
-        return {key: _inner_plan(self, inner, [x for p, x in reads if p is inner]) for key, inner in problems.items()}
+        problems = {id(problem): problem for problem, _, _ in reads}
+        return {key: _inner_plan(self, own, [x for p, x, _ in reads if p is own]) for key, own in problems.items()}
+
+    @functools.cached_property
+    def read_out_of_reach(self) -> set[int]:
+        """The keys of those `inner` problems that only give the value in a known region which no path reaches."""
+        others = {id(problem) for problem, _, key in self.request.inner_reads if not key.endswith(": known")}
+        return set() if self.domain.known_is_reached or self.method.numerics.fixed else set(self.inner) - others
 
 
 def make_plan(request: Request, deviations: float = tuning.FIXED_DEVIATIONS) -> Plan:

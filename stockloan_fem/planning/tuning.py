@@ -102,6 +102,8 @@ FAR_BOUNDARY = 0.02  # the weight of a boundary that cannot affect the points, w
 MOST_EXTRA = 2.0  # in all; a boundary that crosses one standard deviation gets about 1
 SMOOTHING = 0.15, 0.2, 0.3, 0.2, 0.15  # over neighbouring nodes, as a coarse level places the boundary only roughly
 BESIDE, EXTRA_BESIDE = 0.1, 3.0  # a boundary that ends within 0.1 standard deviations of a point gets 3 a deviation
+EXTRA_ON_KINK = 1.5  # in all, where the two obstacles meet on a kink that moves through the cells
+EXTRA_ACROSS = 1.0  # along a further state, where the boundary moves by one standard deviation
 LONGEST_PATH = 30.0  # years for which a point is followed along the drift
 
 # The error estimate. ρ is the ratio of a change between answers to the change before

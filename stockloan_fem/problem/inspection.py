@@ -26,7 +26,8 @@ INTROSPECTION = {"locals", "vars", "eval", "exec", "evaluate", "_getframe", "cur
 MOST_TRIAL_TIMES = 40  # at which a function is called in order to see whether it calls `ValueOf`
 UNBOUNDED = 1e9  # times the problem's scale: stands for an infinite value, which a user's arithmetic may turn into NaN
 
-type InnerReads = list[tuple[Problem, Array]]  # other problems, each with states at which its value is read
+#: Other problems, each with states at which its value is read, and the key of the function that reads it.
+type InnerReads = list[tuple[Problem, Array, str]]
 
 
 def inspected(problem: Problem, start: float, points: Array) -> tuple[Problem, InnerReads]:
@@ -41,11 +42,11 @@ def inspected(problem: Problem, start: float, points: Array) -> tuple[Problem, I
     def placeholder(inner: Problem, t: float, states: Array) -> Array:
         return np.full(states.shape[1], inner.scale / 3)
 
-    def recorded(inner: Problem, t: float, states: Array) -> Array:
-        reads.append((inner, states))
-        return placeholder(inner, t, states)
-
     def structured(entry: expressions.Entry, function: Any) -> Structured:
+        def recorded(inner: Problem, t: float, states: Array) -> Array:
+            reads.append((inner, states, entry.key))
+            return placeholder(inner, t, states)
+
         dates.update(function.dates if isinstance(function, Structured) else ())
         count, trial = len(reads), Dependent(function, recorded)
         for t in times if entry.date is None else [entry.date]:

@@ -84,7 +84,8 @@ class TensorElement(Element):
         factorials = np.cumprod([1, *range(1, degree + 1)])[:, None]
         powers = line.tabulate(degree, np.array([[0.5]]))[:, 0, order, 0] / factorials
         derivatives = (np.polynomial.polynomial.polyder(powers, times) for times in range(3))
-        self._powers = np.array([np.pad(rows, ((0, degree + 1 - len(rows)), (0, 0))) for rows in derivatives])
+        #: Those coefficients for the basis along an edge, and for its first two derivatives.
+        self.powers = np.array([np.pad(rows, ((0, degree + 1 - len(rows)), (0, 0))) for rows in derivatives])
         #: For each of Basix's nodes, its index along each axis.
         self.places = np.abs(self.points[:, :, None] - self.nodes).argmin(axis=2)
         self.order = np.argsort((degree + 1) ** np.arange(dim) @ self.places)
@@ -92,7 +93,7 @@ class TensorElement(Element):
 
     def tabulate(self, reference: Array, along: Sequence[int] = ()) -> Array:
         orders = tuple(along.count(axis) for axis in range(len(reference)))
-        return np.asarray(_tensor_basis(self.unrolled, orders, self._powers, np.ascontiguousarray(reference)))
+        return np.asarray(_tensor_basis(self.unrolled, orders, self.powers, np.ascontiguousarray(reference)))
 
     def nearest_nodes(self, reference: Array) -> Array:
         """The corners of the smallest box of nodes around each point."""

@@ -12,8 +12,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime.backend import MPI, PETSc, compiled
-from stockloan_fem.spaces.element import Unrolled, element, lagrange, tensor_indices
+from stockloan_fem.runtime.backend import MPI, PETSc
+from stockloan_fem.spaces.element import element, lagrange, tensor_indices
+from stockloan_fem.spaces.searching import evaluate, locate_along
 from stockloan_fem.spaces.space import Blocks, Cells, Space
 from stockloan_fem.spaces.transposition import Transposition
 
@@ -42,7 +43,8 @@ class Grid(Space):
         along those states.
         """
         super().__init__(comm, element(len(axes), degree))
-        self.axes, self.box = axes, np.array([[axis[0], axis[-1]] for axis in axes])
+        self.axes = [np.array(vertices, float) for vertices in axes]
+        self.box = np.array([[axis[0], axis[-1]] for axis in axes])
         self.cell_count = math.prod(len(axis) - 1 for axis in axes)
         self.axis_nodes = [self._with_nodes(axis) for axis in axes]
         self._shear, self._advected, self._block_axes = shear, tuple(advected), tuple(block_axes)
@@ -166,16 +168,31 @@ class Grid(Space):
             x, vertices = np.ascontiguousarray(points[axis]), self.axes[axis]
             sheared = axis == 0 and self._shear is not None
             shear, heights = (self._shear, points[1] - self.box[1, 0]) if sheared else (vertices, x[:0])
-            nodes = _locate_along(self.element.unrolled, x, vertices, shear, heights, self._strides[axis], nodes, row)
+            nodes = locate_along(self.element.unrolled, x, vertices, shear, heights, self._strides[axis], nodes, row)
         return nodes, reference
 
     def interpolate(self, owned: Array, points: Array) -> Array:
         """Linear elements on an interval are evaluated by the Lagrange cubic through four nodes, as in finite
         differences. The error of linear interpolation would hide the scheme's order."""
         if self.dim > 1 or self.degree > 1 or self.total < 4:
-            return super().interpolate(owned, points)
+            return self.sample(owned, points) if self.comm.size == 1 else super().interpolate(owned, points)
         nodes = np.clip(self.locate(points)[0][:, :1] - 1, 0, self.total - 4) + np.arange(4)
         return np.asarray((self.pick(owned, nodes).T * lagrange(self.axis_nodes[0][nodes].T, points)).sum(axis=0))
+
+    def sample(self, owned: Array, points: Array) -> Array:
+        """Each rank fetches the layers of nodes that its points need."""
+        points, strides = self.clamp(points), dict(self._strides)
+        if self.comm.size > 1:
+            last, layer = self._order[-1], math.prod(self._counts[:-1])
+            cells = np.unique(np.searchsorted(self.axes[last][1:-1], points[last], side="right"))
+            layers = np.unique(self.degree * cells[:, None] + np.arange(self.degree + 1))
+            owned = self.gather(owned, np.add.outer(strides[last][layers], np.arange(layer, dtype=PETSc.IntType)))
+            strides[last] = np.zeros_like(strides[last])
+            strides[last][layers] = layer * np.arange(len(layers))
+        shear = np.zeros_like(self.axes[0]) if self._shear is None else self._shear
+        mesh = tuple(self.axes), shear, tuple(strides[axis] for axis in range(self.dim))
+        line = element(1, self.degree)
+        return np.asarray(evaluate(line.unrolled, line.powers[0], *mesh, owned.ravel(), np.ascontiguousarray(points)))
 
     def widths(self, points: Array) -> Array:
         widths = np.empty_like(points)
@@ -254,40 +271,3 @@ class Grid(Space):
         numbering = np.zeros(len(mine.numbering), PETSc.IntType)
         numbering[function_space.dofmap.list] = mine.numbering[mine.connectivity[ours]]
         return function_space, numbering
-
-
-@compiled
-def _locate_along(
-    line: Unrolled,
-    x: Array,
-    vertices: Array,
-    shear: Array,
-    heights: Array,
-    strides: Array,
-    nodes: Array,
-    reference: Array,
-) -> Array:
-    """Find each point's cell along one more state, fill in its `reference` coordinate, and return the sums of the
-    partial indices in `nodes` with the `strides` of that cell's nodes. Without `heights` there is no shear."""
-    degree, width, cell = len(line) - 1, nodes.shape[1], 0
-    extended = np.empty((len(x), (degree + 1) * width), nodes.dtype)
-    for n in range(len(x)):
-        height = heights[n] if len(heights) else 0.0
-        # Neighbouring points mostly share a cell.
-        if not vertices[cell] + shear[cell] * height <= x[n] < vertices[cell + 1] + shear[cell + 1] * height:
-            cell, beyond = 0, len(vertices) - 1
-            while beyond - cell > 1:
-                middle = (cell + beyond) // 2
-                if vertices[middle] + shear[middle] * height <= x[n]:
-                    cell = middle
-                else:
-                    beyond = middle
-        left, right = vertices[cell] + shear[cell] * height, vertices[cell + 1] + shear[cell + 1] * height
-        reference[n] = (x[n] - left) / (right - left)
-        for b in range(degree + 1):
-            if width == 1:
-                extended[n, b] = nodes[n, 0] + strides[np.uint64(cell * degree + b)]
-                continue
-            for a in range(width):
-                extended[n, b * width + a] = nodes[n, a] + strides[cell * degree + b]
-    return extended

@@ -43,6 +43,8 @@ class Cells:
     def quadrature(self, reference: Array, weights: Array, chosen: Array | slice = slice(None)) -> tuple[Array, Array]:
         """A reference rule mapped to the chosen cells: points (states, cells · points) and weights (cells, points)."""
         corners, linear = self.corners(chosen), self.element.linear
+        if self.rectangular:
+            return self.map_points(reference, chosen), np.outer(np.ptp(corners, axis=2).prod(axis=0), weights)
         jacobians = np.array([corners @ linear.tabulate(reference, [axis]).T for axis in range(linear.dim)])
         return self.map_points(reference, chosen), np.abs(np.linalg.det(jacobians.transpose(2, 3, 0, 1))) * weights
 

@@ -1,6 +1,7 @@
 """Solve the problems whose values another one reads, as finely as that one, so that its estimate covers them too."""
 
 import bisect
+import weakref
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -16,8 +17,12 @@ from stockloan_fem.problem import Array, Problem, events
 from stockloan_fem.spaces.element import lagrange
 
 FINER = 2  # times the outer cells along the first state, as the inner mesh does not follow its exercise boundary
+COARSE_STEPS = 12
 SAME_TIME = 1e-10  # years
 BEYOND_THE_DATES = 1e-4  # years: the differences for theta reach this far
+
+#: The inner solves that some outer level still holds. A level that differs only beyond the cut-offs shares them.
+_IN_USE = weakref.WeakValueDictionary[tuple[object, ...], "Evolution"]()
 
 
 def solve_inner_problems(level: Level, solve: Callable[[Level], Iterable[Snapshot]]) -> Sequence[PDE]:
@@ -25,10 +30,10 @@ def solve_inner_problems(level: Level, solve: Callable[[Level], Iterable[Snapsho
     plan = level.plan
     if not plan.inner:
         return plan.pdes
-    levels = {key: _equally_fine(level, inner) for key, inner in plan.inner.items()}
+    levels = {key: _inner_level(level, inner, key in plan.read_out_of_reach) for key, inner in plan.inner.items()}
     sizes = [(inner.cells, inner.plan, inner.counts.sum()) for inner in levels.values()]
     memory.refuse_inner_solves(level.cells, plan, sizes)
-    solved = {key: Evolution(solve(inner)) for key, inner in levels.items()}
+    solved = {key: _evolution(inner, solve) for key, inner in levels.items()}
 
     def inner_values(problem: Problem, t: float, x: Array) -> Array:
         if id(problem) not in solved:
@@ -38,15 +43,26 @@ def solve_inner_problems(level: Level, solve: Callable[[Level], Iterable[Snapsho
     return plan.pdes_with_inner_values(inner_values)
 
 
-def _equally_fine(outer: Level, plan: Plan) -> Level:
-    domain, dim = plan.domain, plan.domain.dim
-    cells = outer.cells if len(outer.cells) == dim else [round(outer.cells[0] ** (1 / dim))] * dim
+def _evolution(level: Level, solve: Callable[[Level], Iterable[Snapshot]]) -> "Evolution":
+    key = level.plan, *level.cells, *level.counts.tolist()
+    if (found := _IN_USE.get(key)) is None:
+        found = _IN_USE[key] = Evolution(solve(level))
+    return found
+
+
+def _inner_level(outer: Level, plan: Plan, coarse: bool) -> Level:
+    """As fine as the outer level within its cut-offs, or else `coarse` and the same for every outer level."""
+    domain, dim, ends = plan.domain, plan.domain.dim, outer.plan.domain.samples
+    cells = [int(np.ptp(np.abs(row[:, None] - end[[0, -1]]).argmin(axis=0))) for row, end in zip(outer.axes, ends)]
+    cells = [len(row) for row in domain.samples] if coarse else cells or [round(outer.cells[0] ** (1 / dim))] * dim
     axes = [
         straighten(kind, axis.with_cells((1 if index else FINER) * count + len(axis.breaks)))
         for index, (kind, axis, count) in enumerate(zip(domain.equation.coordinates, domain.grading.axes, cells))
     ]
-    periods = len(plan.time_grid.first_counts(1))
-    return Level(plan, axes, outer.counts if len(outer.counts) == periods else np.full(periods, outer.counts.max()))
+    counts = plan.time_grid.first_counts(COARSE_STEPS)
+    if not coarse:
+        counts = outer.counts if len(outer.counts) == len(counts) else np.full(len(counts), outer.counts.max())
+    return Level(plan, axes, counts)
 
 
 class Evolution:

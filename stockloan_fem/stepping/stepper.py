@@ -88,24 +88,35 @@ class Stepper:
         self.total_iterations += self.iterations
         self.worst_residual = max(self.worst_residual, self.residual)
 
+    def _value_snapshot(self, regime: int | None = None) -> Snapshot:
+        """As `snapshot`, without the fields that Greeks and boundaries need, so that many can be kept."""
+        plan, regime = self.level.plan, self._regime if regime is None else regime
+        pde, value, last_step = self.equation.pdes[regime], self.equation.split(self._nodal_values())[regime], 0.0
+        if self.last:
+            last_step = self.last.late - self.last.early
+        fields = Fields(value.copy(), np.empty(0), np.empty(0), {})
+        return Snapshot(pde, plan.domain, plan.method, self.space, self.time, fields, not self.last, last_step)
+
+    def _nodal_values(self) -> Array:
+        if self.last:
+            return self.equation.value
+        payoffs = (p.equation.data(p.equation.problem.payoff, self.time, self.space.nodes) for p in self.equation.pdes)
+        return self.equation.joined(list(payoffs))
+
     def snapshot(self, regime: int | None = None) -> Snapshot:
         """The solution on the date reached, in today's regime or in another."""
         equation, regime = self.equation, self._regime if regime is None else regime
-        plan, system, last_step = self.level.plan, equation.system, 0.0
-        rate = multiplier = np.zeros_like(equation.value)
-        if self.last is None:
-            payoffs = [p.equation.data(p.equation.problem.payoff, self.time, self.space.nodes) for p in equation.pdes]
-            value = equation.joined(payoffs)
-        else:
-            value, multiplier, last_step = equation.value, system.multiplier(), self.last.late - self.last.early
+        system, snapshot, value = equation.system, self._value_snapshot(regime), self._nodal_values()
+        rate, last_step = np.zeros_like(value), snapshot.last_step
+        multiplier = system.multiplier() if self.last else rate
         if self._previous is not None and last_step:
             rate = (self._previous - value) / last_step
-        pde, nodes = equation.pdes[regime], equation.operator.slices[regime]
+        nodes = equation.operator.slices[regime]
         contact = {bound: system.contact(value, bound)[nodes].copy() for bound in Bound}
         added = equation.operator.nonlocal_rate(self.last.time if self.last else self.time, value)
         added = None if added is None else added[nodes].copy()
-        fields = Fields(value[nodes].copy(), rate[nodes].copy(), multiplier[nodes].copy(), contact, added)
-        return Snapshot(pde, plan.domain, plan.method, self.space, self.time, fields, not self.last, last_step)
+        snapshot.fields = Fields(snapshot.fields.value, rate[nodes].copy(), multiplier[nodes].copy(), contact, added)
+        return snapshot
 
     def steady_state_error(self, x: Array) -> Array:
         """What the final step still changed at the states x, if it was a step in pseudo-time. Otherwise zero."""
@@ -193,4 +204,4 @@ def _snapshots(level: Level) -> Iterator[Snapshot]:
     stepper = Stepper(level)
     for _ in itertools.chain([stepper], stepper):
         interrupts.poll()
-        yield stepper.snapshot().values_only()
+        yield stepper._value_snapshot()
