@@ -304,7 +304,9 @@ class AxisGrader:
         if self._extent.bulk is None:
             return []
         bulk, stretch = np.clip(self._extent.bulk[:, :, self._axis], *self._ends), self._stretch
-        least = np.ptp(bulk, axis=1).max() / 4 or np.ptp(bulk) / tuning.MOST_POINT_FEATURES
+        widest, whole = np.ptp(bulk, axis=1).max(), np.ptp(bulk)
+        # If all paths make the same moves, as under cash dividends, there is no deviation to go by.
+        least = widest / 4 if widest > tuning.SAME_MOVES * whole else whole / 4
         deviations = np.maximum(np.ptp(bulk, axis=1, keepdims=True) / 2, least)
         widths = np.clip(deviations / stretch.length(bulk), tuning.NARROWEST_POINT, self._widest)
         return _without_overlaps(list(zip(bulk.ravel().tolist(), widths.ravel().tolist())), stretch) if least else []

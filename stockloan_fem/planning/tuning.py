@@ -34,6 +34,7 @@ ADVECTED_PECLET = 60.0  # beyond it characteristics take fewer steps than Galerk
 NARROWEST_FRONT = 0.1  # × a front's final width: the least width that cells are made for
 STEADY_SPACING = 1.5  # between a steady state's features
 MOST_POINT_FEATURES, MOST_KINK_FEATURES = 12, 24  # beyond these numbers, neighbours share a feature
+SAME_MOVES = 1e-3  # × the range that the paths cover: a smaller spread among them counts as none
 SHEARED_WIDTHS = 0.3, 0.45  # the least and greatest width at a point, across the rows of a sheared mesh
 COLLAPSE = 1e-6  # × a sheared cell's width: what is left of it where the kink meets the side
 

@@ -1,6 +1,7 @@
 """Solve the problems whose values another one reads, as finely as that one, so that its estimate covers them too."""
 
 import bisect
+import dataclasses
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 
@@ -21,11 +22,14 @@ COARSE_STEPS = 12
 SAME_TIME = 1e-10  # years
 BEYOND_THE_DATES = 1e-4  # years: the differences for theta reach this far
 
+#: A solve's snapshots from maturity on, each with the nodal values from which its step restarted, if it did.
+type History = Iterable[tuple[Snapshot, Array | None]]
+
 #: The inner solves that some outer level still holds. A level that differs only beyond the cut-offs shares them.
 _IN_USE = weakref.WeakValueDictionary[tuple[object, ...], "Evolution"]()
 
 
-def solve_inner_problems(level: Level, solve: Callable[[Level], Iterable[Snapshot]]) -> Sequence[PDE]:
+def solve_inner_problems(level: Level, solve: Callable[[Level], History]) -> Sequence[PDE]:
     """The level's equations with the true value of each `ValueOf`. Every rank solves for those values on its own."""
     plan = level.plan
     if not plan.inner:
@@ -43,7 +47,7 @@ def solve_inner_problems(level: Level, solve: Callable[[Level], Iterable[Snapsho
     return plan.pdes_with_inner_values(inner_values)
 
 
-def _evolution(level: Level, solve: Callable[[Level], Iterable[Snapshot]]) -> "Evolution":
+def _evolution(level: Level, solve: Callable[[Level], History]) -> "Evolution":
     key = level.plan, *level.cells, *level.counts.tolist()
     if (found := _IN_USE.get(key)) is None:
         found = _IN_USE[key] = Evolution(solve(level))
@@ -66,10 +70,10 @@ def _inner_level(outer: Level, plan: Plan, coarse: bool) -> Level:
 
 
 class Evolution:
-    """A problem's value at any time, by cubic interpolation among its snapshots between two dates."""
+    """A problem's value at any time, by cubic interpolation of its nodal values between two dates."""
 
-    def __init__(self, snapshots: Iterable[Snapshot]) -> None:
-        self._snapshots = list(snapshots)[::-1]
+    def __init__(self, history: History) -> None:
+        self._snapshots, self._restarts = zip(*list(history)[::-1])
         self._times = [snapshot.time for snapshot in self._snapshots]
         problem = self._snapshots[0].problem
         if not problem.duration(self._times[0]):
@@ -89,15 +93,17 @@ class Evolution:
         after = min(max(bisect.bisect_left(self._times, t), 1), len(self._times) - 1)
         period = bisect.bisect_left(self._dates, after)
         first, last = self._dates[period - 1], self._dates[period]
-        near = [k for k in (after - 1, after) if abs(self._times[k] - t) < SAME_TIME]
-        chosen = near[:1] or list(range(max(min(after - 2, last - 3), first), last + 1))[:4]
-        # The period's earliest snapshot counts as it is after its date's events, and its latest as it is before.
-        values = []
-        for k in chosen:
-            snapshot = self._snapshots[k]
-            if k == first and t > snapshot.time:
-                value = snapshot.value_after_events(x)
-                values.append(events.admissible(snapshot.problem, snapshot.time + events.INSTANT, x, value))
-            else:
-                values.append(snapshot.value_before_events(x))
-        return np.asarray(lagrange(np.array([self._times[k] for k in chosen]), t) @ values)
+        for k in (after - 1, after):
+            if abs(self._times[k] - t) < SAME_TIME:
+                snapshot = self._snapshots[k]
+                if k > first or t <= snapshot.time:
+                    return snapshot.value_before_events(x)
+                return events.admissible(snapshot.problem, snapshot.time + events.INSTANT, x, snapshot.value_after_events(x))
+        chosen = list(range(max(min(after - 2, last - 3), first), last + 1))[:4]
+        # A snapshot's nodal values are those after its date's events, which for the period's end lie outside it.
+        nodal = [self._snapshots[k].fields.value for k in chosen]
+        if chosen[-1] == last and self._restarts[last - 1] is not None:
+            nodal[-1] = self._restarts[last - 1]
+        weights, base = lagrange(np.array([self._times[k] for k in chosen]), t), self._snapshots[after - 1]
+        fields = base.fields._replace(value=sum(weight * row for weight, row in zip(weights, nodal)))
+        return dataclasses.replace(base, time=t, fields=fields).value_before_events(x)

@@ -44,12 +44,13 @@ class Stepper:
         with stage("Mesh"):
             PETSc.garbage_cleanup(plan.request.comm)
             self.space = level.space()
-        pdes, regimes = inner_values.solve_inner_problems(level, _snapshots), plan.request.regimes
+        pdes, regimes = inner_values.solve_inner_problems(level, _history), plan.request.regimes
         with stage("Assembly"):
             self.equation = SemiDiscrete(pdes, regimes.rates, plan.method, self.space, events.inside(self.time, stop))
         self._scheme, self._state, self._regime = schemes.select_scheme(plan.method), StepState(), regimes.index
         self._to_come = timegrid.steps(self.runs)
         self._previous: Array | None = None  # the value before the final step, for theta
+        self._restarts: list[Array] | None = None  # collects U just before each date, for an inner solve
         if numerics.theta < 0.5 and self.runs:
             stability.refuse_unstable(self.equation.operator, self.runs, numerics.theta)
 
@@ -78,6 +79,8 @@ class Stepper:
         if step.restarts and not step.mild:
             with stage("Payoff and events"):
                 equation.restart(step.late, from_payoff=self.index == 0)
+            if self._restarts is not None:
+                self._restarts.append(equation.split(equation.value)[self._regime].copy())
         if self.index + 1 == self.steps:
             self._previous = equation.value.copy()
         self._scheme.step(equation, step, self._state)
@@ -199,9 +202,10 @@ class Stepper:
         return Export(self.equation.operator.regimes[self._regime], step)
 
 
-def _snapshots(level: Level) -> Iterator[Snapshot]:
-    """Solve on a level, and yield the value at maturity and after each step."""
+def _history(level: Level) -> Iterator[tuple[Snapshot, Array | None]]:
+    """Solve on a level. Yield the value at maturity and after each step, with the U that the step restarted from."""
     stepper = Stepper(level)
+    restarts = stepper._restarts = []
     for _ in itertools.chain([stepper], stepper):
         interrupts.poll()
-        yield stepper._value_snapshot()
+        yield stepper._value_snapshot(), restarts.pop() if restarts else None
