@@ -54,7 +54,7 @@ def test_a_diffusion_that_rises_as_a_root_stays_stable(degree):
 
 
 def dense(stepper):
-    stiffness = stepper.equation.operator.stiffness.copy().convert("dense").getDenseArray().copy()
+    stiffness = stepper.equation.operator.stiffness.petsc.copy().convert("dense").getDenseArray().copy()
     return stiffness / stepper.equation.operator.weights[:, None]
 
 

@@ -61,7 +61,7 @@ class Hierarchy:
         # Crank–Nicolson's error in a front's position goes as Pe³/steps². Characteristics err only at its start.
         characteristics = method.transport == "characteristics"
         for_fronts = grading.peclet ** (1.0 if characteristics else 1.5)
-        self._counts = plan.time_grid.first_counts(max(steps, round(for_fronts), tuning.FEWEST_STEPS))
+        self._counts = plan.time_grid.first_counts(max(steps, round(for_fronts), tuning.FEWEST_STEPS, method.fewest_steps))
         # Nothing smooths the exercise boundary along an advected state, so interpolation between lines of nodes would
         # be the largest error. So a line is laid through each point.
         self._axes = list(grading.axes)
@@ -144,11 +144,13 @@ def _refinement_rules(domain: Domain, degenerate: Sequence[int]) -> list[tuning.
     findings, states, sheared = domain.findings, domain.equation.problem.states, bool(domain.grading.shear)
     oblique = findings.unaligned or findings.oblique
     others = [
-        tuning.UNALIGNED if axis in degenerate or states[axis].kinks or oblique else tuning.SMOOTH_STATE
+        tuning.UNALIGNED if states[axis].kinks or oblique else tuning.ADVECTED if axis in degenerate else tuning.SMOOTH_STATE
         for axis in range(1, domain.dim)
     ]
     if len(states[0].slanting_kinks) > sheared:  # a sheared mesh can follow one oblique kink only
-        others[0] = tuning.UNALIGNED
+        others[0] = tuning.ADVECTED if others[0] == tuning.ADVECTED and not sheared and domain.equation.problem.barriers else tuning.UNALIGNED
     elif sheared and not findings.unaligned:
         others[0] = tuning.SHEARED
-    return [tuning.UNALIGNED if tuning.UNALIGNED in others else tuning.ALIGNED, *others]
+    elif others[0] == tuning.ADVECTED:
+        others[0] = tuning.UNALIGNED
+    return [tuning.UNALIGNED if {tuning.UNALIGNED, tuning.ADVECTED} & set(others) else tuning.ALIGNED, *others]

@@ -8,6 +8,7 @@ import numpy as np
 
 from stockloan_fem.obstacle.pivoting import FREE, LOWER, STALE, guard_cycles, hold_if_active, next_side
 from stockloan_fem.obstacle.system import ObstacleSystem
+from stockloan_fem.operators.sparse import multiply_line
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import compiled, inlined
 from stockloan_fem.spaces.element import Unrolled
@@ -82,23 +83,8 @@ def _solve_lines(
             rhs[a:b], lower[a:b], upper[a:b], scale, test_all, active[a:b], proposed[a:b], u[a:b],
         )  # fmt: skip
         most = max(most, iterations)
-        _multiply(cell, entries[starts[a] : starts[b]], u[a:b], product[a:b])  # while the line is in the cache
+        multiply_line(cell, entries[starts[a] : starts[b]], u[a:b], product[a:b])  # while the line is in the cache
     return most
-
-
-@inlined
-def _multiply(cell: Unrolled, entries: Array, u: Array, product: Array) -> None:
-    p, k, carried = len(cell), np.uint64(0), 0.0
-    for first in range(0, len(u) - 1, p):
-        base = np.uint64(first)
-        for a in range(p + 1):
-            # A vertex's row spans two cells. The cell before has summed it up to and including the diagonal.
-            total, skip = (carried, int(first > 0)) if a == 0 else (0.0, 0)
-            for b in range(p + 1):
-                if b >= skip:
-                    total += entries[k + np.uint64(b - skip)] * u[base + np.uint64(b)]
-            k += np.uint64(p + 1 - skip)
-            product[base + np.uint64(a)] = carried = total
 
 
 @inlined

@@ -8,7 +8,8 @@ import numpy as np
 
 from stockloan_fem.obstacle.dissection import EliminationTree, dissect
 from stockloan_fem.obstacle.pivoting import FREE, STALE, guard_cycles, hold_if_active, next_side
-from stockloan_fem.obstacle.system import CSR, ObstacleSystem
+from stockloan_fem.obstacle.system import ObstacleSystem
+from stockloan_fem.operators.sparse import CSR
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import compiled, vectorised
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from stockloan_fem.errors import SolveError
-from stockloan_fem.obstacle.system import CSR, ObstacleSystem
+from stockloan_fem.obstacle.system import ObstacleSystem
+from stockloan_fem.operators.sparse import CSR
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import MPI, PETSc, Vector, compiled
 

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from stockloan_fem.obstacle.pivoting import FREE, LOWER, UPPER, next_side
+from stockloan_fem.operators.sparse import block_diagonal
 from stockloan_fem.problem import Array, Bound
 from stockloan_fem.runtime.backend import MPI, PETSc, Vector, compiled
 from stockloan_fem.spaces.space import Blocks
@@ -12,8 +13,6 @@ from stockloan_fem.spaces.space import Blocks
 # The complementarity residual, relative to the problem's scale plus |u|, that the active-set method aims at, and the
 # largest that is accepted from any solver.
 TOLERANCE, ACCEPTED = 1e-10, 1e-8
-
-type CSR = tuple[Array, Array, Array]  # a sparse matrix's row starts, columns and entries
 
 
 class ObstacleSolver(Protocol):
@@ -48,12 +47,13 @@ class ObstacleSystem:
     as its active set: 1 on the lower obstacle, −1 on the upper and 0 between.
     """
 
-    def __init__(self, matrix: PETSc.Mat, weights: Array, scale: float, blocks: Blocks | None = None) -> None:
-        """Start from a copy of `matrix`, which is block diagonal if `blocks` are given."""
+    def __init__(self, matrix: PETSc.Mat, weights: Array, scale: float, blocks: Blocks | None = None, sparsity: tuple[Array, Array] | None = None) -> None:
+        """Start from the pattern of `matrix`, which is block diagonal if `blocks` are given. It may share the arrays
+        of its `sparsity`."""
         self.comm, self.scale, self.blocks = matrix.getComm().tompi4py(), scale, blocks
         #: The lumped mass at each node, and the years for which the multiplier λ acts: r = weights · years · λ.
         self.weights, self.years = weights, 0.0
-        self.matrix, self.revision = self._copy_onto_rows(matrix) if blocks else matrix.copy(), 0
+        self.matrix, self.revision = self._copy_onto_rows(matrix, sparsity) if blocks else matrix.copy(), 0
         vectors = [self.vector(fill) for fill in (0.0, 0.0, -np.inf, np.inf, 0.0, 0.0)]
         self.arrays = Arrays(*(vector.array for vector in vectors))
         self.solution, self.rhs, self.lower, self.upper, self._diagonal, self._product = (v.vec for v in vectors)
@@ -65,15 +65,16 @@ class ObstacleSystem:
         self._checked: Check | None = None
         self._parallel = self.comm.size > 1
 
-    def _copy_onto_rows(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """A copy of `matrix` that is stored in the arrays `rows`, which the block solvers read directly."""
-        starts, columns, entries = matrix.getValuesCSR()
-        columns -= matrix.getOwnershipRange()[0]
+    def _copy_onto_rows(self, matrix: PETSc.Mat, sparsity: tuple[Array, Array] | None) -> PETSc.Mat:
+        """A matrix like this one that is stored in the arrays `rows`, which the block solvers read directly."""
+        if sparsity is None:
+            starts, columns, entries = matrix.getValuesCSR()
+            columns -= matrix.getOwnershipRange()[0]
+        else:
+            starts, columns, entries = *sparsity, np.zeros(len(sparsity[1]))
         #: The matrix in CSR form, with this rank's local numbering.
         self.rows = starts, columns, entries
-        off_rank = np.zeros_like(starts), columns[:0].copy(), entries[:0].copy()
-        csr = (self.rows, off_rank) if self.comm.size > 1 else self.rows
-        return PETSc.Mat().createAIJWithArrays(matrix.getSizes(), csr, comm=matrix.comm)
+        return block_diagonal(matrix.comm, matrix.getSize()[0], self.rows)
 
     def vector(self, fill: float = 0.0) -> Vector:
         return Vector(self.comm, len(self.weights), self.matrix.getSize()[0], fill)
@@ -111,7 +112,15 @@ class ObstacleSystem:
 
     def multiplier(self) -> Array:
         """λ, the loss a year from holding where an obstacle binds. It is positive on the lower obstacle."""
-        return np.where(self.active != FREE, self.arrays.residual / (self.years * self.weights), 0.0)
+        return np.asarray(_multiplier(self.active, self.arrays.residual, self.years, self.weights))
+
+
+@compiled
+def _multiplier(active: Array, residual: Array, years: float, weights: Array) -> Array:
+    multiplier = np.empty(len(active))
+    for i in range(len(active)):
+        multiplier[i] = residual[i] / (years * weights[i]) if active[i] != FREE else 0.0
+    return multiplier
 
 
 @compiled

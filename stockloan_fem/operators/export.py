@@ -44,7 +44,7 @@ class Export:
         stiffness.axpy(-1.0, correction)
         transport = mesh.mass.matrix
         if mesh.velocity:  # without the sides' conditions, a foot beyond a side counts as on it
-            transport = Transport(mesh, [], self._step.early, self._step.size).matrix()
+            transport = Transport(mesh, [], self._step.early, self._step.size, as_matrix=True).matrix()
         named = {"mass": mesh.mass.matrix, "stiffness": stiffness, "correction": correction, "transport": transport}
         return {name: mesh.view.renumbered(matrix) for name, matrix in named.items()}
 

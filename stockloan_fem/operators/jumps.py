@@ -27,8 +27,9 @@ class JumpIntegral(DiscreteTerm):
         self._grid = grid = space.unsheared_grid()
         self._to_grid = self._from_grid = None
         if grid is not space:
-            self._to_grid = space.matrix(*space.basis(grid.nodes))
-            self._from_grid = grid.matrix(*grid.basis(space.nodes))
+            self._to_grid = space.matrix(*space.basis_along([0], grid.nodes))
+            basis = grid.basis_along([0], space.nodes) if space.rows_follow_nodes else grid.basis(space.nodes)
+            self._from_grid = grid.matrix(*basis)
         self._element, self._coordinate = element(1, space.degree), mesh.equation.coordinates[0]
         self._vertices = self._states(np.tile(grid.vertices(0), (space.dim, 1)))[0]
         self._nodes = self._states(np.tile(grid.row(grid.box[1:, 0])[0], (space.dim, 1)))[0]

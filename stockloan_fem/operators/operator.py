@@ -10,6 +10,7 @@ from stockloan_fem.operators.diffusion import ConvectionDiffusion
 from stockloan_fem.operators.discretisation import Discretisation
 from stockloan_fem.operators.jumps import JumpIntegral
 from stockloan_fem.operators.neumann import Neumann
+from stockloan_fem.operators.sparse import GeneralMatrix, LineMatrix, Pattern
 from stockloan_fem.operators.switching import Switching
 from stockloan_fem.operators.term import CashFlow, DiscreteTerm
 from stockloan_fem.problem import Array, Jumps
@@ -17,7 +18,6 @@ from stockloan_fem.runtime.backend import MPI, PETSc
 
 SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
-LARGE = 300_000  # unknowns
 
 
 def local_terms(mesh: Discretisation) -> list[DiscreteTerm]:
@@ -56,26 +56,23 @@ class Operator:
         #: The terms in L. Alternating directions take them as `explicit` terms instead, and L is then zero.
         others = [(part, term) for part, term in self._terms if not term.in_matrix]
         self.iterated, self.explicit = ([], others) if regimes[0].method.sweep_order else (others, [])
-        self.banded = all(term.banded for _, term in self._terms)
+        banded = all(term.banded for _, term in self._terms)
         # The constraints' entries are in the pattern too, so that a step's matrix can share it.
         self._constraint_patterns = [(part, mesh.constraints.pattern) for part, mesh in zip(self.slices, regimes)]
         patterns = [(part, term.pattern) for part, term in self._terms] + self._constraint_patterns
         #: The unknowns of this rank whose rows a side's condition replaces.
         self.constrained = np.concatenate([count * mesh.constraints.rows + k for k, mesh in enumerate(regimes)])
-        self.stiffness = self._matrix(patterns)
-        self._entries = [np.zeros(len(rows)) for _, (rows, _) in patterns]
+        #: What the matrix falls into, if the block solvers can take it.
+        self.blocks = self._space.blocks._replace(values=count) if self._space.blocks and banded else None
+        in_lines, patterns = self.blocks and self.blocks.are_plain_lines, _side_by_side(patterns)
+        self.stiffness = LineMatrix(self._space, patterns) if in_lines else GeneralMatrix(self._space, patterns, count)
+        self._entries: list[Array] = []
         #: The diagonal of M if it is lumped, and else its row sums.
-        self.weights = self._mass.weights.repeat(count)
+        self.weights = self._mass.weights.repeat(count) if count > 1 else self._mass.weights
         #: `revision` changes whenever K does.
         self.load, self.revision = np.zeros_like(self.weights), 0
-        self._work, self._product = self.stiffness.createVecs()
         self._time, self._epochs = np.nan, list[float]()
         self._steady_load = all(term.steady_source for _, term in self._terms)
-
-    def _matrix(self, patterns: Sequence[tuple[slice, tuple[Array, Array]]], entries: Array | None = None) -> PETSc.Mat:
-        places = [[part.step * indices + part.start for indices in pattern] for part, pattern in patterns]
-        rows, columns = (np.concatenate(indices, dtype=PETSc.IntType) for indices in zip(*places))
-        return self._space.square_matrix(rows, columns, entries, len(self.regimes))
 
     def update(self, t: float) -> None:
         """Bring K and F to the time t."""
@@ -91,23 +88,11 @@ class Operator:
 
     def _assemble(self, t: float) -> None:
         entries = [term.entries(t) for _, term in self._terms]
-        if all(new is old for new, old in zip(entries, self._entries)):
+        if self._entries and all(new is old for new, old in zip(entries, self._entries)):
             return
-        self._entries[: len(entries)] = entries
-        self.stiffness.setValuesCOO(np.concatenate(self._entries))
-        self.revision += 1
-        if all(mesh.pde.timing.constant for mesh in self.regimes):  # they are not needed again, and are as large as K
-            self._entries = []
-            if self._space.total > LARGE:  # so is PETSc's map from them to K's entries, which a copy leaves behind
-                sizes, rows = self.stiffness.getSizes(), self.stiffness.getValuesCSR()
-                self.stiffness.destroy()
-                self.stiffness = PETSc.Mat().createAIJ(sizes, csr=rows, comm=self._space.comm)
-
-    def multiply(self, values: Array) -> Array:
-        """K U."""
-        self._work.array[:] = values
-        self.stiffness.mult(self._work, self._product)
-        return np.array(self._product.array)
+        final = all(mesh.pde.timing.constant for mesh in self.regimes)
+        self.stiffness.set_entries(entries, final)
+        self._entries, self.revision = [] if final else entries, self.revision + 1  # they are as large as K
 
     def divide_by_mass(self, load: Array) -> Array:
         if self._mass.lumped:
@@ -140,11 +125,10 @@ class Operator:
 
     def step_matrix(self, weight: float, matrix: PETSc.Mat) -> None:
         """Set `matrix`, which has K's pattern, to M + weight · K with the constraints' rows."""
-        self.stiffness.copy(matrix, SAME)
+        self.stiffness.petsc.copy(matrix, SAME)
         matrix.scale(weight)
         if self._mass.lumped:
-            self._work.array[:] = self.weights
-            matrix.setDiagonal(self._work, PETSc.InsertMode.ADD)
+            matrix.setDiagonal(self._lumped_mass, PETSc.InsertMode.ADD)
         else:
             matrix.axpy(1.0, self._consistent_mass, SUBSET)
         if any(mesh.constraints.exist for mesh in self.regimes):
@@ -156,10 +140,23 @@ class Operator:
                 matrix.axpy(1.0, self._constraint_rows, SUBSET)
 
     @functools.cached_property
+    def _lumped_mass(self) -> PETSc.Vec:
+        return PETSc.Vec().createWithArray(self.weights, self.stiffness.petsc.getSizes()[0], comm=self._space.comm)
+
+    @functools.cached_property
     def _consistent_mass(self) -> PETSc.Mat:
         return self._space.square_matrix(*self._mass.kronecker(np.eye(len(self.regimes))), len(self.regimes))
 
     @functools.cached_property
     def _constraint_rows(self) -> PETSc.Mat:
-        entries = np.concatenate([mesh.constraints.entries for mesh in self.regimes])
-        return self._matrix(self._constraint_patterns, entries)
+        rows = GeneralMatrix(self._space, _side_by_side(self._constraint_patterns), len(self.regimes))
+        rows.set_entries([mesh.constraints.entries for mesh in self.regimes], False)
+        return rows.petsc
+
+
+def _side_by_side(patterns: Sequence[tuple[slice, Pattern]]) -> list[Pattern]:
+    """Each regime's patterns, in the numbering that has all regimes at each node."""
+    return [
+        (rows, columns) if part.step == 1 else (part.step * rows + part.start, part.step * columns + part.start)
+        for part, (rows, columns) in patterns
+    ]

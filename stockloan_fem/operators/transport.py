@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from stockloan_fem.operators.discretisation import Discretisation
 from stockloan_fem.pde.sides import Side
 from stockloan_fem.problem import Array, Expression, Extrapolate, Robin, Slope, Value, events
 from stockloan_fem.runtime.backend import PETSc
+from stockloan_fem.spaces.grid import Grid
 
 #: What a side's condition adds for feet beyond it, given the time and the years of the explicit step.
 type Increment = Callable[[float, float], Array]
@@ -22,7 +24,7 @@ class Transport:
     A path that crosses a barrier ends there.
     """
 
-    def __init__(self, mesh: Discretisation, sides: Sequence[Side], time: float, size: float) -> None:
+    def __init__(self, mesh: Discretisation, sides: Sequence[Side], time: float, size: float, as_matrix: bool = False) -> None:
         space, mass, velocity = mesh.space, mesh.mass, mesh.velocity
         assert velocity is not None
         self._space, self._mass, self._equation, self._velocity = space, mass, mesh.equation, velocity
@@ -30,16 +32,26 @@ class Transport:
         self._increments: list[tuple[Array, Increment]] = []
         origins = space.nodes if mass.lumped else mass.gauss_rule[0]
         shear = 0.0 if velocity.whole else space.shear
-        nodes, table = self._weights(origins, velocity.feet(origins, shear, time, size), shear, sides)
-        self._matrix = space.matrix(nodes, table)
+        sides = [side for side in sides if side.condition is not None and side.axis in velocity.axes]
+        feet = velocity.feet(origins, shear, time, size)
+        # Along one state the weights are quicker to compute than to store, unless a side's condition changes them.
+        as_matrix |= velocity.whole or len(velocity.axes) > 1
+        if as_matrix or any(isinstance(side.condition, Extrapolate | Robin) for side in sides):
+            self._matrix, self._columns = space.matrix(*self._weights(origins, feet, shear, sides, True)), None
+        else:
+            self._weights(origins, feet, shear, sides, False)
+            self._columns = cast(Grid, space).columns(feet[velocity.axes[0]])
 
     def apply(self, values: Array, time: float, explicit: float) -> Array:
         """The load B W for the nodal `values` W, which hold at `time` and include an explicit step of that length."""
         mass = self._mass
-        source, result = mass.at_nodes_and_points
-        source.array[:] = values
-        self._matrix.mult(source.vec, result.vec)
-        at_feet = result.array
+        if self._columns:
+            (at_feet,) = self._columns.interpolate([values])
+        else:
+            source, result = mass.at_nodes_and_points
+            source.array[:] = values
+            self._matrix.mult(source.vec, result.vec)
+            at_feet = result.array
         for rows, increment in self._increments:
             at_feet[rows] += increment(time, explicit)
         if mass.lumped:
@@ -48,9 +60,11 @@ class Transport:
         mass.gauss_rule[1].multTranspose(result.vec, integrals.vec)
         return integrals.array
 
-    def interpolate(self, values: Array) -> Array:
-        """Nodal `values` at the nodes' feet, without what the sides' conditions add."""
-        return self._space.apply(self._matrix.mult, values)
+    def interpolate(self, fields: Sequence[Array]) -> Sequence[Array]:
+        """Nodal `fields` at the nodes' feet, without what the sides' conditions add."""
+        if self._columns:
+            return self._columns.interpolate(fields)
+        return [self._space.apply(self._matrix.mult, values) for values in fields]
 
     def matrix(self) -> PETSc.Mat:
         """B, with the entries ∫ φⱼ(foot of x) φᵢ(x) dx."""
@@ -62,7 +76,8 @@ class Transport:
             return self._space.basis(points)
         return self._space.basis_along(self._velocity.axes, points)
 
-    def _weights(self, origins: Array, feet: Array, shear: Array | float, sides: Sequence[Side]) -> tuple[Array, Array]:
+    def _weights(self, origins: Array, feet: Array, shear: Array | float, sides: Sequence[Side], wanted: bool) -> tuple[Array, Array]:
+        """Move the `feet` into the domain and note the sides' increments. If `wanted`, return the basis there."""
         space, axes = self._space, self._velocity.axes
         leaving = ((feet[k] < space.box[k, 0]) | (feet[k] > space.box[k, 1]) for k in axes)
         beyond = np.flatnonzero(functools.reduce(np.logical_or, leaving))
@@ -72,11 +87,9 @@ class Transport:
         inside[:, beyond] = space.clamp(outside)
         if not self._velocity.whole:
             inside[0, beyond] = outside[0] + shears[beyond] * (inside[1, beyond] - outside[1])
-        nodes, table = on_sides = self._basis(inside)
+        nodes, table = on_sides = self._basis(inside) if wanted else (np.empty(0), np.empty(0))
         reached = inside[:, beyond]  # a foot beyond a corner is continued over one side after the other
         for side in sides:
-            if side.condition is None or side.axis not in axes:
-                continue
             past = side.normal * (outside[side.axis] - reached[side.axis]) > 0
             rows, start = beyond[past], reached[:, past]
             for axis in (0, 1) if side.axis == 1 and not self._velocity.whole else (side.axis,):

@@ -13,7 +13,7 @@ from stockloan_fem.pde import sides
 from stockloan_fem.pde.regime import PDE
 from stockloan_fem.planning import tuning
 from stockloan_fem.planning.domain import Domain
-from stockloan_fem.problem import Array, Extrapolate
+from stockloan_fem.problem import Array, Extrapolate, Jumps
 from stockloan_fem.problem.numerics import Numerics
 from stockloan_fem.runtime.backend import user_chose_solver
 
@@ -37,6 +37,7 @@ class Method:
     #: "theta", "bdf2", "adi" or the user's own object.
     time_scheme: Any
     sweep_order: tuple[int, ...]  # the states along which "adi" solves, in turn; none for another scheme
+    fewest_steps: int  # with which the scheme's explicit terms are stable
     correlation: float  # the largest between any two states, in size
     #: The states along which data with kinks are projected. Along any other they are interpolated.
     projected: tuple[int, ...]
@@ -66,7 +67,7 @@ class Method:
 
     def unsplit(self) -> "Method":
         """The same method with the θ-scheme in place of alternating directions."""
-        return replace(self, time_scheme="theta", sweep_order=()) if self.time_scheme == "adi" else self
+        return replace(self, time_scheme="theta", sweep_order=(), fewest_steps=0) if self.time_scheme == "adi" else self
 
     def block_width(self, cells: Sequence[int], regimes: int) -> int | None:
         """The unknowns across a block's narrow side, if a step on these `cells` falls into blocks.
@@ -94,7 +95,9 @@ def choose_method(numerics: Numerics, degree: int, tolerance: float, domain: Dom
     transport = _transport(numerics, domain, separable, diffuses)
     decoupled = () if transport == "galerkin" else separable
     others = tuple(axis for axis in range(1, len(diffuses)) if axis not in decoupled)
-    scheme = _time_scheme(numerics, _obstacle_to_splitting(numerics, domain, pdes, others), bool(diffuses[1:].any()))
+    steps_for_jumps = max(_steps_for_jumps(pde, domain) for pde in pdes)
+    unsuited = _why_not_split(numerics, domain, pdes, others, steps_for_jumps)
+    scheme = _time_scheme(numerics, unsuited, pdes, bool(diffuses[1:].any()))
     return Method(
         numerics=numerics,
         degree=degree,
@@ -106,6 +109,7 @@ def choose_method(numerics: Numerics, degree: int, tolerance: float, domain: Dom
         time_scheme=scheme,
         sweep_order=_sweep_order(domain, variances, (0, *others)) if scheme == "adi" else (),
         projected=_projected(numerics, domain, others, scheme),
+        fewest_steps=math.ceil(steps_for_jumps) if scheme == "adi" else 0,
         correlation=_largest_correlation(diffusions),
         singular=tuple(axis for axis in range(len(diffuses)) if any(_is_singular(pde, domain, axis) for pde in pdes)),
         artificial_diffusion=int(degree > 1 and any(pde.equation.problem.obstacles for pde in pdes)),
@@ -132,7 +136,15 @@ def _transport(numerics: Numerics, domain: Domain, separable: Sequence[int], dif
     return "characteristics" if convective or (dim > 1 and not diffuses.all()) else "galerkin"
 
 
-def _obstacle_to_splitting(numerics: Numerics, domain: Domain, pdes: Sequence[PDE], axes: Sequence[int]) -> str | None:
+def _steps_for_jumps(pde: PDE, domain: Domain) -> float:
+    """An explicit jump integral is stable if ν Δt ≤ 1, and a graded grid's longest step is 1.5 times the mean."""
+    equation = pde.equation
+    if not (equation.problem.all_terms and equation.duration):
+        return 0.0
+    return 1.5 * equation.duration * max(equation.intensity(t, domain.probes).max() for t in pde.timing.samples)
+
+
+def _why_not_split(numerics: Numerics, domain: Domain, pdes: Sequence[PDE], axes: Sequence[int], steps_for_jumps: float) -> str | None:
     """What keeps the operator from falling into parts along the first state and along each of these `axes`."""
     if not domain.is_tensor or numerics.quadrature != "lobatto" or numerics.scheme != "finite-element":
         return 'needs finite elements with quadrature = "lobatto", and no mesh file'
@@ -140,14 +152,20 @@ def _obstacle_to_splitting(numerics: Numerics, domain: Domain, pdes: Sequence[PD
         return "does not suit a mesh that is sheared to follow an oblique kink"
     if any(isinstance(side.condition, Extrapolate) and side.axis in axes for pde in pdes for side in pde.sides):
         return "cannot extrapolate to a side of a state after the first"
+    if not steps_for_jumps <= (numerics.steps or tuning.MOST_STEPS_FOR_JUMPS):
+        return f"would need {steps_for_jumps:.3g} steps or more for jumps this frequent"
     return None
 
 
-def _time_scheme(numerics: Numerics, unsuited: str | None, several_diffuse: bool) -> Any:
-    """Alternating directions wherever a state after the first diffuses, unless a setting is about the whole system."""
+def _time_scheme(numerics: Numerics, unsuited: str | None, pdes: Sequence[PDE], several_diffuse: bool) -> Any:
+    """Alternating directions wherever a state after the first diffuses, unless a setting is about the whole system.
+
+    A user's own term may be too stiff to be explicit.
+    """
     if numerics.time_scheme == "adi" and unsuited:
         raise InputError(f'time_scheme = "adi" {unsuited}: use "theta"')
     chosen = numerics.theta != 0.5 or numerics.obstacle_solver != "active-set" or user_chose_solver()
+    chosen |= not all(isinstance(term, Jumps) for pde in pdes for term in pde.equation.problem.all_terms)
     return numerics.time_scheme or ("adi" if several_diffuse and not (unsuited or chosen) else "theta")
 
 

@@ -51,6 +51,7 @@ PROBE_DENSITY = 0.7  # of the coarse mesh on which the coefficients are examined
 # Time steps
 
 DAMPING_AT_OBSTACLE_STEPS = 4  # implicit steps: oscillations would lift the value off a discontinuous obstacle
+MOST_STEPS_FOR_JUMPS = 500  # on the first level; jumps that need more are implicit, and the operator is not split
 SLOW_CONTRACTION = 0.95  # of the fixed-point iteration for a steady state's jumps: beyond it they go into the matrix
 SINGULAR_DRIFT = 100.0  # × its later size: a drift that starts this large, as an average's does, needs small steps
 
@@ -94,6 +95,7 @@ INTERVAL = RefinementRule(1.2, 2.0, 5.0, 1.6, (64, 16))
 # With several states, a level with twice the cells and steps would cost eight times as much or more.
 UNALIGNED = RefinementRule(1.2, 1.5, 2.5, 1.4, (3, 3))  # a kink runs through the cells, or is advected and stays sharp
 ALIGNED = RefinementRule(1.2, 1.5, 4.0, 1.25, (64, 16))  # the first state, with vertices on all its kinks
+ADVECTED = RefinementRule(0.6, 1.4, 1.0, 1.3, (3, 3))
 SHEARED = RefinementRule(0.5, 1.5, 1.0, 1.3, (64, 16))  # the second state, if the mesh follows the kink
 SMOOTH_STATE = RefinementRule(0.6, 1.4, 0.0, 1.35, (16, 8))  # it diffuses and makes no kink, as a variance or a rate
 

@@ -14,6 +14,7 @@ import numpy as np
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import MPI, PETSc
 from stockloan_fem.spaces.element import element, lagrange, tensor_indices
+from stockloan_fem.spaces.layers import Columns, Layers
 from stockloan_fem.spaces.searching import evaluate, locate_along
 from stockloan_fem.spaces.space import Blocks, Cells, Space
 from stockloan_fem.spaces.transposition import Transposition
@@ -180,19 +181,26 @@ class Grid(Space):
         return np.asarray((self.pick(owned, nodes).T * lagrange(self.axis_nodes[0][nodes].T, points)).sum(axis=0))
 
     def sample(self, owned: Array, points: Array) -> Array:
-        """Each rank fetches the layers of nodes that its points need."""
         points, strides = self.clamp(points), dict(self._strides)
         if self.comm.size > 1:
-            last, layer = self._order[-1], math.prod(self._counts[:-1])
-            cells = np.unique(np.searchsorted(self.axes[last][1:-1], points[last], side="right"))
-            layers = np.unique(self.degree * cells[:, None] + np.arange(self.degree + 1))
-            owned = self.gather(owned, np.add.outer(strides[last][layers], np.arange(layer, dtype=PETSc.IntType)))
-            strides[last] = np.zeros_like(strides[last])
-            strides[last][layers] = layer * np.arange(len(layers))
+            layers = self._layers_around(points[self._order[-1]])
+            owned, strides[self._order[-1]] = layers.fetch(owned), layers.offsets
         shear = np.zeros_like(self.axes[0]) if self._shear is None else self._shear
         mesh = tuple(self.axes), shear, tuple(strides[axis] for axis in range(self.dim))
         line = element(1, self.degree)
         return np.asarray(evaluate(line.unrolled, line.powers[0], *mesh, owned.ravel(), np.ascontiguousarray(points)))
+
+    def columns(self, heights: Array) -> Columns:
+        """Interpolation at each owned node moved to one of the `heights` along the only advected state. Collective."""
+        (axis,) = self._advected
+        return Columns(element(1, self.degree), self.axes[axis], heights, self._layers_around(heights))
+
+    def _layers_around(self, heights: Array) -> Layers:
+        last, wanted = self._order[-1], None
+        if self.comm.size > 1:
+            cells = np.bincount(np.searchsorted(self.axes[last][1:-1], heights, side="right")).nonzero()[0]
+            wanted = np.unique(self.degree * cells[:, None] + np.arange(self.degree + 1))
+        return Layers(self.comm, self.size, math.prod(self._counts[:-1]), self._strides[last], wanted)
 
     def widths(self, points: Array) -> Array:
         widths = np.empty_like(points)

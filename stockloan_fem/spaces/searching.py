@@ -12,7 +12,7 @@ from stockloan_fem.spaces.element import Unrolled
 
 
 @inlined
-def _find(x: float, vertices: Array, shear: Array, height: float, cell: int) -> tuple[int, float]:
+def find_cell(x: float, vertices: Array, shear: Array, height: float, cell: int) -> tuple[int, float]:
     """The cell of x and its reference coordinate there. `cell` is a guess, as neighbouring points mostly share one."""
     if not vertices[cell] + shear[cell] * height <= x < vertices[cell + 1] + shear[cell + 1] * height:
         cell, beyond = 0, len(vertices) - 1
@@ -36,7 +36,7 @@ def locate_along(
     degree, width, cell = len(line) - 1, nodes.shape[1], 0
     extended = np.empty((len(x), (degree + 1) * width), nodes.dtype)
     for n in range(len(x)):
-        cell, reference[n] = _find(x[n], vertices, shear, heights[n] if len(heights) else 0.0, cell)
+        cell, reference[n] = find_cell(x[n], vertices, shear, heights[n] if len(heights) else 0.0, cell)
         for b in range(degree + 1):
             if width == 1:
                 extended[n, b] = nodes[n, 0] + strides[np.uint64(cell * degree + b)]
@@ -61,7 +61,7 @@ def evaluate(
                 continue
             vertices, height = axes[axis], points[1, point] - axes[min(1, dim - 1)][0] if dim > 1 else 0.0
             slopes, height = (vertices, 0.0) if axis else (shear, height)
-            cells[axis], reference = _find(points[axis, point], vertices, slopes, height, cells[axis])
+            cells[axis], reference = find_cell(points[axis, point], vertices, slopes, height, cells[axis])
             for b in range(n):
                 value = 0.0
                 for k in range(n - 1, -1, -1):

@@ -99,10 +99,8 @@ def _kept(equation: SemiDiscrete, state: StepState) -> Rates:
 
 
 def _at_feet(equation: SemiDiscrete, step: Step, rates: Rates) -> Rates:
-    def moved(rate: Array) -> Array:
-        return equation.at_feet(rate, step.early, step.size)
-
-    return Rates(moved(rates.explicit), {k: moved(rate) for k, rate in rates.along.items()}, moved(rates.multiplier))
+    explicit, *along, multiplier = equation.at_feet([rates.explicit, *rates.along.values(), rates.multiplier], step.early, step.size)
+    return Rates(explicit, dict(zip(rates.along, along)), multiplier)
 
 
 def _total(rates: Rates) -> Array:

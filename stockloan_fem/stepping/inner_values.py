@@ -63,7 +63,7 @@ def _inner_level(outer: Level, plan: Plan, coarse: bool) -> Level:
         straighten(kind, axis.with_cells((1 if index else FINER) * count + len(axis.breaks)))
         for index, (kind, axis, count) in enumerate(zip(domain.equation.coordinates, domain.grading.axes, cells))
     ]
-    counts = plan.time_grid.first_counts(COARSE_STEPS)
+    counts = plan.time_grid.first_counts(max(COARSE_STEPS, plan.method.fewest_steps))
     if not coarse:
         counts = outer.counts if len(outer.counts) == len(counts) else np.full(len(counts), outer.counts.max())
     return Level(plan, axes, counts)

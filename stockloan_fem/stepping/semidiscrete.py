@@ -64,8 +64,8 @@ class SemiDiscrete:
         self._transports: list[dict[tuple[float, float], Transport]] = [{} for _ in pdes]
         #: For each regime, the obstacles that must be evaluated for the next step.
         self._obstacles = [pde.equation.problem.obstacles for pde in pdes]
-        blocks = space.blocks._replace(values=len(pdes)) if space.blocks and operator.banded else None
-        self.system = ObstacleSystem(operator.stiffness, operator.weights, pdes[0].equation.problem.scale, blocks)
+        stiffness, scale = operator.stiffness, pdes[0].equation.problem.scale
+        self.system = ObstacleSystem(stiffness.petsc, operator.weights, scale, operator.blocks, stiffness.sparsity)
         self.system.large = method.too_large_to_factor(len(pdes) * space.total)
         #: U, as the last `solve` left it.
         self.value: Array = self.system.arrays.solution
@@ -100,12 +100,13 @@ class SemiDiscrete:
         parts = enumerate(self.split(values))
         return self.joined([self._transport(k, early, size).apply(part, early + size, explicit) for k, part in parts])
 
-    def at_feet(self, rates: Array, early: float, size: float) -> Array:
-        """Nodal `rates` at the feet of the nodes' characteristics. A foot beyond a side counts as on it."""
+    def at_feet(self, rates: Sequence[Array], early: float, size: float) -> Sequence[Array]:
+        """Each of the nodal `rates` at the feet of the nodes' characteristics. A foot beyond a side counts as on it."""
         if self._method.transport == "galerkin":
             return rates
-        parts = enumerate(self.split(rates))
-        return self.joined([self._transport(k, early, size).interpolate(part) for k, part in parts])
+        by_regime = enumerate(zip(*map(self.split, rates)))
+        moved = [self._transport(regime, early, size).interpolate(parts) for regime, parts in by_regime]
+        return [self.joined(parts) for parts in zip(*moved)]
 
     def _transport(self, regime: int, early: float, size: float) -> Transport:
         mesh, cache, comm = self.operator.regimes[regime], self._transports[regime], self._space.comm
@@ -122,7 +123,7 @@ class SemiDiscrete:
     def rate(self, values: Array, t: float) -> Array:
         """M⁻¹(F − K U): how U changes along the characteristics, without the obstacles' multiplier."""
         self.operator.update(t)
-        load = self.operator.load - self.operator.multiply(values)
+        load = self.operator.load - self.operator.stiffness.multiply(values)
         self.operator.add_iterated(t, 1.0, values, load)
         return self.divide_by_mass(load)
 

@@ -36,7 +36,7 @@ def _fastest_rate(operator: Operator, t: float) -> float:
         x[operator.constrained] = 0.0
         if not (rate := math.sqrt(space.comm.allreduce(float(x @ x)))):
             return 0.0
-        x = operator.divide_by_mass(operator.multiply(x / rate))
+        x = operator.divide_by_mass(operator.stiffness.multiply(x / rate))
     rate *= 1.01  # the power method nears its limit from below
     inside = space.nodes[:, ((space.nodes > space.box[:, :1]) & (space.nodes < space.box[:, 1:])).all(axis=0)]
     for equation in (mesh.equation for mesh in operator.regimes if mesh.velocity is None):

@@ -1,0 +1,85 @@
+"""Interpolation across the layers of a tensor mesh. A layer is the nodes at one level of the last-numbered state."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stockloan_fem.problem import Array
+from stockloan_fem.runtime.backend import MPI, PETSc, Vector, compiled
+from stockloan_fem.spaces.element import TensorElement, Unrolled
+from stockloan_fem.spaces.searching import find_cell
+
+
+class Layers:
+    """The `wanted` layers of a nodal field, whichever ranks own them. Every method is collective."""
+
+    def __init__(self, comm: MPI.Intracomm, owned: int, size: int, offsets: Array, wanted: Array | None) -> None:
+        """Each layer has `size` nodes, whose global numbers begin at its entry of `offsets`. One rank wants `None`."""
+        #: Where each layer begins in the result of `fetch`.
+        self.size, self.offsets, self._scatter = size, offsets, None
+        if wanted is not None:
+            numbers = np.add.outer(offsets[wanted], np.arange(size, dtype=PETSc.IntType)).ravel()
+            self._owned, self._count, self.offsets = Vector(comm, owned), len(numbers), np.zeros_like(offsets)
+            self.offsets[wanted] = size * np.arange(len(wanted))
+            indices, fetched = PETSc.IS().createGeneral(numbers, comm=MPI.COMM_SELF), Vector(MPI.COMM_SELF, len(numbers))
+            self._scatter = PETSc.Scatter().create(self._owned.vec, indices, fetched.vec, None)
+
+    def fetch(self, owned: Array) -> Array:
+        if self._scatter is None:
+            return np.ascontiguousarray(owned)
+        self._owned.array[:], fetched = owned, Vector(MPI.COMM_SELF, self._count)
+        self._scatter.scatter(self._owned.vec, fetched.vec)
+        return fetched.array
+
+
+class Columns:
+    """Interpolates a field for each owned node, along the column of nodes through it, at another height."""
+
+    def __init__(self, line: TensorElement, vertices: Array, heights: Array, layers: Layers) -> None:
+        self._line, self._layers = line, layers
+        self._cells, self._reference = np.empty(len(heights), np.int32), np.empty(len(heights))
+        _locate(heights, vertices, self._cells, self._reference)
+
+    def interpolate(self, fields: Sequence[Array]) -> Sequence[Array]:
+        """Collective."""
+        layers, results = self._layers, tuple(np.empty(len(self._cells)) for _ in fields)
+        place = layers.size, layers.offsets, self._cells, self._reference
+        _interpolate(self._line.unrolled, self._line.powers[0], *place, tuple(map(layers.fetch, fields)), results)
+        return results
+
+
+@compiled
+def _locate(heights: Array, vertices: Array, cells: Array, reference: Array) -> None:
+    cell = 0
+    for n in range(len(heights)):
+        cell, reference[n] = find_cell(heights[n], vertices, vertices, 0.0, cell)
+        cells[n] = cell
+
+
+@compiled
+def _interpolate(
+    line: Unrolled, powers: Array, size: int, offsets: Array, cells: Array, reference: Array,
+    fields: tuple[Array, ...], results: tuple[Array, ...],
+) -> None:  # fmt: skip
+    """Neighbours in a layer mostly have their feet in the same cell, so each such run is one vectorised loop."""
+    n, weights = len(line), np.empty((len(line), size))
+    for first in range(0, len(cells), size):
+        places = reference[first : first + size]
+        for b in range(n):
+            for k in range(size):
+                weight = 0.0
+                for power in range(n - 1, -1, -1):
+                    weight = weight * (places[k] - 0.5) + powers[power, b]
+                weights[b, k] = weight
+        begin = 0
+        while begin < size:
+            cell, end = cells[first + begin], begin + 1
+            while end < size and cells[first + end] == cell:
+                end += 1
+            for f in range(len(fields)):
+                result = results[f][first + begin : first + end]
+                for b in range(n):
+                    source, row = fields[f][offsets[cell * (n - 1) + b] + begin :], weights[b, begin:end]
+                    for k in range(end - begin):
+                        result[k] = (result[k] if b else 0.0) + row[k] * source[k]
+            begin = end
