@@ -11,6 +11,7 @@ from stockloan_fem.spaces.element import element
 from stockloan_fem.spaces.space import triplets
 
 CELLS_BEYOND = 2  # times the domain's cells: for the formula beyond a side, whose kinks no vertex follows
+FREQUENT = 100.0  # jumps in the contract's life
 ROWS_AT_ONCE = 256  # of the matrix, so that memory stays small
 
 
@@ -43,6 +44,9 @@ class JumpIntegral(DiscreteTerm):
         self.steady_source = sides_steady and jumps.relative and not any(map(callable, self._beyond))
         #: On a moving mesh a relative jump takes x to o + (x − o) eᶻ, and an added jump to x + z/s. This is o or s.
         self._motion = np.nan
+        # Frequent jumps are small, and λ would magnify the interpolation's error in U. So only J U − U is interpolated.
+        frequent = not callable(jumps.intensity) and jumps.intensity * mesh.equation.duration > FREQUENT
+        self._as_change = frequent and grid is not space
         if mesh.method.jumps_in_matrix:
             self.in_matrix, self.banded = True, False
             self.pattern, self._entries = self._assembled(mesh.equation.start)
@@ -53,11 +57,17 @@ class JumpIntegral(DiscreteTerm):
     def action(self, t: float, values: Array) -> Array:
         self._update(t)
         lines = _multiplied(self._to_grid, values).reshape(-1, len(self._nodes))
-        return np.asarray(self._intensity(t) * _multiplied(self._from_grid, (lines @ self._within.T).ravel()))
+        landed = lines @ self._within.T
+        if self._as_change:
+            return np.asarray(self._intensity(t) * (values + _multiplied(self._from_grid, (landed - lines).ravel())))
+        return np.asarray(self._intensity(t) * _multiplied(self._from_grid, landed.ravel()))
 
     def transposed_action(self, t: float, weights: Array) -> Array:
         self._update(t)
-        lines = _multiplied(self._from_grid, self._intensity(t) * weights, True).reshape(-1, len(self._nodes))
+        weights = self._intensity(t) * weights
+        lines = _multiplied(self._from_grid, weights, True).reshape(-1, len(self._nodes))
+        if self._as_change:
+            return np.asarray(weights + _multiplied(self._to_grid, (lines @ self._within - lines).ravel(), True))
         return _multiplied(self._to_grid, (lines @ self._within).ravel(), True)
 
     def action_bound(self, t: float) -> float:

@@ -94,6 +94,11 @@ class Operator:
         self.stiffness.set_entries(entries, final)
         self._entries, self.revision = [] if final else entries, self.revision + 1  # they are as large as K
 
+    def multiply_by_mass(self, values: Array) -> Array:
+        if self._mass.lumped:
+            return np.asarray(values * self.weights)
+        return np.column_stack([self._mass.multiply(values[part]) for part in self.slices]).ravel()
+
     def divide_by_mass(self, load: Array) -> Array:
         if self._mass.lumped:
             return np.asarray(load / self.weights)

@@ -8,12 +8,13 @@ import numpy as np
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.pde.equation import Equation, Frame
-from stockloan_fem.problem import Array, Bound, Problem, derivatives, events, expressions
+from stockloan_fem.problem import Array, Bound, Jumps, Problem, derivatives, events, expressions
 from stockloan_fem.problem.structure import Structured
 
 # Péclet numbers: how many standard deviations the drift carries the kink over the contract's life.
 FOLLOW_ABOVE = 2.0
 ADVECT_ABOVE = 10.0
+WIPED_OUT = 1e-2  # of a kink's sharp part, what may be left of it by maturity
 BARRIER_SAMPLES = 65  # times at which to test whether a barrier grows at a constant rate
 MULTIPLES = np.array([0.5, 1.0, 3.0])  # of a state, at which a drift must be in proportion to it
 
@@ -81,7 +82,7 @@ def following_the_kink(equation: Equation, sizes: Array, is_constant: Callable[[
     y = np.array([kinks[:1]])
     travel = abs(equation.drift(start, y).item()) * years
     spread = math.sqrt(2 * equation.diffusion(start, y).item() * years)
-    if travel <= FOLLOW_ABOVE * spread or held_by_exercise(problem, sizes):
+    if travel <= FOLLOW_ABOVE * spread or held_by_exercise(problem, sizes) or smoothed_by_jumps(equation, y):
         return frame
     probes = y * MULTIPLES
     rates = equation.drift(start, probes)[0] / probes[0]
@@ -105,6 +106,17 @@ def following_the_first_state(equation: Equation, points: Array) -> Frame:
         if variance[1:].any() or (travel <= FOLLOW_ABOVE * spread).any():
             return equation.frame
     return Frame((rates[0], *equation.frame.growth[1:])) if np.ptp(rates) < 1e-12 else equation.frame
+
+
+def smoothed_by_jumps(equation: Equation, y: Array) -> bool:
+    """Whether frequent jumps wipe out a kink at the point y. The drift between them then carries nothing sharp, and
+    mostly offsets their mean."""
+    survives, t, years = 1.0, equation.start, equation.duration
+    for term in equation.problem.all_terms:
+        if isinstance(term, Jumps) and not callable(term.intensity) and (y[0, 0] or not term.relative):
+            width = math.sqrt(2 * equation.diffusion(t, y)[0, 0, 0] * years) / (abs(y[0, 0]) if term.relative else 1.0)
+            survives *= term.survival(term.intensity * years, width) if width else 1.0
+    return survives < WIPED_OUT
 
 
 def held_by_exercise(problem: Problem, sizes: Array) -> bool:

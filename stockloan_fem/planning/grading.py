@@ -293,6 +293,8 @@ class AxisGrader:
         if axis and not any(regime.diffusion(equation.start, y)[axis, axis].any() for regime in regimes):
             return [], []  # such a state is left to the characteristics
         found = [front for regime in regimes for front in fronts.trace(regime, axis, y, stretch, ends)]
+        if found and axis == 0 and all(frames.smoothed_by_jumps(regime, y[:, :1]) for regime in regimes):
+            found = []
         alone = equation.dim == len(regimes) == 1 and not persistent
         if found and alone and frames.held_by_exercise(equation.problem, np.abs(y[:, 0])):
             return [], []

@@ -140,6 +140,15 @@ class Jumps(EquationTerm):
         totals = np.bincount(np.repeat(np.arange(len(counts)), drawn), sizes - mean, len(counts))
         return self._landing(x, counts * mean + totals * np.sqrt(counts / np.maximum(drawn, 1)))
 
+    def survival(self, count: float, width: float) -> float:
+        """The part of a feature of this `width` in z that keeps its place and shape through `count` expected jumps.
+
+        They multiply a wave of number k by exp(count · E[e^{ikz} − 1]), and the feature has exp(−k² width²/2) of it.
+        """
+        z, probabilities = self._table
+        k = np.linspace(1.0, 6.0, 200) / width
+        return float(np.exp(count * (np.cos(np.outer(k, z)) @ probabilities - 1) - (k * width) ** 2 / 2).max())
+
     def reach(self, count: float, chance: float) -> Array:
         """The distances down and up that the sum Z of a Poisson number of jumps, of mean `count`, exceeds only with
         the probability `chance`. By Chernoff's bound, P(Z > d) ≤ exp(count · E[e^{sz} − 1] − s d) for every s > 0."""

@@ -18,9 +18,10 @@ from stockloan_fem.operators.projection import initial_values
 from stockloan_fem.operators.transport import Transport
 from stockloan_fem.pde.regime import PDE
 from stockloan_fem.planning.method import Method
-from stockloan_fem.problem import Array, Bound, validation
+from stockloan_fem.problem import Array, Bound, Jumps, validation
 from stockloan_fem.runtime.backend import MPI, PETSc, compiled, stage
 from stockloan_fem.spaces.space import Space
+from stockloan_fem.stepping.anderson import Anderson
 
 KEPT_TRANSPORTS = 3  # enough for a scheme that looks two steps back, as the step's size changes
 KEEP_BELOW = 300_000  # unknowns on a rank; above, memory counts for more, and one transport matrix is kept
@@ -33,6 +34,7 @@ SECOND_ORDER = 0.25
 # Beyond this T ‖L‖, the number of jumps in the contract's life, the bound tightens in proportion: the iteration counts
 # differ from step to step, and leave an error that does not extrapolate.
 FEW_JUMPS = 3.0
+LARGEST_SHIFT = 0.25  # of weight · μ; from 1/2 on, the iteration might amplify short waves
 
 
 @dataclass
@@ -81,6 +83,8 @@ class SemiDiscrete:
         #: Whether there is no obstacle, and no side gives the value.
         self.is_unconstrained = not any(self._obstacles) and not any(m.constraints.exist for m in operator.regimes)
         self._assembled: tuple[float, ...] = ()
+        jumps = ([term for term in pde.equation.problem.all_terms if isinstance(term, Jumps)] for pde in pdes)
+        self._least_intensity = min(sum(j.intensity for j in own if not callable(j.intensity)) for own in jumps)
 
     def split(self, values: Array) -> list[Array]:
         """Each regime's entries of an array, as views. `joined` is the inverse."""
@@ -96,7 +100,7 @@ class SemiDiscrete:
         If they include an explicit step, `explicit` is its length, so that values beyond a side can take it too.
         """
         if self._method.transport == "galerkin":
-            return self.joined([self.operator.regimes[0].mass.multiply(part) for part in self.split(values)])
+            return self.operator.multiply_by_mass(values)
         parts = enumerate(self.split(values))
         return self.joined([self._transport(k, early, size).apply(part, early + size, explicit) for k, part in parts])
 
@@ -167,7 +171,6 @@ class SemiDiscrete:
 
         If `known` holds no part of λ, the multiplier acts for the whole step, whose length `years` then gives.
         """
-        self._set_matrix(weight, t)
         if t != self.time or not self.sweep_order:
             self.iterations = 0
             self.set_obstacles(t)
@@ -182,8 +185,15 @@ class SemiDiscrete:
             self.system.revise()
 
     def _iterate(self, known: Array, weight: float, t: float) -> None:
-        """The fixed-point iteration for the terms that are not in the matrix."""
+        """The fixed-point iteration for the terms that are not in the matrix.
+
+        Jumps leave a smooth value nearly as it is, so L ≈ ν there. The iteration therefore lags only L − μ, with
+        μ ≤ ν, and moves μ M to the matrix. That is the same system with both sides divided by 1 − weight · μ.
+        """
+        self.operator.update(t)
         contraction, life = weight * self.operator.iterated_bound(t), self.pdes[0].equation.duration
+        shift = min(weight * self._least_intensity, LARGEST_SHIFT) if life else 0.0
+        self.system.years /= 1 - shift
         allowed = ITERATION_ERROR
         if life:
             allowed = min(allowed, SECOND_ORDER * (weight / life) ** 2)
@@ -191,10 +201,11 @@ class SemiDiscrete:
         start, arrays = self.value.copy(), self.system.arrays
         if life and contraction < 0.5:  # a first guess: `known` usually holds about half the step's change
             self.value[:] = np.clip(2 * self.divide_by_mass(known) - start, arrays.lower, arrays.upper)
-        least, stalled = math.inf, 0
+        least, stalled, anderson = math.inf, 0, Anderson(1 / (self.system.scale + np.abs(start)), self._space.comm)
         for _ in range(MAX_ITERATIONS):
             guess = self.value.copy()
-            self._solve_once(known, weight, t)
+            lagged = known - shift * self.operator.multiply_by_mass(guess) if shift else known
+            self._solve_once(lagged / (1 - shift), weight / (1 - shift), t)
             changes = np.array([_largest_change(self.value, old, self.system.scale) for old in (guess, start)])
             self._space.comm.Allreduce(MPI.IN_PLACE, changes, MPI.MAX)
             if changes[0] < 1e-12 or changes[0] * contraction <= allowed * changes[1]:
@@ -202,6 +213,7 @@ class SemiDiscrete:
             least, stalled = min(least, changes[0]), 0 if changes[0] < least else stalled + 1
             if stalled > MOST_STALLED:
                 break
+            self.value[:] = anderson.next(guess, self.value)
         cure = "take more steps" if self._method.numerics.fixed else "ask for a smaller tolerance, to get more steps"
         cure = cure if life else "a steady state needs L to be smaller than the discount rate plus the intensity"
         raise SolveError(f"the iteration on the jumps or further terms did not settle in the step to t = {t:g}: {cure}")
@@ -215,6 +227,7 @@ class SemiDiscrete:
                 mesh.constraints.replace_loads(t, rhs[part])
 
     def _solve_once(self, known: Array, weight: float, t: float) -> None:
+        self._set_matrix(weight, t)
         self._set_rhs(known, weight, t)
         try:
             iterations, self.residual = self.system.solved_by(self._solver)
