@@ -61,7 +61,9 @@ class Hierarchy:
         # Crank–Nicolson's error in a front's position goes as Pe³/steps². Characteristics err only at its start.
         characteristics = method.transport == "characteristics"
         for_fronts = grading.peclet ** (1.0 if characteristics else 1.5)
-        self._counts = plan.time_grid.first_counts(max(steps, round(for_fronts), tuning.FEWEST_STEPS, method.fewest_steps))
+        self._counts = plan.time_grid.first_counts(
+            max(steps, round(for_fronts), tuning.FEWEST_STEPS, method.fewest_steps)
+        )
         # Nothing smooths the exercise boundary along an advected state, so interpolation between lines of nodes would
         # be the largest error. So a line is laid through each point.
         self._axes = list(grading.axes)
@@ -142,15 +144,14 @@ def _refinement_rules(domain: Domain, degenerate: Sequence[int]) -> list[tuning.
     if domain.dim == 1:
         return [tuning.INTERVAL]
     findings, states, sheared = domain.findings, domain.equation.problem.states, bool(domain.grading.shear)
-    oblique = findings.unaligned or findings.oblique
+    kinked = [bool(state.kinks or findings.unaligned or findings.oblique) for state in states]
     others = [
-        tuning.UNALIGNED if states[axis].kinks or oblique else tuning.ADVECTED if axis in degenerate else tuning.SMOOTH_STATE
-        for axis in range(1, domain.dim)
+        tuning.UNALIGNED if axis in degenerate or kinked[axis] else tuning.SMOOTH_STATE for axis in range(1, domain.dim)
     ]
     if len(states[0].slanting_kinks) > sheared:  # a sheared mesh can follow one oblique kink only
-        others[0] = tuning.ADVECTED if others[0] == tuning.ADVECTED and not sheared and domain.equation.problem.barriers else tuning.UNALIGNED
+        cornered = 0 in domain.equation.problem.barriers and 1 in degenerate and not kinked[1]
+        others[0] = tuning.BESIDE_BARRIER if cornered else tuning.UNALIGNED
     elif sheared and not findings.unaligned:
         others[0] = tuning.SHEARED
-    elif others[0] == tuning.ADVECTED:
-        others[0] = tuning.UNALIGNED
-    return [tuning.UNALIGNED if {tuning.UNALIGNED, tuning.ADVECTED} & set(others) else tuning.ALIGNED, *others]
+    aligned = not {tuning.UNALIGNED, tuning.BESIDE_BARRIER} & set(others)
+    return [tuning.ALIGNED if aligned else tuning.UNALIGNED, *others]

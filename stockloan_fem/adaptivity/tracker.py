@@ -106,7 +106,7 @@ class Tracker:
         return np.asarray(tuning.EXTRA_ON_KINK * min(meetings.sum(), 1.0) ** 0.5 * cells / (cells.sum() or 1.0))
 
     def _cells_across(self, axis: int, visits: Array, moments: Array) -> ExtraCells:
-        """Along a further state. A boundary that hardly moves from line to line needs fewer cells than one that does."""
+        """Along a further state. A boundary that hardly moves from line to line needs few cells."""
         z, between = self._z[axis], (visits[1:] + visits[:-1]) / 2
         with np.errstate(invalid="ignore"):
             shift = np.nan_to_num(np.abs(np.diff(moments / visits)) / self._smooth_width, nan=0.5)
@@ -154,7 +154,10 @@ def _add_visits(
                         nearest[j, i] = min(nearest[j, i], to_gaps[point, i] + to_lines[point, j])
                 visit = (late - early) * (np.exp(-nearest[j, i] / (4 * late**2)) + FAR_BOUNDARY)
                 visits[i] += visit * weights[j]
-                meet_left, meet_right = lower[first + i] >= upper[first + i], lower[first + i + 1] >= upper[first + i + 1]
+                meet_left, meet_right = (
+                    lower[first + i] >= upper[first + i],
+                    lower[first + i + 1] >= upper[first + i + 1],
+                )
                 if meet_left != meet_right and not on_kink[i + meet_right]:
                     details[i] += visit * weights[j]
                 for axis in range(len(entries)):

@@ -115,15 +115,11 @@ class UnconstrainedSolver:
 
     def __init__(self, system: ObstacleSystem) -> None:
         # A matrix of blocks has no entries between ranks, so each rank factors its own part.
-        self._on_rank = bool(system.blocks)
-        self._solver, self._revision = None, -1
+        self._solver = _create_ksp(system.matrix.getDiagonalBlock() if system.blocks else system.matrix, system.large)
 
     def solve(self, system: ObstacleSystem) -> Array:
-        if self._revision != system.revision:
-            matrix = system.matrix.getDiagonalBlock() if self._on_rank else system.matrix
-            self._solver, self._revision = self._solver or _create_ksp(matrix, system.large), system.revision
-        u = np.zeros(len(system.active))
-        comm = self._solver.getComm()
+        u, comm = np.zeros(len(system.active)), self._solver.getComm()
         rhs, solution = (PETSc.Vec().createWithArray(array, comm=comm) for array in (system.arrays.rhs, u))
-        _solve(self._solver, rhs, solution)
+        if len(u) or not system.blocks:
+            _solve(self._solver, rhs, solution)
         return u

@@ -51,7 +51,7 @@ class LinearLineSolver:
         return u
 
 
-@compiled
+@inlined
 def _solve_linear(
     cell: Unrolled, starts: Array, entries: Array, factors: Array, free: Array, new_matrix: bool, rhs: Array, u: Array
 ) -> None:

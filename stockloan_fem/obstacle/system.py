@@ -47,7 +47,14 @@ class ObstacleSystem:
     as its active set: 1 on the lower obstacle, −1 on the upper and 0 between.
     """
 
-    def __init__(self, matrix: PETSc.Mat, weights: Array, scale: float, blocks: Blocks | None = None, sparsity: tuple[Array, Array] | None = None) -> None:
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        weights: Array,
+        scale: float,
+        blocks: Blocks | None = None,
+        sparsity: tuple[Array, Array] | None = None,
+    ) -> None:
         """Start from the pattern of `matrix`, which is block diagonal if `blocks` are given. It may share the arrays
         of its `sparsity`."""
         self.comm, self.scale, self.blocks = matrix.getComm().tompi4py(), scale, blocks

@@ -6,17 +6,18 @@ The innermost loops run across the lines, in vector instructions. The length of 
 """
 
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime.backend import compiled
+from stockloan_fem.runtime.backend import inlined
 from stockloan_fem.spaces.element import Unrolled
 
 
-@compiled
+@inlined
 def multiply(cell: Unrolled, blocks: Array, u: Array, out: Array) -> None:
     p, (planes, _, rows, width) = len(cell), u.shape
     for plane in range(planes):
         for row in range(rows):
             matrix = blocks[plane % blocks.shape[0], row % blocks.shape[1]]
-            out[plane, 0, row] = 0.0
+            for k in range(width):
+                out[plane, 0, row, k] = 0.0
             for c in range(len(matrix)):
                 for a in range(p + 1):
                     result = out[plane, c * p + a, row]
@@ -27,13 +28,14 @@ def multiply(cell: Unrolled, blocks: Array, u: Array, out: Array) -> None:
                         result[k] = total
 
 
-@compiled
+@inlined
 def multiply_uniform(cell: Unrolled, block: Array, u: Array, out: Array) -> None:
     """As `multiply`, where every cell has the same `block`."""
     p, (planes, length, rows, width) = len(cell), u.shape
     for plane in range(planes):
         for row in range(rows):
-            out[plane, 0, row] = 0.0
+            for k in range(width):
+                out[plane, 0, row, k] = 0.0
             for first in range(0, length - 1, p):
                 for a in range(p + 1):
                     result = out[plane, first + a, row]
@@ -44,7 +46,7 @@ def multiply_uniform(cell: Unrolled, block: Array, u: Array, out: Array) -> None
                         result[k] = total
 
 
-@compiled
+@inlined
 def multiply_along_first(cell: Unrolled, block: Array, u: Array, out: Array) -> None:
     """As `multiply_uniform`, along the first state, for values shaped (lines, nodes of a line)."""
     p = len(cell)
@@ -59,7 +61,7 @@ def multiply_along_first(cell: Unrolled, block: Array, u: Array, out: Array) -> 
                 result[a] = carried = total
 
 
-@compiled
+@inlined
 def factor(cell: Unrolled, blocks: Array, weight: float, factors: Array) -> None:
     """LU of I − weight · L, without pivoting and with reciprocal pivots. A cell's last diagonal entry is left as the
     Schur complement, which the next cell adds to its first."""
@@ -85,7 +87,7 @@ def factor(cell: Unrolled, blocks: Array, weight: float, factors: Array) -> None
                                 lu[c, a, b, k] -= lu[c, a, pivot, k] * lu[c, pivot, b, k]
 
 
-@compiled
+@inlined
 def substitute(cell: Unrolled, factors: Array, u: Array) -> None:
     """Solve with the `factors`. On entry u is the right-hand side."""
     p, (planes, length, rows, width) = len(cell), u.shape

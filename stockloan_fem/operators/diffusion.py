@@ -71,7 +71,9 @@ class ConvectionDiffusion(DiscreteTerm):
         return matrices
 
 
-def mend_degenerate_rows(dim: int, coefficients: Array, matrices: Array, assemble: Callable[[Array, Array], Array]) -> None:
+def mend_degenerate_rows(
+    dim: int, coefficients: Array, matrices: Array, assemble: Callable[[Array, Array], Array]
+) -> None:
     """At a node where Aᵢᵢ = 0, the equation has no second derivative in the state i at all.
 
     The quadrature would leave a trace of the mixed derivative in that row, which is unstable without diffusion.

@@ -12,7 +12,7 @@ from stockloan_fem.spaces.space import triplets
 
 CELLS_BEYOND = 2  # times the domain's cells: for the formula beyond a side, whose kinks no vertex follows
 FREQUENT = 100.0  # jumps in the contract's life
-ROWS_AT_ONCE = 256  # of the matrix, so that memory stays small
+ROWS_AT_ONCE = 128  # of the matrix, so that memory stays small
 
 
 class JumpIntegral(DiscreteTerm):
@@ -57,7 +57,7 @@ class JumpIntegral(DiscreteTerm):
     def action(self, t: float, values: Array) -> Array:
         self._update(t)
         lines = _multiplied(self._to_grid, values).reshape(-1, len(self._nodes))
-        landed = lines @ self._within.T
+        landed = np.hstack([lines[:, columns] @ block.T for _, columns, block in self._blocks])
         if self._as_change:
             return np.asarray(self._intensity(t) * (values + _multiplied(self._from_grid, (landed - lines).ravel())))
         return np.asarray(self._intensity(t) * _multiplied(self._from_grid, landed.ravel()))
@@ -66,9 +66,10 @@ class JumpIntegral(DiscreteTerm):
         self._update(t)
         weights = self._intensity(t) * weights
         lines = _multiplied(self._from_grid, weights, True).reshape(-1, len(self._nodes))
-        if self._as_change:
-            return np.asarray(weights + _multiplied(self._to_grid, (lines @ self._within - lines).ravel(), True))
-        return _multiplied(self._to_grid, (lines @ self._within).ravel(), True)
+        sent = -lines if self._as_change else np.zeros_like(lines)
+        for rows, columns, block in self._blocks:
+            sent[:, columns] += lines[:, rows] @ block
+        return np.asarray(_multiplied(self._to_grid, sent.ravel(), True) + (weights if self._as_change else 0.0))
 
     def action_bound(self, t: float) -> float:
         return float(np.max(self._intensity(t), initial=0.0))
@@ -98,21 +99,32 @@ class JumpIntegral(DiscreteTerm):
             for end, row in enumerate(outer)
         ]
         breaks = np.concatenate([self._vertices, *(row for row in outer if row is not None)])
-        batches = np.split(self._nodes, range(ROWS_AT_ONCE, len(self._nodes), ROWS_AT_ONCE))
-        self._within, *self._weights_beyond = map(np.vstack, zip(*(self._rows(x, breaks, outer) for x in batches)))
+        #: J, as batches of rows with the columns that they reach. Narrow jumps reach few.
+        self._blocks, beyond = list[tuple[slice, slice, Array]](), []
+        for first in range(0, len(self._nodes), ROWS_AT_ONCE):
+            rows = slice(first, first + ROWS_AT_ONCE)
+            within, *outside = self._rows(self._nodes[rows], breaks, outer)
+            reached = np.flatnonzero(within.any(axis=0))
+            columns = slice(reached[0], reached[-1] + 1) if len(reached) else slice(0)
+            self._blocks.append((rows, columns, within[:, columns].copy()))
+            beyond.append(outside)
+        self._weights_beyond = list(map(np.vstack, zip(*beyond)))
 
     def _assembled(self, t: float) -> tuple[tuple[Array, Array], Array]:
         """The pattern and the entries of −M λ J."""
         self._update(t)
         space, grid, length = self.mesh.space, self._grid, len(self._nodes)
         lines = (grid.offset + np.arange(0, grid.size, length))[:, None] + np.arange(length)
-        matrix = grid.matrix(lines.repeat(length, axis=0).astype(PETSc.IntType), np.tile(self._within, (len(lines), 1)))
+        within = np.zeros((length, length))
+        for rows, columns, block in self._blocks:
+            within[rows, columns] = block
+        matrix = grid.matrix(lines.repeat(length, axis=0).astype(PETSc.IntType), np.tile(within, (len(lines), 1)))
         if self._from_grid is not None:
             matrix = self._from_grid.matMult(matrix.matMult(self._to_grid))
         matrix.diagonalScale(space.wrap(np.array(self.mesh.rate(self._jumps.intensity, t))), None)
-        rows, columns, entries = triplets(self.mesh.mass.matrix.matMult(matrix))
+        *pattern, entries = triplets(self.mesh.mass.matrix.matMult(matrix))
         kept = entries != 0
-        return (rows[kept], columns[kept]), -entries[kept]
+        return (pattern[0][kept], pattern[1][kept]), -entries[kept]
 
     def _from_outside(self, t: float) -> Array:
         """The part of E[U after a jump] that the sides' formulas give, with a row for each line."""

@@ -28,7 +28,12 @@ class Mass:
         cells, space = self.cells, self._space
         on_side = space.on_side(side.axis, side.end, cells.nodes)
         if side.axis not in cells.axes:  # the weights are products of one for each state
-            return side.normal * on_side * self.weights / (space.element.weights[0] * space.side_width(side.axis, side.end))
+            return (
+                side.normal
+                * on_side
+                * self.weights
+                / (space.element.weights[0] * space.side_width(side.axis, side.end))
+            )
         chosen = np.flatnonzero(on_side[cells.connectivity[:, : cells.element.vertices]].any(axis=1))
         return self._added_up(self.assembler.moments(cells, cells.axes.index(side.axis), chosen), chosen)
 

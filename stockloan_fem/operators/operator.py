@@ -23,7 +23,9 @@ SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 def local_terms(mesh: Discretisation) -> list[DiscreteTerm]:
     """The terms of the differential equation: the weak form, the cash flow, and the sides with a given slope."""
     flow = mesh.equation.problem.cash_flow
-    sides = [Neumann(mesh, side) for side in mesh.coefficients.neumann_sides if side.axis not in mesh.method.alternating]
+    sides = [
+        Neumann(mesh, side) for side in mesh.coefficients.neumann_sides if side.axis not in mesh.method.alternating
+    ]
     return [ConvectionDiffusion(mesh), *([CashFlow(mesh)] if callable(flow) or flow else []), *sides]
 
 
@@ -64,8 +66,8 @@ class Operator:
         self.constrained = np.concatenate([count * mesh.constraints.rows + k for k, mesh in enumerate(regimes)])
         #: What the matrix falls into, if the block solvers can take it.
         self.blocks = self._space.blocks._replace(values=count) if self._space.blocks and banded else None
-        in_lines, patterns = self.blocks and self.blocks.are_plain_lines, _side_by_side(patterns)
-        self.stiffness = LineMatrix(self._space, patterns) if in_lines else GeneralMatrix(self._space, patterns, count)
+        in_lines, joint = self.blocks and self.blocks.are_plain_lines, _side_by_side(patterns)
+        self.stiffness = LineMatrix(self._space, joint) if in_lines else GeneralMatrix(self._space, joint, count)
         self._entries: list[Array] = []
         #: The diagonal of M if it is lumped, and else its row sums.
         self.weights = self._mass.weights.repeat(count) if count > 1 else self._mass.weights
@@ -114,7 +116,7 @@ class Operator:
         bounds = np.zeros(len(self.regimes))
         for part, term in self.iterated:
             bounds[part] += term.action_bound(t)
-        return float(self._space.comm.allreduce(bounds.max(), MPI.MAX))
+        return float(self._space.comm.allreduce(float(bounds.max()), MPI.MAX))
 
     def nonlocal_rate(self, t: float, values: Array) -> Array | None:
         """What jumps, switching and further terms add to dU/dτ, if there are any. It includes their −λ U."""

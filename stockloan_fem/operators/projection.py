@@ -7,12 +7,14 @@ import numpy as np
 from stockloan_fem.operators.discretisation import Discretisation
 from stockloan_fem.pde.equation import Equation
 from stockloan_fem.problem import Array, events
+from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.spaces.space import Space
 
 # By the cells' dimension: into how many parts each edge is split, in order to integrate across a kink.
 PARTS = {1: 48, 2: 5, 3: 2}
 PARTS_OF_A_ROW = {1: 24, 2: 3}  # for the cells of independent lines or planes, of which there are many
 MORE_PARTS_IF_OBLIQUE = {1: 1, 2: 4, 3: 2}  # a factor, for a discontinuity that slants across the cells
+BATCH = 30_000  # quadrature points at a time, which then stay in the cache
 
 
 def sampled(equation: Equation, space: Space, owned: Array, t: float, x: Array) -> Array:
@@ -70,12 +72,15 @@ def _project(mesh: Discretisation, function: events.Surface) -> Array:
     parts = PARTS[element.dim] if element.dim == space.dim else PARTS_OF_A_ROW[element.dim]
     slants = mesh.method.oblique_discontinuity
     reference, weights = element.rule(3, parts * (MORE_PARTS_IF_OBLIQUE[element.dim] if slants else 1))
-    points, weights = cells.quadrature(reference, weights, rough)
-    table = element.tabulate(reference)
-    if cells.thickness is not None:
-        weights = weights * cells.thickness[rough, None]
-    missed = function(points).reshape(weights.shape) - by_cell[rough] @ table.T
-    load = space.scatter(cells.numbering[nodes[rough]].ravel(), ((missed * weights) @ table).ravel())
+    table, by_node = element.tabulate(reference), np.empty((len(rough), nodes.shape[1]))
+    batches = space.comm.allreduce(len(rough) * len(weights) // BATCH + 1, MPI.MAX)
+    for places in np.array_split(np.arange(len(rough)), batches):
+        points, scaled = cells.quadrature(reference, weights, chosen := rough[places])
+        if cells.thickness is not None:
+            scaled = scaled * cells.thickness[chosen, None]
+        missed = function(points).reshape(scaled.shape) - by_cell[chosen] @ table.T
+        by_node[places] = (missed * scaled) @ table
+    load = space.scatter(cells.numbering[nodes[rough]].ravel(), by_node.ravel())
     correction = mesh.mass.divide(load)
     # On a side, the equation may hold without diffusion, and nothing would even out a correction there.
     correction[space.on_side(0, 0, space.nodes) | space.on_side(0, 1, space.nodes)] = 0.0

@@ -101,7 +101,7 @@ def _add_entries(
     return True
 
 
-@compiled
+@inlined
 def _multiply_lines(cell: Unrolled, length: int, entries: Array, u: Array, product: Array) -> None:
     lines = len(u) // length
     for line in range(lines):

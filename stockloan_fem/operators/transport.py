@@ -24,7 +24,9 @@ class Transport:
     A path that crosses a barrier ends there.
     """
 
-    def __init__(self, mesh: Discretisation, sides: Sequence[Side], time: float, size: float, as_matrix: bool = False) -> None:
+    def __init__(
+        self, mesh: Discretisation, sides: Sequence[Side], time: float, size: float, as_matrix: bool = False
+    ) -> None:
         space, mass, velocity = mesh.space, mesh.mass, mesh.velocity
         assert velocity is not None
         self._space, self._mass, self._equation, self._velocity = space, mass, mesh.equation, velocity
@@ -76,7 +78,9 @@ class Transport:
             return self._space.basis(points)
         return self._space.basis_along(self._velocity.axes, points)
 
-    def _weights(self, origins: Array, feet: Array, shear: Array | float, sides: Sequence[Side], wanted: bool) -> tuple[Array, Array]:
+    def _weights(
+        self, origins: Array, feet: Array, shear: Array | float, sides: Sequence[Side], wanted: bool
+    ) -> tuple[Array, Array]:
         """Move the `feet` into the domain and note the sides' increments. If `wanted`, return the basis there."""
         space, axes = self._space, self._velocity.axes
         leaving = ((feet[k] < space.box[k, 0]) | (feet[k] > space.box[k, 1]) for k in axes)

@@ -144,7 +144,9 @@ def _steps_for_jumps(pde: PDE, domain: Domain) -> float:
     return 1.5 * equation.duration * max(equation.intensity(t, domain.probes).max() for t in pde.timing.samples)
 
 
-def _why_not_split(numerics: Numerics, domain: Domain, pdes: Sequence[PDE], axes: Sequence[int], steps_for_jumps: float) -> str | None:
+def _why_not_split(
+    numerics: Numerics, domain: Domain, pdes: Sequence[PDE], axes: Sequence[int], steps_for_jumps: float
+) -> str | None:
     """What keeps the operator from falling into parts along the first state and along each of these `axes`."""
     if not domain.is_tensor or numerics.quadrature != "lobatto" or numerics.scheme != "finite-element":
         return 'needs finite elements with quadrature = "lobatto", and no mesh file'

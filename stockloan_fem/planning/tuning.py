@@ -95,7 +95,7 @@ INTERVAL = RefinementRule(1.2, 2.0, 5.0, 1.6, (64, 16))
 # With several states, a level with twice the cells and steps would cost eight times as much or more.
 UNALIGNED = RefinementRule(1.2, 1.5, 2.5, 1.4, (3, 3))  # a kink runs through the cells, or is advected and stays sharp
 ALIGNED = RefinementRule(1.2, 1.5, 4.0, 1.25, (64, 16))  # the first state, with vertices on all its kinks
-ADVECTED = RefinementRule(0.6, 1.4, 1.0, 1.3, (3, 3))
+BESIDE_BARRIER = RefinementRule(0.6, 1.4, 1.0, 1.3, (3, 3))  # advected, where a barrier cuts off most of the kink
 SHEARED = RefinementRule(0.5, 1.5, 1.0, 1.3, (64, 16))  # the second state, if the mesh follows the kink
 SMOOTH_STATE = RefinementRule(0.6, 1.4, 0.0, 1.35, (16, 8))  # it diffuses and makes no kink, as a variance or a rate
 

@@ -158,6 +158,7 @@ def _statistics(parts: Sequence[WeightedLevel], estimate: Estimate | None) -> di
         "coordinates": list(plan.domain.equation.coordinates),
         "mesh_growth": [float(rate) for rate in plan.domain.equation.frame.growth],
         "transport": plan.method.transport,
+        "time_scheme": scheme if isinstance(scheme := plan.method.time_scheme, str) else type(scheme).__name__,
         "levels": estimate.levels if estimate else 1,
         "extrapolated": len(parts) > 1,
         "residual": finest.residual,

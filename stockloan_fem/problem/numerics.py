@@ -100,7 +100,10 @@ class Numerics:
             (fitted and self.degree not in (None, 1), 'scheme = "fitted-volume" has degree 1: drop degree'),
             (fitted and self.quadrature == "gauss", 'scheme = "fitted-volume" is lumped: drop quadrature'),
             (fitted and advects, 'scheme = "fitted-volume" treats the drift in its fluxes: drop transport'),
-            (self.time_scheme not in (None, "theta") and self.theta != 0.5, 'theta needs time_scheme = "theta": drop one'),
+            (
+                self.time_scheme not in (None, "theta") and self.theta != 0.5,
+                'theta needs time_scheme = "theta": drop one',
+            ),
             (self.penalty and self.obstacle_solver != "penalty", 'penalty needs obstacle_solver = "penalty"'),
             (self.omega and self.obstacle_solver != "psor", 'omega needs obstacle_solver = "psor"'),
             (self.omega and self.omega >= 2, f"omega = {self.omega} diverges: give a number between 0 and 2"),

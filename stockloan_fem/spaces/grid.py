@@ -132,7 +132,10 @@ class Grid(Space):
     def cells_along(self, axes: Sequence[int]) -> Cells:
         if len(axes) == self.dim:
             return self.cells
-        block, others = self._connectivity(axes, self.degree * np.arange(len(self.axes[axes[-1]]) - 1)), self._order[len(axes) :]
+        block, others = (
+            self._connectivity(axes, self.degree * np.arange(len(self.axes[axes[-1]]) - 1)),
+            self._order[len(axes) :],
+        )
         firsts = np.arange(0, self.size, block.max() + 1, dtype=np.int32)
         connectivity = (firsts[:, None, None] + block).reshape(-1, block.shape[1])
         across = tensor_indices([*(len(self.axis_nodes[axis]) for axis in others[:-1]), len(self._layers)])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime.backend import MPI, PETSc, Vector, compiled
+from stockloan_fem.runtime.backend import MPI, PETSc, Vector, compiled, inlined
 from stockloan_fem.spaces.element import TensorElement, Unrolled
 from stockloan_fem.spaces.searching import find_cell
 
@@ -21,7 +21,10 @@ class Layers:
             numbers = np.add.outer(offsets[wanted], np.arange(size, dtype=PETSc.IntType)).ravel()
             self._owned, self._count, self.offsets = Vector(comm, owned), len(numbers), np.zeros_like(offsets)
             self.offsets[wanted] = size * np.arange(len(wanted))
-            indices, fetched = PETSc.IS().createGeneral(numbers, comm=MPI.COMM_SELF), Vector(MPI.COMM_SELF, len(numbers))
+            indices, fetched = (
+                PETSc.IS().createGeneral(numbers, comm=MPI.COMM_SELF),
+                Vector(MPI.COMM_SELF, len(numbers)),
+            )
             self._scatter = PETSc.Scatter().create(self._owned.vec, indices, fetched.vec, None)
 
     def fetch(self, owned: Array) -> Array:
@@ -43,7 +46,13 @@ class Columns:
     def interpolate(self, fields: Sequence[Array]) -> Sequence[Array]:
         """Collective."""
         layers, results = self._layers, tuple(np.empty(len(self._cells)) for _ in fields)
-        place = layers.size, layers.offsets, self._cells, self._reference
+        place = (
+            layers.size,
+            layers.offsets,
+            self._cells,
+            self._reference,
+            np.empty((len(self._line.nodes), layers.size)),
+        )
         _interpolate(self._line.unrolled, self._line.powers[0], *place, tuple(map(layers.fetch, fields)), results)
         return results
 
@@ -56,13 +65,13 @@ def _locate(heights: Array, vertices: Array, cells: Array, reference: Array) -> 
         cells[n] = cell
 
 
-@compiled
+@inlined
 def _interpolate(
     line: Unrolled, powers: Array, size: int, offsets: Array, cells: Array, reference: Array,
-    fields: tuple[Array, ...], results: tuple[Array, ...],
+    weights: Array, fields: tuple[Array, ...], results: tuple[Array, ...],
 ) -> None:  # fmt: skip
     """Neighbours in a layer mostly have their feet in the same cell, so each such run is one vectorised loop."""
-    n, weights = len(line), np.empty((len(line), size))
+    n = len(line)
     for first in range(0, len(cells), size):
         places = reference[first : first + size]
         for b in range(n):
@@ -77,9 +86,14 @@ def _interpolate(
             while end < size and cells[first + end] == cell:
                 end += 1
             for f in range(len(fields)):
-                result = results[f][first + begin : first + end]
-                for b in range(n):
-                    source, row = fields[f][offsets[cell * (n - 1) + b] + begin :], weights[b, begin:end]
-                    for k in range(end - begin):
-                        result[k] = (result[k] if b else 0.0) + row[k] * source[k]
+                _combine(line, weights, begin, end, fields[f], offsets[cell * (n - 1) :], results[f][first:])
             begin = end
+
+
+@inlined
+def _combine(line: Unrolled, weights: Array, begin: int, end: int, field: Array, offsets: Array, result: Array) -> None:
+    for k in range(np.uint64(begin), np.uint64(end)):
+        total = 0.0
+        for b in range(len(line)):
+            total += weights[b, k] * field[np.uint64(offsets[b]) + k]
+        result[k] = total

@@ -96,7 +96,7 @@ class Space(abc.ABC):
         return int(self.nodes.shape[1])
 
     def cells_along(self, axes: Sequence[int]) -> Cells:
-        """The cells of a matrix that couples nodes along these states only: on a tensor mesh, of its lines or planes."""
+        """The cells of a matrix that couples nodes along these states only, such as those of a grid's lines."""
         return self.cells
 
     @abc.abstractmethod

@@ -22,7 +22,8 @@ class Transposition:
         """`counts` are the nodes along each state in the order of the numbering, and the lines' state is at `position`.
         This rank owns `size` nodes."""
         length, rows, width = counts[position], math.prod(counts[1:position]), counts[0]
-        self.shape, self._scatter = (size // (length * rows * width), length, rows, width), None
+        self.shape: tuple[int, ...] = size // (length * rows * width), length, rows, width
+        self._scatter: PETSc.Scatter | None = None
         if crosses:
             layer = np.arange(rows * width, dtype=PETSc.IntType).reshape(rows, width)
             mine = np.array_split(layer, comm.size, axis=int(rows == 1))[comm.rank]

@@ -87,7 +87,10 @@ def _on_restart(equation: SemiDiscrete, step: Step, state: StepState) -> Rates:
     if step.theta == 1:
         return Rates(explicit, dict.fromkeys(equation.sweep_order, zero), zero)
     # Where U is prescribed, the multiplier makes up for any change in the coefficients.
-    total, free = _total(_kept(equation, state)) if step.mild else zero, equation.rate(equation.value, step.just_before_late)
+    total, free = (
+        _total(_kept(equation, state)) if step.mild else zero,
+        equation.rate(equation.value, step.just_before_late),
+    )
     first = np.where(equation.prescribed(), total - explicit - sum(others.values()), free)
     multiplier = np.where(equation.system.active, first - free, 0.0)
     return Rates(explicit, {axis: others.get(axis, first) for axis in equation.sweep_order}, multiplier)
@@ -99,7 +102,9 @@ def _kept(equation: SemiDiscrete, state: StepState) -> Rates:
 
 
 def _at_feet(equation: SemiDiscrete, step: Step, rates: Rates) -> Rates:
-    explicit, *along, multiplier = equation.at_feet([rates.explicit, *rates.along.values(), rates.multiplier], step.early, step.size)
+    explicit, *along, multiplier = equation.at_feet(
+        [rates.explicit, *rates.along.values(), rates.multiplier], step.early, step.size
+    )
     return Rates(explicit, dict(zip(rates.along, along)), multiplier)
 
 

@@ -98,7 +98,9 @@ class Evolution:
                 snapshot = self._snapshots[k]
                 if k > first or t <= snapshot.time:
                     return snapshot.value_before_events(x)
-                return events.admissible(snapshot.problem, snapshot.time + events.INSTANT, x, snapshot.value_after_events(x))
+                return events.admissible(
+                    snapshot.problem, snapshot.time + events.INSTANT, x, snapshot.value_after_events(x)
+                )
         chosen = list(range(max(min(after - 2, last - 3), first), last + 1))[:4]
         # A snapshot's nodal values are those after its date's events, which for the period's end lie outside it.
         nodal = [self._snapshots[k].fields.value for k in chosen]

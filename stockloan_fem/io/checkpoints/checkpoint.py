@@ -21,6 +21,7 @@ from stockloan_fem.io.cases.case import Case
 from stockloan_fem.io.checkpoints import first_format, identity
 from stockloan_fem.io.checkpoints.store import Store
 from stockloan_fem.planning.level import Level
+from stockloan_fem.planning.plan import make_plan
 from stockloan_fem.planning.timegrid import Run
 from stockloan_fem.problem import Array, Problem
 from stockloan_fem.problem.numerics import Numerics
@@ -101,7 +102,7 @@ class Checkpoints:
             return march(stepper, observers)
         problem = stepper.level.plan.request.problem
         if self._problem is None and self._fixed:
-            stepper = self._on_saved_level(stepper)
+            stepper = self._on_saved_level(self._with_saved_scheme(stepper))
             # Drop a recorder that missed the steps before the interruption. Saving the results then solves again.
             saved = {name for solve in self._solves.values() for name in solve["records"]}
             observers = [o for o in observers if not (self._unused and isinstance(o, Recorder) and o.name not in saved)]
@@ -177,6 +178,16 @@ class Checkpoints:
             return False
         self._saved = content
         return True
+
+    def _with_saved_scheme(self, stepper: Stepper) -> Stepper:
+        """An unsplit stepper, if the checkpoint is from a run that did not alternate directions as this one would."""
+        level, saved = stepper.level, [solve["level"].get("sweep_order") for solve in self._solves.values()]
+        if not (level.plan.method.sweep_order and saved) or any(saved):
+            return stepper
+        self._tell('going on with the checkpoint\'s time_scheme = "theta"')
+        request = level.plan.request
+        numerics = dataclasses.replace(request.numerics, time_scheme="theta")
+        return Stepper(dataclasses.replace(level, plan=make_plan(dataclasses.replace(request, numerics=numerics))))
 
     def _on_saved_level(self, stepper: Stepper) -> Stepper:
         """A stepper on the saved mesh and steps of a fixed discretisation, if this release grades them otherwise."""

@@ -47,6 +47,8 @@ def with_defaults(saved: dict[str, Any]) -> dict[str, Any]:
 def _keys(case: Case) -> dict[str, Any]:
     tables = as_tables(case.contract, case.market, Numerics(**case.numerics), case.report)
     del tables["numerics"]["time_limit"]
+    if tables["numerics"].get("time_scheme") == "theta":  # earlier releases left it out; each solve names its scheme
+        del tables["numerics"]["time_scheme"]
     return dict(json_copy({f"[{name}] {key}": value for name, keys in tables.items() for key, value in keys.items()}))
 
 
@@ -62,6 +64,7 @@ def describe(stepper: Stepper, own: bool) -> dict[str, Any]:
         "shear": [] if (shear := level.plan.domain.shear(level.axes)) is None else shear,
         "runs": [dataclasses.asdict(run) for run in stepper.runs],
         "method": [level.plan.method.transport, *equation.coordinates],
+        "sweep_order": level.plan.method.sweep_order,
         "growth": [*equation.frame.growth, equation.value_growth],
         "varied": None if own else _samples(stepper),
     }
@@ -80,7 +83,7 @@ def _samples(stepper: Stepper) -> list[float]:
 
 def same_equation(saved: dict[str, Any], ours: dict[str, Any]) -> bool:
     """Whether two descriptions are of the same equation in the same coordinates, on whatever mesh and steps."""
-    if (saved["varied"] is None) != (ours["varied"] is None):
+    if (saved["varied"] is None) != (ours["varied"] is None) or saved.get("sweep_order", []) != ours["sweep_order"]:
         return False
     exact = all(saved.get(key, ours[key]) == ours[key] for key in ("degree", "until", "method"))
     return exact and all(_close(saved.get(key, ours[key]) or [], ours[key] or []) for key in ("growth", "varied"))

@@ -22,7 +22,7 @@ from stockloan_fem.runtime import files
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-FORMAT, VERSION = "stockloan-fem checkpoint", 2
+FORMAT, VERSION = "stockloan-fem checkpoint", 3
 DATA_FILE = re.compile(r"state-[0-9a-f]{16}\.bin")
 IDS, VALUES = np.dtype("<i8"), np.dtype("<f8")
 
