@@ -359,7 +359,7 @@ def test_three_states_that_cannot_fit_are_refused(monkeypatch):
     states = [sl.State(name, upper=1, at_lower=sl.Slope(0), at_upper=sl.Slope(0)) for name in "xyz"]
     cube = sl.Problem(states=states, maturity=1, volatility=(1, 1, 1), payoff=1)
     with pytest.raises(sl.InputError, match="GB of memory"):
-        sl.price(cube, at=[(0.5, 0.5, 0.5)], cells=[16, 16, 16], steps=1)
+        sl.price(cube, at=[(0.5, 0.5, 0.5)], cells=[32, 32, 32], steps=1)
 
 
 def test_each_rank_has_its_own_address_space(monkeypatch):

@@ -272,7 +272,7 @@ def edit(path, old, new):
         (lambda data, manifest, case: os.truncate(manifest, 100), "fails its checksum"),
         (lambda data, manifest, case: manifest.write_text("[]"), "fails its checksum"),
         (lambda data, manifest, case: edit(manifest, '"index": 5', '"index": 6'), "fails its checksum"),
-        (lambda data, manifest, case: edit(manifest, '"version": 2', '"version": 3'), "format version 3"),
+        (lambda data, manifest, case: edit(manifest, '"version": 3', '"version": 4'), "format version 4"),
         (lambda data, manifest, case: edit(case, "0.4", "0.4000001"), "differs in [market] volatility"),
         (lambda data, manifest, case: edit(case, "24", "25"), "differs in [numerics] steps"),
     ],

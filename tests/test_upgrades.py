@@ -39,7 +39,7 @@ def other_mesh(patch):
 
     def shared(*arguments):
         vertices = plain(*arguments)
-        vertices[1] = 0.9 * vertices[1] + 0.1 * vertices[0]
+        vertices[-3] = 0.9 * vertices[-3] + 0.1 * vertices[-2]
         return vertices
 
     patch.setattr(Axis, "with_cells", shared)

@@ -21,6 +21,7 @@ from stockloan_fem.runtime.backend import user_chose_solver
 LARGEST_BLOCK = 120_000  # unknowns
 # For a matrix that couples one, two and three states. The factors of a volume fill in so fast that iteration soon wins.
 LARGEST_FACTORED = math.inf, 1_000_000, 3000
+LARGEST_UNSPLIT = {2: LARGEST_BLOCK, 3: 20_000}  # unknowns of a fixed discretisation, by the number of states
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +98,10 @@ def choose_method(numerics: Numerics, degree: int, tolerance: float, domain: Dom
     others = tuple(axis for axis in range(1, len(diffuses)) if axis not in decoupled)
     steps_for_jumps = max(_steps_for_jumps(pde, domain) for pde in pdes)
     unsuited = _why_not_split(numerics, domain, pdes, others, steps_for_jumps)
-    scheme = _time_scheme(numerics, unsuited, pdes, bool(diffuses[1:].any()))
+    if numerics.time_scheme == "adi" and unsuited:
+        raise InputError(f'time_scheme = "adi" {unsuited}: use "theta"')
+    splits = diffuses[1:].any() and not unsuited and _splitting_wins(numerics, degree, pdes)
+    scheme = numerics.time_scheme or ("adi" if splits else "theta")
     return Method(
         numerics=numerics,
         degree=degree,
@@ -159,16 +163,15 @@ def _why_not_split(
     return None
 
 
-def _time_scheme(numerics: Numerics, unsuited: str | None, pdes: Sequence[PDE], several_diffuse: bool) -> Any:
-    """Alternating directions wherever a state after the first diffuses, unless a setting is about the whole system.
-
-    A user's own term may be too stiff to be explicit.
-    """
-    if numerics.time_scheme == "adi" and unsuited:
-        raise InputError(f'time_scheme = "adi" {unsuited}: use "theta"')
-    chosen = numerics.theta != 0.5 or numerics.obstacle_solver != "active-set" or user_chose_solver()
-    chosen |= not all(isinstance(term, Jumps) for pde in pdes for term in pde.equation.problem.all_terms)
-    return numerics.time_scheme or ("adi" if several_diffuse and not (unsuited or chosen) else "theta")
+def _splitting_wins(numerics: Numerics, degree: int, pdes: Sequence[PDE]) -> bool:
+    """A split step is much cheaper and somewhat less accurate, so it needs the freedom to take more steps, or a large
+    mesh. Some settings are about the whole system, and a user's own term may be too stiff to be explicit."""
+    if numerics.theta != 0.5 or numerics.obstacle_solver != "active-set" or user_chose_solver():
+        return False
+    if not all(isinstance(term, Jumps) for pde in pdes for term in pde.equation.problem.all_terms):
+        return False
+    nodes = math.prod(degree * count + 1 for count in numerics.cells or ())
+    return not numerics.cells or nodes * len(pdes) > LARGEST_UNSPLIT[len(numerics.cells)]
 
 
 def _projected(numerics: Numerics, domain: Domain, others: Sequence[int], scheme: Any) -> tuple[int, ...]:

@@ -173,5 +173,7 @@ def _inner_plan(outer: Plan, problem: Problem, read_at: list[Array]) -> Plan:
     # An explicit scheme's steps were chosen for the outer mesh, and need not be stable on this one.
     free = dataclasses.replace(request.numerics, cells=None, steps=None, mesh=None, domain=None, theta=0.5)
     numerics = dataclasses.replace(free, degree=request.degree, theta=max(request.numerics.theta, 0.5))
+    if outer.method.time_scheme == "theta":
+        numerics = dataclasses.replace(numerics, time_scheme="theta")
     inner = Request(problem, within, request.time, numerics, shared_comm(MPI.COMM_SELF))
     return make_plan(inner, tuning.MOST_DEVIATIONS)

@@ -23,13 +23,13 @@ SAME_TIME = 1e-10  # years
 BEYOND_THE_DATES = 1e-4  # years: the differences for theta reach this far
 
 #: A solve's snapshots from maturity on, each with the nodal values from which its step restarted, if it did.
-type History = Iterable[tuple[Snapshot, Array | None]]
+type Trajectory = Iterable[tuple[Snapshot, Array | None]]
 
 #: The inner solves that some outer level still holds. A level that differs only beyond the cut-offs shares them.
 _IN_USE = weakref.WeakValueDictionary[tuple[object, ...], "Evolution"]()
 
 
-def solve_inner_problems(level: Level, solve: Callable[[Level], History]) -> Sequence[PDE]:
+def solve_inner_problems(level: Level, solve: Callable[[Level], Trajectory]) -> Sequence[PDE]:
     """The level's equations with the true value of each `ValueOf`. Every rank solves for those values on its own."""
     plan = level.plan
     if not plan.inner:
@@ -47,7 +47,7 @@ def solve_inner_problems(level: Level, solve: Callable[[Level], History]) -> Seq
     return plan.pdes_with_inner_values(inner_values)
 
 
-def _evolution(level: Level, solve: Callable[[Level], History]) -> "Evolution":
+def _evolution(level: Level, solve: Callable[[Level], Trajectory]) -> "Evolution":
     key = level.plan, *level.cells, *level.counts.tolist()
     if (found := _IN_USE.get(key)) is None:
         found = _IN_USE[key] = Evolution(solve(level))
@@ -72,7 +72,7 @@ def _inner_level(outer: Level, plan: Plan, coarse: bool) -> Level:
 class Evolution:
     """A problem's value at any time, by cubic interpolation of its nodal values between two dates."""
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: Trajectory) -> None:
         self._snapshots, self._restarts = zip(*list(history)[::-1])
         self._times = [snapshot.time for snapshot in self._snapshots]
         problem = self._snapshots[0].problem

@@ -83,6 +83,7 @@ class SemiDiscrete:
         #: Whether there is no obstacle, and no side gives the value.
         self.is_unconstrained = not any(self._obstacles) and not any(m.constraints.exist for m in operator.regimes)
         self._assembled: tuple[float, ...] = ()
+        self._only_jumps = all(isinstance(term, Jumps) for pde in pdes for term in pde.equation.problem.all_terms)
         jumps = ([term for term in pde.equation.problem.all_terms if isinstance(term, Jumps)] for pde in pdes)
         self._least_intensity = min(sum(j.intensity for j in own if not callable(j.intensity)) for own in jumps)
 
@@ -213,7 +214,8 @@ class SemiDiscrete:
             least, stalled = min(least, changes[0]), 0 if changes[0] < least else stalled + 1
             if stalled > MOST_STALLED:
                 break
-            self.value[:] = anderson.next(guess, self.value)
+            if self._only_jumps:  # for another term, acceleration might hide that the solution grows without bound
+                self.value[:] = anderson.next(guess, self.value)
         cure = "take more steps" if self._method.numerics.fixed else "ask for a smaller tolerance, to get more steps"
         cure = cure if life else "a steady state needs L to be smaller than the discount rate plus the intensity"
         raise SolveError(f"the iteration on the jumps or further terms did not settle in the step to t = {t:g}: {cure}")
