@@ -16,6 +16,7 @@ import stockloan_fem as sl
 from stockloan_fem import extend
 from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, read_case
 from stockloan_fem.io.results import plots
+from stockloan_fem.planning import method
 from tests.releases.record import interface, run
 from tests.test_docs import BLOCKS
 
@@ -207,3 +208,15 @@ def test_a_journal_goes_on_without_a_column_that_its_release_did_not_read(versio
         assert all(f"'{column}' is not read" in row["message"] for row in priced_rows("prices.csv"))
         assert run("book", "book.csv", "--out", "prices.csv", "--overwrite")[0] == 0
         assert all(new < old - 1 for new, old in zip(prices("prices.csv"), prices("whole.csv"), strict=True))
+
+
+@pytest.mark.parametrize("version", ["1.0.0", "1.1.0"])
+def test_a_checkpoint_of_the_unsplit_scheme_resumes_where_directions_now_alternate(version, tmp_path, monkeypatch):
+    monkeypatch.setitem(method.LARGEST_UNSPLIT, 2, 100)  # as for a large mesh
+    with contextlib.chdir(shutil.copytree(RELEASES[0].with_name("heston") / version, tmp_path / "heston")):
+        fixed, tolerance = json.loads(Path("figures.json").read_text()).values()
+        done, steps = priced("fixed.toml", "--resume")
+        assert steps == fixed["steps"] - fixed["stopped_after"] and done["stats"]["time_scheme"] == "theta"
+        assert values(done) == pytest.approx([fixed["value"]], abs=1e-9, rel=0)
+        done, _ = priced("tolerance.toml", "--resume")
+        assert done["stats"]["converged"] and values(done) == pytest.approx([tolerance["value"]], abs=0.02)

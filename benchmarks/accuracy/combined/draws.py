@@ -28,6 +28,7 @@ class Case:
     at: Sequence[Any]
     truth: Truth
     scale: float = SIZE
+    tolerances: Sequence[float | None] = ()  # to draw from, in place of the study's
 
 
 class Draw:

@@ -65,6 +65,9 @@ KINDS: dict[str, tuple[Callable[[Draw], Case], int]] = {
     "autocallable": (own_contracts.autocallable, 16),
     "heston-barrier": (two_diffusions.heston_barrier, 10),
     "exchange": (two_diffusions.exchange, 10),
+    "correlated-european": (two_diffusions.correlated_european, 20),
+    "correlated-put": (two_diffusions.correlated_put, 20),
+    "correlated-exchange": (partial(two_diffusions.exchange, correlated=True), 10),
     "exit": (diffusions.exit_problem, 20),
     "hitting": (diffusions.hitting, 16),
     "absorption": (diffusions.absorption, 16),
@@ -88,7 +91,8 @@ class Entry:
     def drawn(cls, seed: int, kind: str, number: int) -> "Entry":
         draw = Draw([seed, zlib.crc32(kind.encode()), number])
         case = KINDS[kind][0](draw)
-        return cls(f"--seed {seed} --kind {kind} --case {number}", case, draw.choice(*TOLERANCES[np.size(case.at[0])]))
+        tolerance = draw.choice(*case.tolerances or TOLERANCES[np.size(case.at[0])])
+        return cls(f"--seed {seed} --kind {kind} --case {number}", case, tolerance)
 
     @property
     def allowed(self) -> float:
