@@ -16,7 +16,7 @@ import stockloan_fem as sl
 from stockloan_fem import extend
 from stockloan_fem.io.cases.case import CONTRACTS, MARKETS, read_case
 from stockloan_fem.io.results import plots
-from stockloan_fem.planning import method
+from stockloan_fem.planning.method import LARGEST_UNSPLIT
 from tests.releases.record import interface, run
 from tests.test_docs import BLOCKS
 
@@ -212,7 +212,7 @@ def test_a_journal_goes_on_without_a_column_that_its_release_did_not_read(versio
 
 @pytest.mark.parametrize("version", ["1.0.0", "1.1.0"])
 def test_a_checkpoint_of_the_unsplit_scheme_resumes_where_directions_now_alternate(version, tmp_path, monkeypatch):
-    monkeypatch.setitem(method.LARGEST_UNSPLIT, 2, 100)  # as for a large mesh
+    monkeypatch.setitem(LARGEST_UNSPLIT, 2, 100)  # as for a large mesh
     with contextlib.chdir(shutil.copytree(RELEASES[0].with_name("heston") / version, tmp_path / "heston")):
         fixed, tolerance = json.loads(Path("figures.json").read_text()).values()
         done, steps = priced("fixed.toml", "--resume")

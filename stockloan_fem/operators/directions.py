@@ -118,6 +118,8 @@ class Splitting:
         self._cell, self._convection = (0,) * interval.degree, matrix[interval.order][:, interval.order].copy()
         #: 2 Aᵢⱼ/(mᵢ mⱼ) for the lumped widths m, by the pair (i, j), unless it is zero.
         self._mixed: dict[tuple[int, int], Array] = {}
+        #: The largest bₖ²/Aₖₖ at each node. Times a step's size, it is the square of the step's Péclet number.
+        self.convection = np.empty(0)
         self._time = self._epoch = np.nan
         self._intensity: Array | None = None
 
@@ -138,6 +140,7 @@ class Splitting:
         widths = {axis: grid.lumped_widths(axis)[row] for axis, row in enumerate(grid.indices()) if axis}
         widths[0] = self._mesh.mass.weights / np.prod(list(widths.values()), axis=0)  # a shear changes it by line
         self._mixed = {}
+        self.convection = np.max([drift[k] ** 2 / (diffusion[k, k] + 1e-100) for k in (0, *self.directions)], axis=0)
         if self._mesh.equation.problem.all_terms:
             self._intensity = self._mesh.coefficients.intensity(t)
         for i, j in itertools.combinations((0, *self.directions), 2):
@@ -147,17 +150,16 @@ class Splitting:
                 for axis in {i, j} & set(self._mesh.method.singular):
                     self._mixed[i, j] *= np.sqrt(np.interp(grid.nodes[axis], grid.axes[axis][:2], [0.0, 1.0]))
 
-    def rates(self, values: Array) -> tuple[Array, dict[int, Array]]:
-        """F₀(U), and Fₖ(U) for each of the directions."""
-        explicit, along = np.zeros(len(values)) if self._intensity is None else -self._intensity * values, {}
+    def rates(self, values: Array, explicit: Array, along: dict[int, Array]) -> None:
+        """Write F₀(U) into `explicit`, and Fₖ(U) into `along` for each of the directions."""
+        explicit[:] = 0.0 if self._intensity is None else -self._intensity * values
         for axis, direction in self.directions.items():
             lines = direction.lines.to_lines(values)
-            along[axis] = direction.rate(lines)
+            along[axis][:] = direction.rate(lines)
             if earlier := [i for i, j in self._mixed if j == axis]:
                 slopes = direction.lines.to_owned(self._convected(lines))
                 for other in earlier:
                     explicit += self._mixed[other, axis] * self._convected_along(other, slopes)
-        return explicit, along
 
     def _convected(self, lines: Array) -> Array:
         bands.multiply_uniform(self._cell, self._convection, lines, product := np.empty_like(lines))

@@ -48,7 +48,7 @@ class Transport:
         """The load B W for the nodal `values` W, which hold at `time` and include an explicit step of that length."""
         mass = self._mass
         if self._columns:
-            (at_feet,) = self._columns.interpolate([values])
+            (at_feet,) = self._columns.interpolate(values[None])
         else:
             source, result = mass.at_nodes_and_points
             source.array[:] = values
@@ -62,11 +62,11 @@ class Transport:
         mass.gauss_rule[1].multTranspose(result.vec, integrals.vec)
         return integrals.array
 
-    def interpolate(self, fields: Sequence[Array]) -> Sequence[Array]:
-        """Nodal `fields` at the nodes' feet, without what the sides' conditions add."""
+    def interpolate(self, fields: Array) -> Array:
+        """Each row of nodal `fields` at the nodes' feet, without what the sides' conditions add."""
         if self._columns:
             return self._columns.interpolate(fields)
-        return [self._space.apply(self._matrix.mult, values) for values in fields]
+        return np.array([self._space.apply(self._matrix.mult, values) for values in fields])
 
     def matrix(self) -> PETSc.Mat:
         """B, with the entries ∫ φⱼ(foot of x) φᵢ(x) dx."""

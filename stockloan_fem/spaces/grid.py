@@ -187,7 +187,7 @@ class Grid(Space):
         points, strides = self.clamp(points), dict(self._strides)
         if self.comm.size > 1:
             layers = self._layers_around(points[self._order[-1]])
-            owned, strides[self._order[-1]] = layers.fetch(owned), layers.offsets
+            owned, strides[self._order[-1]] = layers.fetch(owned[None])[0], layers.offsets
         shear = np.zeros_like(self.axes[0]) if self._shear is None else self._shear
         mesh = tuple(self.axes), shear, tuple(strides[axis] for axis in range(self.dim))
         line = element(1, self.degree)

@@ -1,7 +1,5 @@
 """Interpolation across the layers of a tensor mesh. A layer is the nodes at one level of the last-numbered state."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from stockloan_fem.problem import Array
@@ -19,20 +17,22 @@ class Layers:
         self.size, self.offsets, self._scatter = size, offsets, None
         if wanted is not None:
             numbers = np.add.outer(offsets[wanted], np.arange(size, dtype=PETSc.IntType)).ravel()
-            self._owned, self._count, self.offsets = Vector(comm, owned), len(numbers), np.zeros_like(offsets)
+            self._owned, self._fetched = Vector(comm, owned), Vector(MPI.COMM_SELF, len(numbers))
+            self.offsets = np.zeros_like(offsets)
             self.offsets[wanted] = size * np.arange(len(wanted))
-            indices, fetched = (
-                PETSc.IS().createGeneral(numbers, comm=MPI.COMM_SELF),
-                Vector(MPI.COMM_SELF, len(numbers)),
-            )
-            self._scatter = PETSc.Scatter().create(self._owned.vec, indices, fetched.vec, None)
+            indices = PETSc.IS().createGeneral(numbers, comm=MPI.COMM_SELF)
+            self._scatter = PETSc.Scatter().create(self._owned.vec, indices, self._fetched.vec, None)
 
     def fetch(self, owned: Array) -> Array:
+        """The wanted layers of each row of `owned`."""
         if self._scatter is None:
             return np.ascontiguousarray(owned)
-        self._owned.array[:], fetched = owned, Vector(MPI.COMM_SELF, self._count)
-        self._scatter.scatter(self._owned.vec, fetched.vec)
-        return fetched.array
+        fetched = np.empty((len(owned), len(self._fetched.array)))
+        for row, result in zip(owned, fetched):
+            self._owned.array[:] = row
+            self._scatter.scatter(self._owned.vec, self._fetched.vec)
+            result[:] = self._fetched.array
+        return fetched
 
 
 class Columns:
@@ -43,17 +43,12 @@ class Columns:
         self._cells, self._reference = np.empty(len(heights), np.int32), np.empty(len(heights))
         _locate(heights, vertices, self._cells, self._reference)
 
-    def interpolate(self, fields: Sequence[Array]) -> Sequence[Array]:
-        """Collective."""
-        layers, results = self._layers, tuple(np.empty(len(self._cells)) for _ in fields)
-        place = (
-            layers.size,
-            layers.offsets,
-            self._cells,
-            self._reference,
-            np.empty((len(self._line.nodes), layers.size)),
-        )
-        _interpolate(self._line.unrolled, self._line.powers[0], *place, tuple(map(layers.fetch, fields)), results)
+    def interpolate(self, fields: Array) -> Array:
+        """Each row of `fields`. Collective."""
+        layers, line, results = self._layers, self._line, np.empty((len(fields), len(self._cells)))
+        places = layers.size, layers.offsets, self._cells, self._reference
+        weights = np.empty((len(line.nodes), layers.size))
+        _interpolate(line.unrolled, line.powers[0], *places, weights, layers.fetch(fields), results)
         return results
 
 
@@ -68,7 +63,7 @@ def _locate(heights: Array, vertices: Array, cells: Array, reference: Array) -> 
 @inlined
 def _interpolate(
     line: Unrolled, powers: Array, size: int, offsets: Array, cells: Array, reference: Array,
-    weights: Array, fields: tuple[Array, ...], results: tuple[Array, ...],
+    weights: Array, fields: Array, results: Array,
 ) -> None:  # fmt: skip
     """Neighbours in a layer mostly have their feet in the same cell, so each such run is one vectorised loop."""
     n = len(line)

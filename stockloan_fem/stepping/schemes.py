@@ -10,8 +10,8 @@ from stockloan_fem.planning.plan import Plan
 from stockloan_fem.planning.timegrid import Step
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import compiled
+from stockloan_fem.stepping.adi import AlternatingDirections
 from stockloan_fem.stepping.bdf2 import BDF2
-from stockloan_fem.stepping.craig_sneyd import CraigSneyd
 from stockloan_fem.stepping.semidiscrete import SemiDiscrete, StepState
 
 
@@ -70,7 +70,7 @@ def select_scheme(method: Method) -> TimeScheme:
         case "bdf2":
             return BDF2()
         case "adi":
-            return CraigSneyd(method.correlation)
+            return AlternatingDirections(method.correlation)
     users_scheme: TimeScheme = method.time_scheme
     return users_scheme
 

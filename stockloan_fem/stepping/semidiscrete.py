@@ -18,23 +18,13 @@ from stockloan_fem.operators.projection import initial_values
 from stockloan_fem.operators.transport import Transport
 from stockloan_fem.pde.regime import PDE
 from stockloan_fem.planning.method import Method
-from stockloan_fem.problem import Array, Bound, Jumps, validation
+from stockloan_fem.problem import Array, Bound, validation
 from stockloan_fem.runtime.backend import MPI, PETSc, compiled, stage
 from stockloan_fem.spaces.space import Space
-from stockloan_fem.stepping.anderson import Anderson
+from stockloan_fem.stepping.fixed_point import FixedPoint
 
 KEPT_TRANSPORTS = 3  # enough for a scheme that looks two steps back, as the step's size changes
 KEEP_BELOW = 300_000  # unknowns on a rank; above, memory counts for more, and one transport matrix is kept
-# A term L that is not in the matrix is taken at the last iterate. Each iteration contracts the error by about Δt ‖L‖.
-# The remaining error may be this fraction of the step's change, which short steps meet with one iteration.
-ITERATION_ERROR, MAX_ITERATIONS, MOST_STALLED = 2.5e-3, 5000, 50
-# The fraction must also be below this constant times (Δt/T)². Otherwise the error would hardly fall from level to
-# level, and the error estimate would miss it.
-SECOND_ORDER = 0.25
-# Beyond this T ‖L‖, the number of jumps in the contract's life, the bound tightens in proportion: the iteration counts
-# differ from step to step, and leave an error that does not extrapolate.
-FEW_JUMPS = 3.0
-LARGEST_SHIFT = 0.25  # of weight · μ; from 1/2 on, the iteration might amplify short waves
 
 
 @dataclass
@@ -80,12 +70,11 @@ class SemiDiscrete:
         self.approximate: bool = getattr(self._solver, "approximate", False)
         self._constrained = np.zeros(len(self.value), np.int8)
         self._constrained[operator.constrained] = 1
+        self.has_obstacles = any(self._obstacles)
         #: Whether there is no obstacle, and no side gives the value.
-        self.is_unconstrained = not any(self._obstacles) and not any(m.constraints.exist for m in operator.regimes)
+        self.is_unconstrained = not self.has_obstacles and not any(m.constraints.exist for m in operator.regimes)
         self._assembled: tuple[float, ...] = ()
-        self._only_jumps = all(isinstance(term, Jumps) for pde in pdes for term in pde.equation.problem.all_terms)
-        jumps = ([term for term in pde.equation.problem.all_terms if isinstance(term, Jumps)] for pde in pdes)
-        self._least_intensity = min(sum(j.intensity for j in own if not callable(j.intensity)) for own in jumps)
+        self._fixed_point = FixedPoint(operator, self.system) if operator.iterated else None
 
     def split(self, values: Array) -> list[Array]:
         """Each regime's entries of an array, as views. `joined` is the inverse."""
@@ -105,13 +94,13 @@ class SemiDiscrete:
         parts = enumerate(self.split(values))
         return self.joined([self._transport(k, early, size).apply(part, early + size, explicit) for k, part in parts])
 
-    def at_feet(self, rates: Sequence[Array], early: float, size: float) -> Sequence[Array]:
-        """Each of the nodal `rates` at the feet of the nodes' characteristics. A foot beyond a side counts as on it."""
+    def at_feet(self, rates: Array, early: float, size: float) -> Array:
+        """Each row of nodal `rates` at the feet of the characteristics. A foot beyond a side counts as on it."""
         if self._method.transport == "galerkin":
             return rates
-        by_regime = enumerate(zip(*map(self.split, rates)))
-        moved = [self._transport(regime, early, size).interpolate(parts) for regime, parts in by_regime]
-        return [self.joined(parts) for parts in zip(*moved)]
+        parts = enumerate(self.operator.slices)
+        moved = [self._transport(regime, early, size).interpolate(rates[:, part]) for regime, part in parts]
+        return moved[0] if len(moved) == 1 else np.stack(moved, axis=-1).reshape(rates.shape)
 
     def _transport(self, regime: int, early: float, size: float) -> Transport:
         mesh, cache, comm = self.operator.regimes[regime], self._transports[regime], self._space.comm
@@ -132,26 +121,32 @@ class SemiDiscrete:
         self.operator.add_iterated(t, 1.0, values, load)
         return self.divide_by_mass(load)
 
-    def split_rates(self, values: Array, t: float) -> tuple[Array, dict[int, Array]]:
-        """What alternating directions add to `rate`: the explicit terms, and the terms along each later state."""
-        for splitting in self._splittings:
-            splitting.update(t)
-        mixed, along = zip(*(splitting.rates(part) for splitting, part in zip(self._splittings, self.split(values))))
-        explicit = self.joined(mixed)
+    def split_rates(self, values: Array, t: float, rates: Array) -> None:
+        """Write what alternating directions add to `rate` into rows of `rates`: the explicit terms into the first,
+        and the terms along each state but the first into the following, by the state's place in the `sweep_order`."""
+        for splitting, part in zip(self._splittings_at(t), self.operator.slices):
+            splitting.rates(values[part], rates[0, part], dict(zip(self.sweep_order, rates[1:, part])))
         for part, term in self.operator.explicit:
-            explicit[part] += term.action(t, values[part].copy())
-        return explicit, {axis: self.joined([rates[axis] for rates in along]) for axis in along[0]}
+            rates[0, part] += term.action(t, values[part].copy())
+
+    def convection(self, t: float) -> Array:
+        """The largest bₖ²/Aₖₖ among the states of the sweep, at each node."""
+        return self.joined([splitting.convection for splitting in self._splittings_at(t)])
 
     def solve_along(self, axis: int, known: Array, weight: float, t: float) -> Array:
-        """The Y for which Y − weight · Fₖ(Y) is `known`, where Fₖ holds the terms along a state, without obstacles."""
+        """The Y for which Y − weight · Fₖ(Y) is `known`, where Fₖ holds the terms along a state, without obstacles.
+        Along a later state `known` may be overwritten."""
         if axis == 0:
             self._set_matrix(weight, t)
             self._set_rhs(known * self.operator.weights, weight, t)
             return self._linear_solver.solve(self.system)
+        parts = zip(self._splittings_at(t), self.split(known))
+        return self.joined([splitting.directions[axis].solve(part, weight) for splitting, part in parts])
+
+    def _splittings_at(self, t: float) -> list[Splitting]:
         for splitting in self._splittings:
             splitting.update(t)
-        parts = zip(self._splittings, self.split(known))
-        return self.joined([splitting.directions[axis].solve(part.copy(), weight) for splitting, part in parts])
+        return self._splittings
 
     @functools.cached_property
     def _linear_solver(self) -> LinearSolver:
@@ -176,7 +171,10 @@ class SemiDiscrete:
             self.iterations = 0
             self.set_obstacles(t)
         self.system.years, self.time = years or weight, t
-        (self._iterate if self.operator.iterated and weight else self._solve_once)(known, weight, t)
+        if self._fixed_point and weight:
+            self._fixed_point.solve(self._solve_once, known, weight, t)
+        else:
+            self._solve_once(known, weight, t)
 
     def _set_matrix(self, weight: float, t: float) -> None:
         self.operator.update(t)
@@ -184,41 +182,6 @@ class SemiDiscrete:
             self._assembled = weight, self.operator.revision
             self.operator.step_matrix(weight, self.system.matrix)
             self.system.revise()
-
-    def _iterate(self, known: Array, weight: float, t: float) -> None:
-        """The fixed-point iteration for the terms that are not in the matrix.
-
-        Jumps leave a smooth value nearly as it is, so L ≈ ν there. The iteration therefore lags only L − μ, with
-        μ ≤ ν, and moves μ M to the matrix. That is the same system with both sides divided by 1 − weight · μ.
-        """
-        self.operator.update(t)
-        contraction, life = weight * self.operator.iterated_bound(t), self.pdes[0].equation.duration
-        shift = min(weight * self._least_intensity, LARGEST_SHIFT) if life else 0.0
-        self.system.years /= 1 - shift
-        allowed = ITERATION_ERROR
-        if life:
-            allowed = min(allowed, SECOND_ORDER * (weight / life) ** 2)
-            allowed /= max(contraction * life / weight / FEW_JUMPS, 1.0)
-        start, arrays = self.value.copy(), self.system.arrays
-        if life and contraction < 0.5:  # a first guess: `known` usually holds about half the step's change
-            self.value[:] = np.clip(2 * self.divide_by_mass(known) - start, arrays.lower, arrays.upper)
-        least, stalled, anderson = math.inf, 0, Anderson(1 / (self.system.scale + np.abs(start)), self._space.comm)
-        for _ in range(MAX_ITERATIONS):
-            guess = self.value.copy()
-            lagged = known - shift * self.operator.multiply_by_mass(guess) if shift else known
-            self._solve_once(lagged / (1 - shift), weight / (1 - shift), t)
-            changes = np.array([_largest_change(self.value, old, self.system.scale) for old in (guess, start)])
-            self._space.comm.Allreduce(MPI.IN_PLACE, changes, MPI.MAX)
-            if changes[0] < 1e-12 or changes[0] * contraction <= allowed * changes[1]:
-                return
-            least, stalled = min(least, changes[0]), 0 if changes[0] < least else stalled + 1
-            if stalled > MOST_STALLED:
-                break
-            if self._only_jumps:  # for another term, acceleration might hide that the solution grows without bound
-                self.value[:] = anderson.next(guess, self.value)
-        cure = "take more steps" if self._method.numerics.fixed else "ask for a smaller tolerance, to get more steps"
-        cure = cure if life else "a steady state needs L to be smaller than the discount rate plus the intensity"
-        raise SolveError(f"the iteration on the jumps or further terms did not settle in the step to t = {t:g}: {cure}")
 
     def _set_rhs(self, known: Array, weight: float, t: float) -> None:
         operator, rhs = self.operator, self.system.arrays.rhs
@@ -269,11 +232,3 @@ class SemiDiscrete:
 def _add(first: Array, weight: float, second: Array, total: Array) -> None:
     for i in range(len(total)):
         total[i] = first[i] + weight * second[i]
-
-
-@compiled
-def _largest_change(new: Array, old: Array, scale: float) -> float:
-    largest = 0.0
-    for i in range(len(new)):
-        largest = max(largest, abs(new[i] - old[i]) / (scale + abs(new[i])))
-    return largest
