@@ -6,6 +6,7 @@ of the identity. When nodes change sides, the line is factored again only from t
 
 import numpy as np
 
+from stockloan_fem.obstacle import interior_point
 from stockloan_fem.obstacle.pivoting import FREE, LOWER, STALE, guard_cycles, hold_if_active, next_side
 from stockloan_fem.obstacle.system import ObstacleSystem
 from stockloan_fem.operators.sparse import multiply_line
@@ -13,7 +14,7 @@ from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import compiled, inlined
 from stockloan_fem.spaces.element import Unrolled
 
-SPARE_ITERATIONS = 3000  # allowed beyond one for each node of the line
+SPARE_ITERATIONS = 100  # allowed beyond one for each node of the line, before the interior-point method takes over
 WINDOW = 2  # until the active set stops changing, back substitution ends this many cells below the first change
 
 
@@ -25,13 +26,23 @@ class LineSolver:
         self._factored, (starts, _, entries) = np.empty(len(system.active), np.int8), system.rows
         factors = np.empty((len(self._factored) // length * ((length - 1) // degree), (degree + 1) ** 2))
         self._matrix = (0,) * degree, starts, entries, factors, self._factored, np.empty(length)
+        self._length, self._counts = length, np.zeros(len(self._factored) // length, int)
 
     def solve(self, system: ObstacleSystem, new_matrix: bool, test_all: bool) -> int:
         if new_matrix:
             self._factored[:] = STALE
         u, rhs, lower, upper, _, product = system.arrays
-        results = system.active, system.proposed, u, product
-        return int(_solve_lines(*self._matrix, rhs, lower, upper, system.scale, test_all, *results))
+        arguments = rhs, lower, upper, system.scale, test_all, system.active, system.proposed, u, product, self._counts
+        most = int(_solve_lines(*self._matrix, *arguments))
+        if most < (limit := self._length + SPARE_ITERATIONS):
+            return most
+        starts, columns, entries = system.rows
+        for first in np.flatnonzero(self._counts == limit) * self._length:
+            nodes, own = slice(first, first + self._length), starts[first : first + self._length + 1]
+            rows = own - own[0], columns[own[0] : own[-1]] - int(first), entries[own[0] : own[-1]]
+            system.active[nodes] = interior_point.active_set(rows, rhs[nodes], lower[nodes], upper[nodes], system.scale)
+            self._factored[nodes] = STALE
+        return most + int(_solve_lines(*self._matrix, *arguments))
 
 
 class LinearLineSolver:
@@ -72,17 +83,19 @@ def _solve_linear(
 def _solve_lines(
     cell: Unrolled, starts: Array, entries: Array, factors: Array, factored: Array, forward: Array, rhs: Array,
     lower: Array, upper: Array, scale: float, test_all: bool, active: Array, proposed: Array, u: Array, product: Array,
+    counts: Array,
 ) -> int:  # fmt: skip
-    """The length of `cell` is the degree p. `factors` has a row of (p + 1)² numbers for each cell."""
+    """The length of `cell` is the degree p. `factors` has a row of (p + 1)² numbers for each cell. Each line's
+    iterations are left in `counts`, and the most is returned."""
     length, most = len(forward), 0
     cells = (length - 1) // len(cell)
     for line in range(len(u) // length):
         a, b = line * length, (line + 1) * length
-        iterations = _solve_line(
+        counts[line] = _solve_line(
             cell, starts[a : b + 1], entries, factors[line * cells : (line + 1) * cells], factored[a:b], forward,
             rhs[a:b], lower[a:b], upper[a:b], scale, test_all, active[a:b], proposed[a:b], u[a:b],
         )  # fmt: skip
-        most = max(most, iterations)
+        most = max(most, counts[line])
         multiply_line(cell, entries[starts[a] : starts[b]], u[a:b], product[a:b])  # while the line is in the cache
     return most
 
@@ -103,7 +116,7 @@ def _solve_line(
     # The first `valid` cells have factors that still hold, and forward substitution resumes at the cell `restart`.
     valid, restart = max(stale - 1, 0) // p if stale < length else cells, 0
     fewest, patience, whole = length + 1, 0, True  # `whole` is whether back substitution covers the whole line
-    for iteration in range(1, length + SPARE_ITERATIONS):
+    for iteration in range(1, length + SPARE_ITERATIONS + 1):
         # Only the cells from `low` to `high` hold a free node.
         low, high = max(first_free - 1, 0) // p, min(last_free // p + 1, cells)
         for c in range(max(valid, low), high):

@@ -57,7 +57,7 @@ class Velocity:
                 v[0] = shear * v[1]
             return v
 
-        return runge_kutta.integrate(velocity, points, time, size, self._sizes, self._space.comm)
+        return runge_kutta.integrate(velocity, points, time, size, self._sizes, self._space)
 
     def _along_one_axis(self, field: Array, points: Array, shear: Array | float, size: float) -> Array:
         """Along a column the speed obeys v′ = k v, so a point moves by v (e^{k Δt} − 1)/k."""
