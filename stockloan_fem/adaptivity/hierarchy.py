@@ -99,6 +99,8 @@ class Hierarchy:
         axis, rule, k = self._axes[index], self.rules[index], along.refinements
         density = denser * rule.density * self._strictness ** (1 / tuning.SMOOTH_ORDER)
         fewest = max(k - 1, 1) if self._has_point_lines[index] else k + 1
+        if self.adapts and self._domain.dim == 3 and k > 1:
+            k = 1 + tuning.THREE_STATE_POWER * (k - 1)
         if not self.adapts:
             vertices = axis.graded(density * 4 / self._method.degree, parts=2**k, wide=wide)
         elif along.boundary_cells is None:

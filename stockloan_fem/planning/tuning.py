@@ -98,6 +98,7 @@ ALIGNED = RefinementRule(1.2, 1.5, 4.0, 1.25, (64, 16))  # the first state, with
 BESIDE_BARRIER = RefinementRule(0.6, 1.4, 1.0, 1.3, (3, 3))  # advected, where a barrier cuts off most of the kink
 SHEARED = RefinementRule(0.5, 1.5, 1.0, 1.3, (64, 16))  # the second state, if the mesh follows the kink
 SMOOTH_STATE = RefinementRule(0.6, 1.4, 0.0, 1.35, (16, 8))  # it diffuses and makes no kink, as a variance or a rate
+THREE_STATE_POWER = 2 / 3  # of the ratios from the third level on, so that a level costs as many times more as with two
 
 # Extra cells on the exercise boundary, in units of `RefinementRule.on_boundary`
 
