@@ -99,16 +99,15 @@ class Hierarchy:
         axis, rule, k = self._axes[index], self.rules[index], along.refinements
         density = denser * rule.density * self._strictness ** (1 / tuning.SMOOTH_ORDER)
         fewest = max(k - 1, 1) if self._has_point_lines[index] else k + 1
-        if self.adapts and self._domain.dim == 3 and k > 1:
-            k = 1 + tuning.THREE_STATE_POWER * (k - 1)
+        power = min(k, 1 + tuning.THREE_STATE_POWER * (k - 1)) if self._domain.dim == 3 else k
         if not self.adapts:
             vertices = axis.graded(density * 4 / self._method.degree, parts=2**k, wide=wide)
         elif along.boundary_cells is None:
-            vertices = axis.graded(density * rule.ratio**k, fewest=fewest, wide=wide)
+            vertices = axis.graded(density * rule.ratio**power, fewest=fewest, wide=wide)
         else:
             places, shares = along.boundary_cells
-            extra = shares * rule.on_boundary * self._strictness ** (1 / tuning.ROUGH_ORDER) * rule.ratio**k
-            vertices = axis.graded(density * rule.ratio_elsewhere**k, (places, extra), fewest, wide=wide)
+            extra = shares * rule.on_boundary * self._strictness ** (1 / tuning.ROUGH_ORDER) * rule.ratio**power
+            vertices = axis.graded(density * rule.ratio_elsewhere**power, (places, extra), fewest, wide=wide)
         vertices = straighten(self._equation.coordinates[index], vertices)
         has_layers = index and self.adapts and index not in self._method.degenerate
         return np.union1d(vertices, self._layer_vertices(index, vertices)) if has_layers else vertices

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from stockloan_fem.obstacle.pivoting import FREE, LOWER, UPPER, next_side
-from stockloan_fem.operators.sparse import block_diagonal
+from stockloan_fem.operators.sparse import block_diagonal, multiply_lines
 from stockloan_fem.problem import Array, Bound
 from stockloan_fem.runtime.backend import MPI, PETSc, Vector, compiled
 from stockloan_fem.spaces.space import Blocks
@@ -91,6 +91,15 @@ class ObstacleSystem:
         self.revision += 1
         self.matrix.getDiagonal(self._diagonal)
         np.abs(self.arrays.diagonal, out=self.arrays.diagonal)
+
+    def multiply_into_rhs(self, values: Array) -> None:
+        """Set `rhs` to matrix · `values`. `solution` may be overwritten. Collective."""
+        if self.blocks and self.blocks.are_plain_lines:
+            (length,), degree, _ = self.blocks
+            multiply_lines((0,) * degree, length, self.rows[2], values, self.arrays.rhs)
+        else:
+            self.arrays.solution[:] = values
+            self.matrix.mult(self.solution, self.rhs)
 
     def check(self, multiplied: bool = False) -> Check:
         """Measure the complementarity residual of `solution`, and set `proposed`. Collective.

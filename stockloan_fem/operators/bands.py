@@ -5,6 +5,8 @@ cells, p + 1, p + 1, width) for the degree p, where a length of 1 for the planes
 The innermost loops run across the lines, in vector instructions. The length of the tuple `cell` is p.
 """
 
+import numpy as np
+
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import inlined
 from stockloan_fem.spaces.element import Unrolled
@@ -47,18 +49,17 @@ def multiply_uniform(cell: Unrolled, block: Array, u: Array, out: Array) -> None
 
 
 @inlined
-def multiply_along_first(cell: Unrolled, block: Array, u: Array, out: Array) -> None:
-    """As `multiply_uniform`, along the first state, for values shaped (lines, nodes of a line)."""
+def add_along_first(cell: Unrolled, block: Array, length: int, u: Array, factors: Array, total: Array) -> None:
+    """Add `factors` times the product of `multiply_uniform` along the first state, whose lines have this `length`."""
     p = len(cell)
-    for line in range(len(u)):
-        carried = 0.0
-        for c in range((u.shape[1] - 1) // p):
-            source, result = u[line, c * p :], out[line, c * p :]
+    for line in range(len(u) // length):
+        for c in range((length - 1) // p):
+            first = np.uint64(line * length + c * p)
             for a in range(p + 1):
-                total = carried if a == 0 else 0.0
+                product = 0.0
                 for b in range(p + 1):
-                    total += block[a, b] * source[b]
-                result[a] = carried = total
+                    product += block[a, b] * u[first + np.uint64(b)]
+                total[first + np.uint64(a)] += factors[first + np.uint64(a)] * product
 
 
 @inlined

@@ -14,6 +14,7 @@ from stockloan_fem.operators.diffusion import mend_degenerate_rows
 from stockloan_fem.operators.discretisation import Discretisation
 from stockloan_fem.operators.neumann import Neumann
 from stockloan_fem.problem import Array, Value
+from stockloan_fem.runtime.backend import compiled
 from stockloan_fem.spaces.element import element
 from stockloan_fem.spaces.grid import Grid
 from stockloan_fem.spaces.space import Cells
@@ -85,18 +86,19 @@ class Direction:
     def steady_source(self) -> bool:
         return all(term.steady_source for term in self._neumann)
 
-    def rate(self, lines: Array) -> Array:
-        """Fₖ(U) at the owned nodes, for U on the `lines`."""
-        bands.multiply(self._cell, self._blocks, lines, product := np.empty_like(lines))
-        rate = self.lines.to_owned(product)
-        return rate if self._source is None else rate + self._source
+    def rate(self, lines: Array, out: Array) -> None:
+        """Write Fₖ(U) at the owned nodes into `out`, for U on the `lines`."""
+        with self.lines.written_to(out) as product:
+            bands.multiply(self._cell, self._blocks, lines, product)
+        if self._source is not None:
+            out += self._source
 
-    def solve(self, known: Array, weight: float) -> Array:
-        """The Y for which Y − weight · Fₖ(Y) = `known`, which may be overwritten."""
+    def solve(self, values: Array, rate: Array, weight: float) -> Array:
+        """The Y for which Y − weight · Fₖ(Y) = `values` − weight · `rate`."""
         if weight != self._weight:
             bands.factor(self._cell, self._blocks, weight, self._factors)
             self._weight = weight
-        lines = self.lines.to_lines(known if self._source is None else known + weight * self._source)
+        lines = self.lines.to_lines(_minus(values, weight, rate if self._source is None else rate - self._source))
         bands.substitute(self._cell, self._factors, lines)
         return self.lines.to_owned(lines)
 
@@ -155,24 +157,28 @@ class Splitting:
         explicit[:] = 0.0 if self._intensity is None else -self._intensity * values
         for axis, direction in self.directions.items():
             lines = direction.lines.to_lines(values)
-            along[axis][:] = direction.rate(lines)
+            direction.rate(lines, along[axis])
             if earlier := [i for i, j in self._mixed if j == axis]:
                 slopes = direction.lines.to_owned(self._convected(lines))
                 for other in earlier:
-                    explicit += self._mixed[other, axis] * self._convected_along(other, slopes)
+                    self._add_convected(other, slopes, self._mixed[other, axis], explicit)
 
     def _convected(self, lines: Array) -> Array:
         bands.multiply_uniform(self._cell, self._convection, lines, product := np.empty_like(lines))
         return product
 
-    def _convected_along(self, axis: int, values: Array) -> Array:
-        """C times the owned `values`, along a state."""
+    def _add_convected(self, axis: int, values: Array, factors: Array, total: Array) -> None:
+        """Add the `factors` times C times the owned `values`, along a state."""
         if axis:
             lines = self.directions[axis].lines
-            return lines.to_owned(self._convected(lines.to_lines(values)))
-        rows = values.reshape(-1, self._grid.line_length)
-        bands.multiply_along_first(self._cell, self._convection, rows, product := np.empty_like(rows))
-        return product.ravel()
+            total += factors * lines.to_owned(self._convected(lines.to_lines(values)))
+        else:
+            bands.add_along_first(self._cell, self._convection, self._grid.line_length, values, factors, total)
+
+
+@compiled
+def _minus(values: Array, weight: float, rate: Array) -> Array:
+    return values - weight * rate
 
 
 def _intervals(nodes: Array, connectivity: Array) -> Cells:

@@ -130,6 +130,12 @@ class Operator:
             rate[part] += term.action(t, values[part].copy()) + (0.0 if source is None else source)
         return rate
 
+    def impose_sides(self, t: float, rhs: Array) -> None:
+        """Write the sides' values into the rows of a step's `rhs` that they constrain."""
+        for mesh, part in zip(self.regimes, self.slices):
+            if mesh.constraints.exist:
+                mesh.constraints.replace_loads(t, rhs[part])
+
     def step_matrix(self, weight: float, matrix: PETSc.Mat) -> None:
         """Set `matrix`, which has K's pattern, to M + weight · K with the constraints' rows."""
         self.stiffness.petsc.copy(matrix, SAME)

@@ -73,7 +73,7 @@ class LineMatrix:
             self._patterns = ()
 
     def multiply(self, values: Array) -> Array:
-        _multiply_lines(self._cell, self._length, self._entries, values, product := np.empty(len(values)))
+        multiply_lines(self._cell, self._length, self._entries, values, product := np.empty(len(values)))
         return product
 
 
@@ -102,7 +102,7 @@ def _add_entries(
 
 
 @inlined
-def _multiply_lines(cell: Unrolled, length: int, entries: Array, u: Array, product: Array) -> None:
+def multiply_lines(cell: Unrolled, length: int, entries: Array, u: Array, product: Array) -> None:
     lines = len(u) // length
     for line in range(lines):
         a, b = line * length, (line + 1) * length

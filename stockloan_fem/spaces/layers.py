@@ -7,6 +7,8 @@ from stockloan_fem.runtime.backend import MPI, PETSc, Vector, compiled, inlined
 from stockloan_fem.spaces.element import TensorElement, Unrolled
 from stockloan_fem.spaces.searching import find_cell
 
+COLUMNS_AT_ONCE = 256
+
 
 class Layers:
     """The `wanted` layers of a nodal field, whichever ranks own them. Every method is collective."""
@@ -47,7 +49,7 @@ class Columns:
         """Each row of `fields`. Collective."""
         layers, line, results = self._layers, self._line, np.empty((len(fields), len(self._cells)))
         places = layers.size, layers.offsets, self._cells, self._reference
-        weights = np.empty((len(line.nodes), layers.size))
+        weights = np.empty((len(line.nodes), COLUMNS_AT_ONCE))
         _interpolate(line.unrolled, line.powers[0], *places, weights, layers.fetch(fields), results)
         return results
 
@@ -67,28 +69,27 @@ def _interpolate(
 ) -> None:  # fmt: skip
     """Neighbours in a layer mostly have their feet in the same cell, so each such run is one vectorised loop."""
     n = len(line)
-    for first in range(0, len(cells), size):
-        places = reference[first : first + size]
-        for b in range(n):
-            for k in range(size):
-                weight = 0.0
-                for power in range(n - 1, -1, -1):
-                    weight = weight * (places[k] - 0.5) + powers[power, b]
-                weights[b, k] = weight
-        begin = 0
-        while begin < size:
-            cell, end = cells[first + begin], begin + 1
-            while end < size and cells[first + end] == cell:
-                end += 1
-            for f in range(len(fields)):
-                _combine(line, weights, begin, end, fields[f], offsets[cell * (n - 1) :], results[f][first:])
-            begin = end
-
-
-@inlined
-def _combine(line: Unrolled, weights: Array, begin: int, end: int, field: Array, offsets: Array, result: Array) -> None:
-    for k in range(np.uint64(begin), np.uint64(end)):
-        total = 0.0
-        for b in range(len(line)):
-            total += weights[b, k] * field[np.uint64(offsets[b]) + k]
-        result[k] = total
+    for begin in range(0, size, weights.shape[1]):  # the same columns in all layers, while they are in the cache
+        count = min(weights.shape[1], size - begin)
+        for first in range(begin, len(cells), size):
+            places, own, start = reference[first:], cells[first:], 0
+            for b in range(n):
+                row = weights[b]
+                for k in range(count):
+                    weight = 0.0
+                    for power in range(n - 1, -1, -1):
+                        weight = weight * (places[k] - 0.5) + powers[power, b]
+                    row[k] = weight
+            while start < count:
+                end = start + 1
+                while end < count and own[end] == own[start]:
+                    end += 1
+                lowest = offsets[own[start] * (n - 1)] + begin
+                for f in range(len(fields)):
+                    values, total = fields[f, lowest:], results[f, first:]
+                    for k in range(np.uint64(start), np.uint64(end)):
+                        value = 0.0
+                        for b in range(n):  # a cell's layers follow each other
+                            value += weights[b, k] * values[np.uint64(b * size) + k]
+                        total[k] = value
+                start = end

@@ -8,9 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stockloan_fem.errors import SolveError
-from stockloan_fem.obstacle.solvers import LinearSolver, select_linear_solver, select_solver
+from stockloan_fem.obstacle.solvers import select_solver
 from stockloan_fem.obstacle.system import ACCEPTED, ObstacleSystem
-from stockloan_fem.operators.directions import Splitting
 from stockloan_fem.operators.discretisation import Discretisation
 from stockloan_fem.operators.mass import Mass
 from stockloan_fem.operators.operator import Operator
@@ -49,9 +48,6 @@ class SemiDiscrete:
         self.operator = operator = Operator([Discretisation(pde, method, space, mass) for pde in pdes], rates)
         operator.update(time)
         self.divide_by_mass = operator.divide_by_mass
-        #: For alternating directions: the states in the order of their stages. K acts along the first state only.
-        self.sweep_order = method.sweep_order
-        self._splittings = [Splitting(mesh) for mesh in operator.regimes if method.sweep_order]
         #: For each regime, by the step's size and the coefficients' epoch.
         self._transports: list[dict[tuple[float, float], Transport]] = [{} for _ in pdes]
         #: For each regime, the obstacles that must be evaluated for the next step.
@@ -71,8 +67,6 @@ class SemiDiscrete:
         self._constrained = np.zeros(len(self.value), np.int8)
         self._constrained[operator.constrained] = 1
         self.has_obstacles = any(self._obstacles)
-        #: Whether there is no obstacle, and no side gives the value.
-        self.is_unconstrained = not self.has_obstacles and not any(m.constraints.exist for m in operator.regimes)
         self._assembled: tuple[float, ...] = ()
         self._fixed_point = FixedPoint(operator, self.system) if operator.iterated else None
 
@@ -121,39 +115,8 @@ class SemiDiscrete:
         self.operator.add_iterated(t, 1.0, values, load)
         return self.divide_by_mass(load)
 
-    def split_rates(self, values: Array, t: float, rates: Array) -> None:
-        """Write what alternating directions add to `rate` into rows of `rates`: the explicit terms into the first,
-        and the terms along each state but the first into the following, by the state's place in the `sweep_order`."""
-        for splitting, part in zip(self._splittings_at(t), self.operator.slices):
-            splitting.rates(values[part], rates[0, part], dict(zip(self.sweep_order, rates[1:, part])))
-        for part, term in self.operator.explicit:
-            rates[0, part] += term.action(t, values[part].copy())
-
-    def convection(self, t: float) -> Array:
-        """The largest bₖ²/Aₖₖ among the states of the sweep, at each node."""
-        return self.joined([splitting.convection for splitting in self._splittings_at(t)])
-
-    def solve_along(self, axis: int, known: Array, weight: float, t: float) -> Array:
-        """The Y for which Y − weight · Fₖ(Y) is `known`, where Fₖ holds the terms along a state, without obstacles.
-        Along a later state `known` may be overwritten."""
-        if axis == 0:
-            self._set_matrix(weight, t)
-            self._set_rhs(known * self.operator.weights, weight, t)
-            return self._linear_solver.solve(self.system)
-        parts = zip(self._splittings_at(t), self.split(known))
-        return self.joined([splitting.directions[axis].solve(part, weight) for splitting, part in parts])
-
-    def _splittings_at(self, t: float) -> list[Splitting]:
-        for splitting in self._splittings:
-            splitting.update(t)
-        return self._splittings
-
-    @functools.cached_property
-    def _linear_solver(self) -> LinearSolver:
-        return select_linear_solver(self.system)
-
     def accept(self, values: Array, t: float) -> None:
-        """End a step with these `values`, where the equation `is_unconstrained` and so needs no `solve`."""
+        """End a step with these `values`, where no obstacle and no side's value calls for a `solve`."""
         self.value[:], self.iterations, self.time = values, 1, t
         if not self._space.comm.allreduce(math.isfinite(values.sum()), MPI.LAND):
             raise SolveError(self._not_finite(t))
@@ -167,33 +130,35 @@ class SemiDiscrete:
 
         If `known` holds no part of λ, the multiplier acts for the whole step, whose length `years` then gives.
         """
-        if t != self.time or not self.sweep_order:
-            self.iterations = 0
-            self.set_obstacles(t)
-        self.system.years, self.time = years or weight, t
+        self.begin_step(t)
+        self.system.years = years or weight
         if self._fixed_point and weight:
             self._fixed_point.solve(self._solve_once, known, weight, t)
         else:
             self._solve_once(known, weight, t)
 
-    def _set_matrix(self, weight: float, t: float) -> None:
+    def begin_step(self, t: float) -> None:
+        self.iterations, self.time = 0, t
+        self.set_obstacles(t)
+
+    def set_matrix(self, weight: float, t: float) -> None:
+        """Make the `system`'s matrix M + weight · K."""
         self.operator.update(t)
         if self._assembled != (weight, self.operator.revision):
             self._assembled = weight, self.operator.revision
             self.operator.step_matrix(weight, self.system.matrix)
             self.system.revise()
 
-    def _set_rhs(self, known: Array, weight: float, t: float) -> None:
+    def _solve_once(self, known: Array, weight: float, t: float) -> None:
         operator, rhs = self.operator, self.system.arrays.rhs
+        self.set_matrix(weight, t)
         _add(known, weight, operator.load, rhs)
         operator.add_iterated(t, weight, self.value, rhs)
-        for mesh, part in zip(operator.regimes, operator.slices):
-            if mesh.constraints.exist:
-                mesh.constraints.replace_loads(t, rhs[part])
+        operator.impose_sides(t, rhs)
+        self.solve_system(t)
 
-    def _solve_once(self, known: Array, weight: float, t: float) -> None:
-        self._set_matrix(weight, t)
-        self._set_rhs(known, weight, t)
+    def solve_system(self, t: float) -> None:
+        """Solve the `system` as it stands, and raise if that fails."""
         try:
             iterations, self.residual = self.system.solved_by(self._solver)
         except SolveError as error:
