@@ -29,6 +29,7 @@ class RefinedLevel(Solved):
     resolution: Resolution
     values: Array  # at the points and their neighbours, shaped (3, points)
     boundary_cells: list[ExtraCells] | None  # where its exercise boundary calls for more cells, along each state
+    moving_kink: bool  # whether the value has a kink that moves through the cells, where the obstacles meet
     seconds: float
     steady_state_error: float  # what the last step in pseudo-time still changed at the points
 
@@ -139,7 +140,7 @@ class Extrapolation:
 
     def _largest_reduction(self) -> float:
         """q, the largest factor by which a change can credibly shrink from one level to the next."""
-        if not self._hierarchy.adapts or self._order == 1 or TIME in self._frozen:
+        if not self._hierarchy.adapts or self._order == 1 or TIME in self._frozen or self.levels[-1].moving_kink:
             return tuning.SECOND_ORDER_REDUCTION
         if self.levels[-1].resolution.axes[0].boundary_cells is None:
             return tuning.SMOOTH_REDUCTION

@@ -186,6 +186,7 @@ class Refinement:
             resolution=resolution,
             values=solved.snapshot.unfloored(self._places).reshape(3, -1),
             boundary_cells=tracker.boundary_cells() if tracker else None,
+            moving_kink=bool(tracker and tracker.met_moving_kink()),
             steady_state_error=float(stepper.steady_state_error(request.points).max()),
             seconds=request.comm.allreduce(caches.clock() - began, MPI.MAX),
         )

@@ -100,6 +100,10 @@ class Tracker:
         others = [self._cells_across(*each) for each in zip(range(1, len(self._z)), by_node, moments)]
         return [(self._z[0], cells + self._cells_on_moving_kinks(meetings)), *others]
 
+    def met_moving_kink(self) -> bool:
+        """Whether the two obstacles met between vertices, within the points' reach. Collective."""
+        return bool(self._comm.allreduce(self._details[: self._starts[0]].sum()) > 2 * FAR_BOUNDARY)
+
     def _cells_on_moving_kinks(self, meetings: Array) -> Array:
         """Where the obstacles meet between two vertices, the value has a kink, and an error of first order."""
         cells = np.sqrt(np.convolve(meetings, tuning.SMOOTHING[1:-1], "same") * self._widths)
