@@ -58,6 +58,9 @@ class Extrapolation:
         self._domain, self._hierarchy, self._order = plan.domain, hierarchy, schemes.order_in_time(plan)
         self._scale, self._tolerance = plan.request.problem.scale, plan.request.tolerance
         self._weight = float(richardson(self._order))
+        # Beside an exercise boundary the splitting's error settles to its order late, if the correlation is strong.
+        split = plan.method.alternating and any(regime.obstacles for regime in plan.domain.regimes)
+        self._splitting_share = plan.method.correlation**tuning.SPLITTING_POWER if split else 0.0
         self.levels: list[RefinedLevel] = []  # the last two
         self.changes: list[Array] = []  # dₖ, between successive answers
         self._raw_changes: list[Array] = []  # between the levels themselves
@@ -114,13 +117,15 @@ class Extrapolation:
         error = from_changes(changes, first_ratio, rounding, self._largest_reduction())
         if self._is_large_against_solution((changes[-1] - tuning.NOISE * rounding).max()):
             error = np.maximum(error, size)
+        if TIME not in self._frozen:
+            error = np.maximum(error, self._splitting_share * self._raw_changes[-1])
         if findings.unaligned:  # a discontinuity inside cells leaves a first-order error, which may stall for a level
             error = np.maximum(error, tuning.SAFETY * (changes[-1] + changes[-2]) if len(changes) > 2 else size)
         if self._domain.dim > 1 and findings.oblique & {"lower", "upper"}:
             # The elements undershoot beside an oblique kink, and the obstacle turns that into a slowly shrinking bias.
             error = np.maximum(error, changes[-1] + changes[-2] / 2)
         error += (max(self._domain.irreducible_errors().values(), default=0.0) + self._solver_error) * size
-        error += sum(_remaining_error(*frozen) for frozen in self._frozen.items()) + last.steady_state_error
+        error += sum(self._remaining_error(*frozen) for frozen in self._frozen.items()) + last.steady_state_error
         if error.max() <= self._tolerance or len(changes) > 2:
             error = np.hypot(error, last.boundary_error)  # in squares, as the changes usually show most of it already
         return error
@@ -169,7 +174,7 @@ class Extrapolation:
         if not candidates or len(self.active_directions) == 1:
             return
         pairs = self._compare_by_direction(candidates, solve)
-        errors = {direction: float(_remaining_error(direction, pair).max()) for direction, pair in pairs.items()}
+        errors = {direction: float(self._remaining_error(direction, pair).max()) for direction, pair in pairs.items()}
         if 0 in errors:  # no comparison need show the error beside the exercise boundary
             errors[0] = max(errors[0], self.levels[-1].boundary_error.max())
         self._least_errors |= errors
@@ -198,7 +203,9 @@ class Extrapolation:
         if self._frozen:
             self.levels[0], self._frozen = solve(self.levels[-1].resolution.with_half_the_steps()), {}
 
-
-def _remaining_error(direction: int, pair: tuple[Combination, Combination]) -> Array:
-    """The geometric tail d ρ/(1 − ρ) of the change d in one direction, with ρ = 1/3 in time and 1/2 along a state."""
-    return (0.5 if direction == TIME else 1.0) * difference(*pair)
+    def _remaining_error(self, direction: int, pair: tuple[Combination, Combination]) -> Array:
+        """The geometric tail d ρ/(1 − ρ) of a direction's change d, with ρ = 1/3 in time and 1/2 along a state."""
+        if direction != TIME:
+            return difference(*pair)
+        (_, coarse), (_, fine) = pair[0]
+        return np.maximum(0.5 * difference(*pair), self._splitting_share * difference([(1.0, fine)], [(1.0, coarse)]))

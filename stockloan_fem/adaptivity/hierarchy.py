@@ -144,15 +144,18 @@ def _refinement_rules(domain: Domain, degenerate: Sequence[int]) -> list[tuning.
     """The rule for each state, by what its cells have to resolve. The `degenerate` states do not diffuse."""
     if domain.dim == 1:
         return [tuning.INTERVAL]
-    findings, states, sheared = domain.findings, domain.equation.problem.states, bool(domain.grading.shear)
+    problem, findings, sheared = domain.equation.problem, domain.findings, bool(domain.grading.shear)
+    states = problem.states
     kinked = [bool(state.kinks or findings.unaligned or findings.oblique) for state in states]
     others = [
         tuning.UNALIGNED if axis in degenerate or kinked[axis] else tuning.SMOOTH_STATE for axis in range(1, domain.dim)
     ]
     if len(states[0].slanting_kinks) > sheared:  # a sheared mesh can follow one oblique kink only
-        cornered = 0 in domain.equation.problem.barriers and 1 in degenerate and not kinked[1]
+        cornered = 0 in problem.barriers and 1 in degenerate and not kinked[1]
         others[0] = tuning.BESIDE_BARRIER if cornered else tuning.UNALIGNED
     elif sheared and not findings.unaligned:
         others[0] = tuning.SHEARED
     aligned = not {tuning.UNALIGNED, tuning.BESIDE_BARRIER} & set(others)
-    return [tuning.ALIGNED if aligned else tuning.UNALIGNED, *others]
+    one_boundary = len(problem.obstacles) == 1 and not any(event.before for event in problem.events)
+    first = tuning.SMEARED if one_boundary and tuning.SMOOTH_STATE in others else tuning.ALIGNED
+    return [first if aligned else tuning.UNALIGNED, *others]

@@ -203,9 +203,16 @@ class Refinement:
         if not self._domain.is_cut_off:
             return
         if not measured_on or (self._cut_off_exceeds(tuning.CUT_OFF_CHECKED, errors) and coarser is not measured_on):
-            self._measure_cut_off([(1.0, coarser)])
+            self._measure_cut_off([(1.0, self._with_fewer_steps(coarser))])
+            self._cut_off_measured_on = coarser
         if self._cut_off_exceeds(tuning.CUT_OFF_ALLOWED, errors):
             self._measure_cut_off(self._extrapolation.answer)
+
+    def _with_fewer_steps(self, solved: RefinedLevel) -> RefinedLevel:
+        """A costly level's mesh with a quarter of the steps, on which the cut-off's effect hardly depends."""
+        if solved.resolution.doublings < 2 or solved.level.unknowns * solved.steps < tuning.COSTLY_LEVEL:
+            return solved
+        return self._solve(solved.resolution.with_half_the_steps().with_half_the_steps())
 
     def _measure_cut_off(self, narrow: Combination) -> None:
         """e_cut = 2 |V_wide − V|, where V_wide is solved on the same cells and on more beyond each cut-off."""

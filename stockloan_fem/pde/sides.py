@@ -145,6 +145,14 @@ def vanishing_power(equation: Equation, axis: int, point: Array, size: float) ->
     return power if power > 1e-3 else 0.0
 
 
+def feller_ratio(equation: Equation, axis: int, point: Array, size: float) -> float:
+    """b d/A at a small distance d from a state's lower end, where A ∝ d. Below 1, the paths often touch that end."""
+    y, distance = point.copy(), 1e-6 * size
+    y[axis] = equation.problem.states[axis].lower + distance
+    diffusion = equation.diffusion(equation.start, y)[axis, axis, 0]
+    return float(equation.drift(equation.start, y)[axis, 0] * distance / diffusion) if diffusion > 0 else math.inf
+
+
 def hitting_power(equation: Equation, axis: int, end: int, point: Array, size: float) -> float:
     """α such that V − g ∝ distance^α near the `point`, which lies on a side with the given value g.
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from stockloan_fem.pde import frames
 from stockloan_fem.pde.equation import Equation
-from stockloan_fem.pde.sides import hitting_power, vanishing_power
+from stockloan_fem.pde.sides import feller_ratio, hitting_power, vanishing_power
 from stockloan_fem.planning import fronts, paths, tuning
 from stockloan_fem.planning.axis import Axis, Feature, Stretch
 from stockloan_fem.planning.reach import bounding_box
@@ -232,7 +232,7 @@ class AxisGrader:
         if low == state.lower and 0 < self._power < tuning.ROUGH:
             features.append((low, tuning.SINGULAR_SIDE))
         elif low == state.lower and 0 < self._power < tuning.NEVER_REACHED and equation.dim > 1:
-            features.append((low, tuning.DEGENERATE_SIDE))  # another state's kink stays sharp there
+            features.append((low, self._width_at_degenerate_side()))
         # The value has a kink at all times on a Dirichlet side, and where an obstacle is discontinuous.
         sides = (low, state.lower, state.at_lower), (high, state.upper, state.at_upper)
         persistent = [x for x, end, on in sides if isinstance(on, Barrier) or (x == end and isinstance(on, Value))]
@@ -249,6 +249,16 @@ class AxisGrader:
         spread = max(self._spread, tuning.NARROWEST_KINK)
         peclet = max([0.0, *(front.peclet(self._points) for front in found)])
         return Grading([axis], extent.shear, self._points, spread, peclet, advected, extent.bulk is not None, error)
+
+    def _width_at_degenerate_side(self) -> float:
+        """Another state's kink stays sharp on a side such as zero variance. Its exercise boundary has no smooth pasting
+        there, which costs an error of low order if the paths spend much time near the side."""
+        extent, low = self._extent, self._ends[0]
+        if not (extent.accuracy and self._equation.problem.obstacles):
+            return tuning.DEGENERATE_SIDE
+        point, length = extent.line(self._axis, [low]), self._stretch.length(low)
+        ratio = min(feller_ratio(regime, self._axis, point, length) for regime in extent.regimes)
+        return tuning.DEGENERATE_SIDE * min(max(ratio, tuning.LEAST_FELLER), 1.0)
 
     def _at_kinks(self) -> list[Feature]:
         """Diffusion widens a kink to √(2AT). Where exercise holds it against the drift, the width is at most 2A/|b|."""

@@ -26,6 +26,7 @@ PERSISTENT_KINK_WIDTH = 0.25  # × the narrowest feature, where the value has a 
 ROUGH = 0.99  # a diffusion that vanishes at a side with a lower power than this has an unbounded divergence
 NEVER_REACHED = 1.5  # with a higher power than this, the state practically never reaches the side
 SINGULAR_SIDE, DEGENERATE_SIDE = 0.05, 0.3  # the widths at a side, for a power below the first and below the second
+LEAST_FELLER = 0.25  # with early exercise the second width is multiplied by Feller's ratio, from this up to 1
 SINGULAR_SHARE = 0.02  # × the tolerance: the error allowed to the first cell where the value goes as x^α with α < 1
 FINEST_AT_ZERO, FINEST_ELSEWHERE = 1e-80, 1e-12  # that cell's least width: against underflow, and against rounding
 WIDTH_AWAY_FROM_KINKS = 0.2  # × a point's distance from the nearest kink or front, as the value straightens out
@@ -95,9 +96,10 @@ INTERVAL = RefinementRule(1.2, 2.0, 5.0, 1.6, (64, 16))
 # With several states, a level with twice the cells and steps would cost eight times as much or more.
 UNALIGNED = RefinementRule(1.2, 1.5, 2.5, 1.4, (3, 3))  # a kink runs through the cells, or is advected and stays sharp
 ALIGNED = RefinementRule(1.2, 1.5, 4.0, 1.25, (64, 16))  # the first state, with vertices on all its kinks
+SMEARED = RefinementRule(1.2, 1.5, 1.7, 1.25, (64, 16))  # the same, if a further diffusion smears its only boundary
 BESIDE_BARRIER = RefinementRule(0.6, 1.4, 1.0, 1.3, (3, 3))  # advected, where a barrier cuts off most of the kink
 SHEARED = RefinementRule(0.5, 1.5, 1.0, 1.3, (64, 16))  # the second state, if the mesh follows the kink
-SMOOTH_STATE = RefinementRule(0.6, 1.4, 0.0, 1.35, (16, 8))  # it diffuses and makes no kink, as a variance or a rate
+SMOOTH_STATE = RefinementRule(0.6, 1.4, 1.0, 1.25, (16, 8))  # it diffuses and makes no kink, as a variance or a rate
 THREE_STATE_POWER = 2 / 3  # of the ratios from the third level on, so that a level costs as many times more as with two
 
 # Extra cells on the exercise boundary, in units of `RefinementRule.on_boundary`
@@ -126,10 +128,12 @@ MANY_POINTS = 40  # among more, some change always grows by chance, so ρ is tak
 UNRESOLVED = 0.1  # × the solution's largest value: with a larger change the levels have not begun to converge
 SURELY_OUTSIDE = 10.0  # × the tolerance: no further level will mend a larger violation of the maximum principle
 SAFETY = 2.0  # × an error that is measured by a single comparison
+SPLITTING_POWER = 4  # of the correlation: the part of a change in time by which splitting with obstacles may still err
 FROZEN_SHARE = 0.6  # × the tolerance: shared by the directions that are refined no further
 FAR_FROM_TOLERANCE = 3.0  # × the tolerance: with a smaller estimate the next level is probably the last
 DIRECTION_REDUCTION = 10.0  # the largest factor by which one direction's error is expected to shrink in a level
 CUT_OFF_CHECKED = 0.1  # × the tolerance: a larger error from the cut-off is measured again on a finer level
 CUT_OFF_ALLOWED = 0.5  # × the tolerance: with a larger error from the cut-off the domain is widened
 CUT_OFF_DOMINATES = 5.0  # × the other errors: what the cut-off's must exceed for either, while they are too large
+COSTLY_LEVEL = 1e6  # unknowns times steps, from which two short solves are cheaper than a long one
 COST_RATIO = 3.0, 10.0  # the range of the next level's time over the last's, which is guessed from the last two
