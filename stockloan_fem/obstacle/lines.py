@@ -7,11 +7,11 @@ of the identity. When nodes change sides, the line is factored again only from t
 import numpy as np
 
 from stockloan_fem.obstacle import interior_point
-from stockloan_fem.obstacle.pivoting import FREE, LOWER, STALE, guard_cycles, hold_if_active, next_side
+from stockloan_fem.obstacle.pivoting import FREE, LOWER, STALE, guard_cycles, next_side
 from stockloan_fem.obstacle.system import ObstacleSystem
 from stockloan_fem.operators.sparse import multiply_line
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime.backend import compiled, inlined
+from stockloan_fem.runtime.backend import inlined
 from stockloan_fem.spaces.element import Unrolled
 
 SPARE_ITERATIONS = 100  # allowed beyond one for each node of the line, before the interior-point method takes over
@@ -79,7 +79,7 @@ def _solve_linear(
             _back_substitute(cell, c, lu, values, values)
 
 
-@compiled
+@inlined
 def _solve_lines(
     cell: Unrolled, starts: Array, entries: Array, factors: Array, factored: Array, forward: Array, rhs: Array,
     lower: Array, upper: Array, scale: float, test_all: bool, active: Array, proposed: Array, u: Array, product: Array,
@@ -106,13 +106,7 @@ def _solve_line(
     lower: Array, upper: Array, scale: float, test_all: bool, active: Array, proposed: Array, u: Array,
 ) -> int:  # fmt: skip
     p, length, cells = len(cell), len(u), len(factors)
-    first_free, last_free, stale = length, -1, length
-    for i in range(length):
-        hold_if_active(i, active, lower, upper, u)
-        if active[i] == FREE:
-            first_free, last_free = min(first_free, i), i
-        if factored[i] != (active[i] != FREE):
-            stale = min(stale, i)
+    first_free, last_free, stale = _hold(active, lower, upper, factored, u)
     # The first `valid` cells have factors that still hold, and forward substitution resumes at the cell `restart`.
     valid, restart = max(stale - 1, 0) // p if stale < length else cells, 0
     fewest, patience, whole = length + 1, 0, True  # `whole` is whether back substitution covers the whole line
@@ -138,9 +132,10 @@ def _solve_line(
         if test_all and whole:
             begin, end = 0, length
         first, changes = length, 0
-        for i in range(begin + (bottom > low) * p * (not whole), end):
-            proposed[i] = active[i]
-            if active[i] != FREE or not lower[i] <= u[i] <= upper[i]:
+        for node in range(np.uint64(begin + (bottom > low) * p * (not whole)), np.uint64(end)):
+            proposed[node] = active[node]
+            if (active[node] != FREE) | (not lower[node] <= u[node]) | (not u[node] <= upper[node]):
+                i = np.int64(node)
                 proposed[i] = _proposed_side(cell, i, starts, entries, rhs, lower, upper, scale, active, u)
                 if proposed[i] != active[i]:
                     first, changes = min(first, i), changes + 1
@@ -156,6 +151,22 @@ def _solve_line(
                     u[i] = u[i] if active[i] == FREE else lower[i] if active[i] == LOWER else upper[i]
             restart = valid = min(max(first - 1, 0) // p, max(high, low))
     return iteration
+
+
+@inlined
+def _hold(active: Array, lower: Array, upper: Array, factored: Array, u: Array) -> tuple[int, int, int]:
+    """As `hold_if_active` for a whole line, but without branches, to vectorise. Returns the first and the last free
+    node, and the first whose row was factored for another side."""
+    length = len(u)
+    first_free, last_free, stale = np.int32(length), np.int32(-1), np.int32(length)
+    for i in range(length):
+        obstacle = lower[i] if active[i] == LOWER else upper[i]
+        held = (active[i] != FREE) & (abs(obstacle) < np.inf)
+        active[i], u[i] = active[i] if held else FREE, obstacle if held else u[i]
+        first_free = min(first_free, np.int32(length if held else i))
+        last_free = max(last_free, np.int32(-1 if held else i))
+        stale = min(stale, np.int32(length if factored[i] == held else i))
+    return int(first_free), int(last_free), int(stale)
 
 
 @inlined

@@ -170,6 +170,9 @@ def extrapolated(within: Surface, box: Array, x: Array, anywhere: Callable[[bool
     value, beyond = within(nearest), x - nearest
     if not anywhere(bool(beyond.any())):
         return value
+    outside = np.flatnonzero(beyond.any(axis=0))
+    nearest, beyond, value = nearest[:, outside], beyond[:, outside], np.array(value)
     room = 1e-4 * np.minimum(np.ptp(box, axis=1)[:, None], np.where(nearest != 0, np.abs(nearest), np.inf))
     reach = np.maximum((np.abs(beyond) / room).max(axis=0), 1.0)
-    return np.asarray(value + reach * (value - within(nearest - beyond / reach)))
+    value[outside] += reach * (value[outside] - within(nearest - beyond / reach))
+    return value

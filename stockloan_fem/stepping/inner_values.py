@@ -96,6 +96,8 @@ class Evolution:
         for k in (after - 1, after):
             if abs(self._times[k] - t) < SAME_TIME:
                 snapshot = self._snapshots[k]
+                if first < k < last:
+                    return _between_dates(snapshot, x)
                 if k > first or t <= snapshot.time:
                     return snapshot.value_before_events(x)
                 return events.admissible(
@@ -108,4 +110,9 @@ class Evolution:
             nodal[-1] = self._restarts[last - 1]
         weights, base = lagrange(np.array([self._times[k] for k in chosen]), t), self._snapshots[after - 1]
         fields = base.fields._replace(value=sum(weight * row for weight, row in zip(weights, nodal)))
-        return dataclasses.replace(base, time=t, fields=fields).value_before_events(x)
+        return _between_dates(dataclasses.replace(base, time=t, fields=fields), x)
+
+
+def _between_dates(snapshot: Snapshot, x: Array) -> Array:
+    """The value where no event acts and no obstacle is discontinuous, which is quicker to read."""
+    return snapshot.floored(events.admissible(snapshot.problem, snapshot.time, x, snapshot.value_after_events(x)))
