@@ -99,7 +99,8 @@ class SemiDiscrete:
     def _transport(self, regime: int, early: float, size: float) -> Transport:
         mesh, cache, comm = self.operator.regimes[regime], self._transports[regime], self._space.comm
         if (key := (size, mesh.pde.timing.epoch(early + size / 2))) not in cache:
-            keeps = self._space.total < KEEP_BELOW * comm.size or self._method.time_scheme not in ("theta", "adi")
+            scheme, small = self._method.time_scheme, self._space.total < KEEP_BELOW * comm.size
+            keeps = small if scheme == "theta" else scheme != "adi"
             for old in list(cache)[: 1 - KEPT_TRANSPORTS if keeps and not mesh.pde.timing.continuous else None]:
                 del cache[old]
             with stage("Transport"):
