@@ -4,6 +4,7 @@ With Gauss–Lobatto quadrature on a tensor mesh, M⁻¹K is the sum of a part a
 The part along a state is the weak form on an interval, applied to each line of nodes.
 """
 
+import functools
 import itertools
 
 import numpy as np
@@ -142,7 +143,8 @@ class Splitting:
         widths = {axis: grid.lumped_widths(axis)[row] for axis, row in enumerate(grid.indices()) if axis}
         widths[0] = self._mesh.mass.weights / np.prod(list(widths.values()), axis=0)  # a shear changes it by line
         self._mixed = {}
-        self.convection = np.max([drift[k] ** 2 / (diffusion[k, k] + 1e-100) for k in (0, *self.directions)], axis=0)
+        by_state = (drift[k] ** 2 / (diffusion[k, k] + 1e-100) for k in (0, *self.directions))
+        self.convection = functools.reduce(np.maximum, by_state)
         if self._mesh.equation.problem.all_terms:
             self._intensity = self._mesh.coefficients.intensity(t)
         for i, j in itertools.combinations((0, *self.directions), 2):

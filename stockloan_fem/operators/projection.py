@@ -14,6 +14,9 @@ from stockloan_fem.spaces.space import Space
 PARTS = {1: 48, 2: 5, 3: 2}
 PARTS_OF_A_ROW = {1: 24, 2: 3}  # for the cells of independent lines or planes, of which there are many
 MORE_PARTS_IF_OBLIQUE = {1: 1, 2: 4, 3: 2}  # a factor, for a discontinuity that slants across the cells
+# The rule's error falls as the square of the parts. So in a run to a tolerance, a line's cell whose interpolation errs
+# by less than one of these shares of the tolerance takes so many times fewer parts.
+SMALL_ERRORS, FEWER_PARTS = (0.05, 0.5), (12, 4)
 BATCH = 30_000  # quadrature points at a time, which then stay in the cache
 
 
@@ -70,16 +73,20 @@ def _project(mesh: Discretisation, function: events.Surface) -> Array:
     if not space.comm.allreduce(len(rough)):
         return owned
     parts = PARTS[element.dim] if element.dim == space.dim else PARTS_OF_A_ROW[element.dim]
-    slants = mesh.method.oblique_discontinuity
-    reference, weights = element.rule(3, parts * (MORE_PARTS_IF_OBLIQUE[element.dim] if slants else 1))
-    table, by_node = element.tabulate(reference), np.empty((len(rough), nodes.shape[1]))
-    batches = space.comm.allreduce(len(rough) * len(weights) // BATCH + 1, MPI.MAX)
-    for places in np.array_split(np.arange(len(rough)), batches):
-        points, scaled = cells.quadrature(reference, weights, chosen := rough[places])
-        if cells.thickness is not None:
-            scaled = scaled * cells.thickness[chosen, None]
-        missed = function(points).reshape(scaled.shape) - by_cell[chosen] @ table.T
-        by_node[places] = (missed * scaled) @ table
+    parts *= MORE_PARTS_IF_OBLIQUE[element.dim] if mesh.method.oblique_discontinuity else 1
+    graded = space.dim > element.dim == 1 and not (mesh.method.numerics.fixed or mesh.method.oblique_discontinuity)
+    limits = mesh.method.tolerance * np.array(SMALL_ERRORS if graded else ())
+    kinds, by_node = np.searchsorted(limits, np.abs(missed[rough]).max(axis=1)), np.empty((len(rough), nodes.shape[1]))
+    for kind, fewer in enumerate((*FEWER_PARTS, 1) if graded else (1,)):
+        alike = np.flatnonzero(kinds == kind)
+        reference, weights = element.rule(3, parts // fewer)
+        table, count = element.tabulate(reference), space.comm.allreduce(len(alike), MPI.MAX)
+        for places in np.array_split(alike, count * len(weights) // BATCH + 1) if count else ():
+            points, scaled = cells.quadrature(reference, weights, chosen := rough[places])
+            if cells.thickness is not None:
+                scaled = scaled * cells.thickness[chosen, None]
+            missed = function(points).reshape(scaled.shape) - by_cell[chosen] @ table.T
+            by_node[places] = (missed * scaled) @ table
     load = space.scatter(cells.numbering[nodes[rough]].ravel(), by_node.ravel())
     correction = mesh.mass.divide(load)
     # On a side, the equation may hold without diffusion, and nothing would even out a correction there.

@@ -132,11 +132,12 @@ class Equation:
 
     def diffusion(self, t: float, y: Array) -> Array:
         """Aᵢⱼ = ½ Cᵢⱼ / (xᵢ′ xⱼ′), with x′ = dx/dy. It is shaped (states, states, points)."""
-        half = 0.5 * expressions.covariance(self.problem, t, self.to_states(t, y))
-        if not (self.moving or self.curved):
-            return half
-        first = self.metric(t, y)[0]
-        return half / (first[:, None] * first[None, :])
+        half = expressions.covariance(self.problem, t, self.to_states(t, y))
+        half *= 0.5  # in place, as in three states this is a solve's largest array
+        if self.moving or self.curved:
+            first = self.metric(t, y)[0]
+            half /= first[:, None] * first[None, :]
+        return half
 
     def drift(self, t: float, y: Array) -> Array:
         """(b − the mesh's velocity)/x′ − Aᵢᵢ x″/x′."""

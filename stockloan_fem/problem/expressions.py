@@ -81,7 +81,10 @@ def vector(expression: Any, t: Any, x: Array) -> Array:
 
 def covariance(problem: Problem, t: Any, x: Array) -> Array:
     if problem.covariance is not None:
-        return np.array([vector(row, t, x) for row in _by_state(problem.covariance, t, x, "rows")])
+        matrix = np.empty((len(x), *x.shape))
+        for i, row in enumerate(_by_state(problem.covariance, t, x, "rows")):
+            matrix[i] = vector(row, t, x)
+        return matrix
     volatility = vector(problem.volatility, t, x)
     product = volatility[:, None] * volatility[None, :]
     for i, j in itertools.combinations(range(len(x)), 2):
