@@ -32,3 +32,10 @@ def test_the_command_repeats_one_case_and_keeps_its_truth(tmp_path, monkeypatch)
     right = entry.truth()
     monkeypatch.delattr(Entry, "truth")
     assert np.array_equal(Truths(file).of(entry), right)
+
+
+def test_no_direction_is_frozen_beside_an_oblique_kink_of_the_obstacle():
+    """Two meshes along the first state agree by chance here, although each errs by more than the tolerance."""
+    entry = Entry.drawn(9, "correlated-exchange", 5)
+    found = [point.value for point in entry.points(time_limit=120)]
+    assert found == pytest.approx(entry.truth()[0], abs=entry.allowed)

@@ -58,6 +58,7 @@ class Extrapolation:
         self._domain, self._hierarchy, self._order = plan.domain, hierarchy, schemes.order_in_time(plan)
         self._scale, self._tolerance = plan.request.problem.scale, plan.request.tolerance
         self._weight = float(richardson(self._order))
+        self._has_oblique_obstacle = plan.domain.dim > 1 and bool(plan.domain.findings.oblique & {"lower", "upper"})
         # Beside an exercise boundary the splitting's error settles to its order late, if the correlation is strong.
         split = plan.method.alternating and any(regime.obstacles for regime in plan.domain.regimes)
         self._splitting_share = plan.method.correlation**tuning.SPLITTING_POWER if split else 0.0
@@ -121,7 +122,7 @@ class Extrapolation:
             error = np.maximum(error, self._splitting_share * self._raw_changes[-1])
         if findings.unaligned:  # a discontinuity inside cells leaves a first-order error, which may stall for a level
             error = np.maximum(error, tuning.SAFETY * (changes[-1] + changes[-2]) if len(changes) > 2 else size)
-        if self._domain.dim > 1 and findings.oblique & {"lower", "upper"}:
+        if self._has_oblique_obstacle:
             # The elements undershoot beside an oblique kink, and the obstacle turns that into a slowly shrinking bias.
             error = np.maximum(error, changes[-1] + changes[-2] / 2)
         error += (max(self._domain.irreducible_errors().values(), default=0.0) + self._solver_error) * size
@@ -166,7 +167,8 @@ class Extrapolation:
         """
         count, dim = len(self.changes), self._domain.dim
         worthwhile = estimates.max() > tuning.FAR_FROM_TOLERANCE * self._tolerance or (count > 3 and dim > 1)
-        if count < 3 or not (worthwhile and self._weight and self._hierarchy.adapts) or self._domain.findings.unaligned:
+        separable = not (self._domain.findings.unaligned or self._has_oblique_obstacle)  # else the directions interact
+        if count < 3 or not (worthwhile and self._weight and self._hierarchy.adapts and separable):
             return
         share = tuning.FROZEN_SHARE * self._tolerance / max(dim, 1.5)
         self._least_errors = {key: error / tuning.DIRECTION_REDUCTION for key, error in self._least_errors.items()}
