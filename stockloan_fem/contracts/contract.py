@@ -68,7 +68,7 @@ class Contract[M: Market](Record, ABC):
                 f"which needs a market for {contract.underlying}: use {fitting}"
             )
         contract, market, _ = dates_to_years(contract, market, None)
-        return market.problem(lambda market: assemble(contract.terms(market), market))
+        return market.problem(_Builder(contract))
 
     def figures(self, market: M, t: float, states: Array, values: Array) -> dict[str, Array]:
         """Return further figures to report beside the `values` at `states`, which has the shape (states, points).
@@ -76,6 +76,16 @@ class Contract[M: Market](Record, ABC):
         Each figure has a number for each point, and any name that is not taken by a column of the results.
         """
         return {}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Builder:
+    """Joins a contract to a market. Unlike a function, it equals another for an equal contract."""
+
+    contract: Contract[Any]
+
+    def __call__(self, market: Any) -> Problem:
+        return assemble(self.contract.terms(market), market)
 
 
 def calendar_of(contract: Any, market: Any = None, time: Time = 0.0) -> Calendar | None:

@@ -92,7 +92,9 @@ class RegimeSwitching(Stock, name="regime-switching"):
     def problem(self, build: Callable[[Self], Problem]) -> Problem:
         count = len(self.switching_rates)
         problems = [Stock.problem(dataclasses.replace(self, regime=k + 1), build) for k in range(count)]
-        return coupling.coupled(problems, self.switching_rates, self.regime)
+        return coupling.coupled(
+            problems, self.switching_rates, self.regime, (build, dataclasses.replace(self, regime=1))
+        )
 
     def diffusion(self) -> Diffusion:
         return self._today.diffusion()

@@ -135,7 +135,7 @@ def _solve_line(
         for node in range(np.uint64(begin + (bottom > low) * p * (not whole)), np.uint64(end)):
             proposed[node] = active[node]
             if (active[node] != FREE) | (not lower[node] <= u[node]) | (not u[node] <= upper[node]):
-                i = np.int64(node)
+                i = int(np.int64(node))
                 proposed[i] = _proposed_side(cell, i, starts, entries, rhs, lower, upper, scale, active, u)
                 if proposed[i] != active[i]:
                     first, changes = min(first, i), changes + 1

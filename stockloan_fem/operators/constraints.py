@@ -31,6 +31,7 @@ class Constraints:
         self.extrapolate = any(isinstance(side.condition, Extrapolate) for side in sides)
         self._steady = all(side.steady for side in sides if isinstance(side.condition, Value))
         self._loads: Array | None = None
+        self._time = np.nan
 
     def _constrain(self, side: Side) -> Array:
         """Put 1 on the diagonal for the side's nodes that no other side has taken, and return those nodes."""
@@ -50,9 +51,9 @@ class Constraints:
             self._entries.append((np.repeat(rows, nodes.shape[1]), nodes.ravel(), weight * table.ravel()))
 
     def replace_loads(self, t: float, rhs: Array) -> None:
-        if self._loads is None or not self._steady:
+        if self._loads is None or not (self._steady or t == self._time):
             rhs[self.rows] = 0.0
             for expression, rows, points in self._values:
                 rhs[rows] = self._equation.data(expression, t, points)
-            self._loads = rhs[self.rows]
+            self._loads, self._time = rhs[self.rows], t
         rhs[self.rows] = self._loads

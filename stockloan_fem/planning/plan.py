@@ -49,10 +49,15 @@ class Plan:
 
     @functools.cached_property
     def inner(self) -> dict[int, "Plan"]:
-        """The plans of the problems that a `ValueOf` reads, by the `id` of each."""
-        reads = self.request.inner_reads
-        problems = {id(problem): problem for problem, _, _ in reads}
-        return {key: _inner_plan(self, own, [x for p, x, _ in reads if p is own]) for key, own in problems.items()}
+        """The plans of the problems that a `ValueOf` reads, by the `id` of each. Problems that differ only in today's
+        regime share one plan, as its solve gives all regimes."""
+        reads, plans = self.request.inner_reads, dict[int, Plan]()
+        for problem, _, _ in reads:
+            if id(problem) not in plans:
+                alike = [(other, x) for other, x, _ in reads if other is problem or _same_regimes(other, problem)]
+                plan = _inner_plan(self, problem, [x for _, x in alike])
+                plans |= {id(other): plan for other, _ in alike}
+        return plans
 
     @functools.cached_property
     def read_out_of_reach(self) -> set[int]:
@@ -157,6 +162,14 @@ def _damping(domain: Domain) -> tuning.Damping | None:
         return damping
     rough = tuning.AFTER_DISCONTINUITIES
     return dataclasses.replace(rough, after_dates=damping.after_dates) if damping else rough
+
+
+def _same_regimes(first: Problem, second: Problem) -> bool:
+    source, other = Regimes.of(first).source, Regimes.of(second).source
+    try:
+        return source is not None and bool(source == other)
+    except ValueError:  # a user's class may hold arrays, which cannot be compared
+        return False
 
 
 def _inner_plan(outer: Plan, problem: Problem, read_at: list[Array]) -> Plan:

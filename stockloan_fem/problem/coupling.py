@@ -34,7 +34,7 @@ def regimes(problems: Sequence[Problem], switching_rates: Any, regime: int = 1) 
     return coupled(problems, switching_rates, regime)
 
 
-def coupled(problems: Sequence[Problem], switching_rates: Any, regime: int) -> Problem:
+def coupled(problems: Sequence[Problem], switching_rates: Any, regime: int, source: object = None) -> Problem:
     """Join problems as `regimes` does, but keep their known regions, which must allow for the switching."""
     if len({_shape(problem) for problem in problems}) > 1:
         raise InputError("the regimes must have the same maturity, and the same states with the same ends and barriers")
@@ -44,7 +44,8 @@ def coupled(problems: Sequence[Problem], switching_rates: Any, regime: int) -> P
     index = checks.whole("regime", regime, 1, len(problems)) - 1
     if len(problems) == 1:
         return problems[0]
-    return Regimes(tuple(_with_hints(problem, problems) for problem in problems), rates, index).as_problem()
+    hinted = tuple(_with_hints(problem, problems) for problem in problems)
+    return Regimes(hinted, rates, index).built_from(source).as_problem()
 
 
 def _with_hints(problem: Problem, others: Sequence[Problem]) -> Problem:

@@ -118,6 +118,8 @@ class Regimes:
     problems: tuple["Problem", ...]
     rates: tuple[tuple[float, ...], ...] = ((0.0,),)
     index: int = 0  # of today's regime, from 0
+    #: What they were built from, if known: see `built_from`. An edited copy has none.
+    source: object = dataclasses.field(default=None, init=False, compare=False, repr=False)
 
     @classmethod
     def of(cls, problem: "Problem") -> "Regimes":
@@ -132,6 +134,11 @@ class Regimes:
     @property
     def today(self) -> "Problem":
         return self.problems[self.index]
+
+    def built_from(self, source: object) -> "Regimes":
+        """A copy that says so. Regimes with equal sources differ at most in their `index`, so can share a solve."""
+        object.__setattr__(copy := dataclasses.replace(self), "source", source)
+        return copy
 
     def map(self, change: Callable[["Problem"], "Problem"]) -> "Regimes":
         return Regimes(tuple(map(change, self.problems)), self.rates, self.index)

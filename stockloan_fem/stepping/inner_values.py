@@ -14,7 +14,7 @@ from stockloan_fem.pde.regime import PDE
 from stockloan_fem.planning import memory
 from stockloan_fem.planning.level import Level
 from stockloan_fem.planning.plan import Plan
-from stockloan_fem.problem import Array, Problem, events
+from stockloan_fem.problem import Array, Problem, Regimes, events
 from stockloan_fem.spaces.element import lagrange
 
 FINER = 2  # times the outer cells along the first state, as the inner mesh does not follow its exercise boundary
@@ -22,11 +22,13 @@ COARSE_STEPS = 12
 SAME_TIME = 1e-10  # years
 BEYOND_THE_DATES = 1e-4  # years: the differences for theta reach this far
 
-#: A solve's snapshots from maturity on, each with the nodal values from which its step restarted, if it did.
-type Trajectory = Iterable[tuple[Snapshot, Array | None]]
+#: One regime's snapshot, with the nodal values from which its step restarted, if it did.
+type Moment = tuple[Snapshot, Array | None]
+#: A solve's moments from maturity on, for all its regimes.
+type Trajectory = Iterable[Sequence[Moment]]
 
 #: The inner solves that some outer level still holds. A level that differs only beyond the cut-offs shares them.
-_IN_USE = weakref.WeakValueDictionary[tuple[object, ...], "Evolution"]()
+_IN_USE = weakref.WeakValueDictionary[tuple[object, ...], "InnerSolve"]()
 
 
 def solve_inner_problems(level: Level, solve: Callable[[Level], Trajectory]) -> Sequence[PDE]:
@@ -35,22 +37,25 @@ def solve_inner_problems(level: Level, solve: Callable[[Level], Trajectory]) -> 
     if not plan.inner:
         return plan.pdes
     levels = {key: _inner_level(level, inner, key in plan.read_out_of_reach) for key, inner in plan.inner.items()}
-    sizes = [(inner.cells, inner.plan, inner.counts.sum()) for inner in levels.values()]
+    sizes = [
+        (inner.cells, inner.plan, inner.counts.sum())
+        for inner in {id(own.plan): own for own in levels.values()}.values()
+    ]
     memory.refuse_inner_solves(level.cells, plan, sizes)
-    solved = {key: _evolution(inner, solve) for key, inner in levels.items()}
+    solved = {key: _inner_solve(inner, solve) for key, inner in levels.items()}
 
     def inner_values(problem: Problem, t: float, x: Array) -> Array:
         if id(problem) not in solved:
             raise InputError("a function reads a ValueOf at some times only: call it at all times, and use np.where")
-        return solved[id(problem)](t, x)
+        return solved[id(problem)].regimes[Regimes.of(problem).index](t, x)
 
     return plan.pdes_with_inner_values(inner_values)
 
 
-def _evolution(level: Level, solve: Callable[[Level], Trajectory]) -> "Evolution":
+def _inner_solve(level: Level, solve: Callable[[Level], Trajectory]) -> "InnerSolve":
     key = level.plan, *level.cells, *level.counts.tolist()
     if (found := _IN_USE.get(key)) is None:
-        found = _IN_USE[key] = Evolution(solve(level))
+        found = _IN_USE[key] = InnerSolve(solve(level))
     return found
 
 
@@ -69,11 +74,16 @@ def _inner_level(outer: Level, plan: Plan, coarse: bool) -> Level:
     return Level(plan, axes, counts)
 
 
+class InnerSolve:
+    def __init__(self, trajectory: Trajectory) -> None:
+        self.regimes = [Evolution(moments) for moments in zip(*trajectory)]
+
+
 class Evolution:
     """A problem's value at any time, by cubic interpolation of its nodal values between two dates."""
 
-    def __init__(self, history: Trajectory) -> None:
-        self._snapshots, self._restarts = zip(*list(history)[::-1])
+    def __init__(self, moments: Sequence[Moment]) -> None:
+        self._snapshots, self._restarts = zip(*moments[::-1])
         self._times = [snapshot.time for snapshot in self._snapshots]
         problem = self._snapshots[0].problem
         if not problem.duration(self._times[0]):

@@ -80,7 +80,7 @@ class Stepper:
             with stage("Payoff and events"):
                 equation.restart(step.late, from_payoff=self.index == 0)
             if self._restarts is not None:
-                self._restarts.append(equation.split(equation.value)[self._regime].copy())
+                self._restarts.append(equation.value.copy())
         if self.index + 1 == self.steps:
             self._previous = equation.value.copy()
         self._scheme.step(equation, step, self._state)
@@ -202,10 +202,11 @@ class Stepper:
         return Export(self.equation.operator.regimes[self._regime], step)
 
 
-def _history(level: Level) -> Iterator[tuple[Snapshot, Array | None]]:
+def _history(level: Level) -> inner_values.Trajectory:
     """Solve on a level. Yield the value at maturity and after each step, with the U that the step restarted from."""
-    stepper = Stepper(level)
+    stepper, regimes = Stepper(level), range(len(level.plan.pdes))
     restarts = stepper._restarts = []
     for _ in itertools.chain([stepper], stepper):
         interrupts.poll()
-        yield stepper._value_snapshot(), restarts.pop() if restarts else None
+        starts = stepper.equation.split(restarts.pop()) if restarts else [None for _ in regimes]
+        yield list(zip(map(stepper._value_snapshot, regimes), starts))
