@@ -185,7 +185,7 @@ def test_a_run_resumes_after_every_step(tmp_path, run):  # noqa: F811
 
 
 def test_one_two_and_three_ranks_agree_and_share_the_field():
-    one, *others = (results(python(ROOT / "tests" / "ranks_split.py", ranks=ranks))[0] for ranks in (1, 2, 3))
+    one, *others = (results(python("-m", "tests.ranks_split", ranks=ranks, cwd=ROOT))[0] for ranks in (1, 2, 3))
     assert one.pop("largest share") == 1
     for ranks, other in enumerate(others, 2):
         assert other.pop("largest share") < 1.4 / ranks
