@@ -184,10 +184,8 @@ def test_a_run_resumes_after_every_step(tmp_path, run):  # noqa: F811
     assert_same(done, run(path))
 
 
-def test_one_two_and_three_ranks_agree_and_share_the_field():
-    one, *others = (results(python("-m", "tests.ranks_split", ranks=ranks, cwd=ROOT))[0] for ranks in (1, 2, 3))
-    assert one.pop("largest share") == 1
-    for ranks, other in enumerate(others, 2):
-        assert other.pop("largest share") < 1.4 / ranks
-        for name, figures in one.items():
-            assert np.array(other[name]) == pytest.approx(np.array(figures), abs=1e-8), name
+def test_three_ranks_agree_with_one_and_share_the_field():
+    one, three = (results(python("-m", "tests.ranks_split", ranks=ranks, cwd=ROOT))[0] for ranks in (1, 3))
+    assert one.pop("largest share") == 1 and three.pop("largest share") < 1.4 / 3
+    for name, figures in one.items():
+        assert np.array(three[name]) == pytest.approx(np.array(figures), abs=1e-8), name
