@@ -7,7 +7,7 @@ of the identity. When nodes change sides, the line is factored again only from t
 import numpy as np
 
 from stockloan_fem.obstacle import interior_point
-from stockloan_fem.obstacle.pivoting import FREE, LOWER, STALE, guard_cycles, next_side
+from stockloan_fem.obstacle.pivoting import FREE, LOWER, STALE, guard_cycles, hold_if_active, next_side
 from stockloan_fem.obstacle.system import ObstacleSystem
 from stockloan_fem.operators.sparse import multiply_line
 from stockloan_fem.problem import Array
@@ -155,14 +155,12 @@ def _solve_line(
 
 @inlined
 def _hold(active: Array, lower: Array, upper: Array, factored: Array, u: Array) -> tuple[int, int, int]:
-    """As `hold_if_active` for a whole line, but without branches, to vectorise. Returns the first and the last free
-    node, and the first whose row was factored for another side."""
+    """Hold a line's active nodes. Returns the first and the last free node, and the first whose row was factored for
+    another side."""
     length = len(u)
     first_free, last_free, stale = np.int32(length), np.int32(-1), np.int32(length)
     for i in range(length):
-        obstacle = lower[i] if active[i] == LOWER else upper[i]
-        held = (active[i] != FREE) & (abs(obstacle) < np.inf)
-        active[i], u[i] = active[i] if held else FREE, obstacle if held else u[i]
+        held = hold_if_active(i, active, lower, upper, u)
         first_free = min(first_free, np.int32(length if held else i))
         last_free = max(last_free, np.int32(-1 if held else i))
         stale = min(stale, np.int32(length if factored[i] == held else i))

@@ -37,9 +37,12 @@ def guard_cycles(changes: int, fewest: int, patience: int, cost: int) -> tuple[i
 
 
 @inlined
-def hold_if_active(node: int, active: Array, lower: Array, upper: Array, u: Array) -> None:
-    """Put an active node on its obstacle, or free the node if that obstacle has gone since the last step."""
-    if active[node] != FREE:
-        u[node] = lower[node] if active[node] == LOWER else upper[node]
-        if not abs(u[node]) < np.inf:
-            active[node] = FREE
+def hold_if_active(node: int, active: Array, lower: Array, upper: Array, u: Array) -> bool:
+    """Put an active node on its obstacle, or free the node if that obstacle has gone since the last step.
+
+    Returns whether the node is held. It has no branches, so that a loop over a line vectorises.
+    """
+    obstacle = lower[node] if active[node] == LOWER else upper[node]
+    held = (active[node] != FREE) & (abs(obstacle) < np.inf)
+    active[node], u[node] = active[node] if held else FREE, obstacle if held else u[node]
+    return bool(held)

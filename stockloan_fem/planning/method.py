@@ -10,6 +10,7 @@ import numpy as np
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.pde import sides
+from stockloan_fem.pde.equation import diagonal
 from stockloan_fem.pde.regime import PDE
 from stockloan_fem.planning import tuning
 from stockloan_fem.planning.domain import Domain
@@ -88,7 +89,7 @@ class Method:
 
 def choose_method(numerics: Numerics, degree: int, tolerance: float, domain: Domain, pdes: Sequence[PDE]) -> Method:
     diffusions = np.array([pde.equation.diffusion(t, domain.probes) for pde in pdes for t in pde.timing.samples])
-    variances = np.einsum("siin->sin", diffusions)
+    variances = np.array([diagonal(diffusion) for diffusion in diffusions])
     diffuses = variances.any(axis=(0, 2))
     degenerate = tuple(axis for axis in range(1, len(diffuses)) if not diffuses[axis])
     # Only with nodal quadrature on a tensor mesh does a state without diffusion leave no entries in the matrix.

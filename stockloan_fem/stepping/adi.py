@@ -8,7 +8,7 @@ from stockloan_fem.runtime.backend import compiled
 from stockloan_fem.stepping.semidiscrete import SemiDiscrete, StepState
 from stockloan_fem.stepping.sweeps import Rates, Sweeps
 
-# With these two, von Neumann's analysis finds the scheme stable in two states, for any drift and correlation.
+# With these two, von Neumann's analysis finds the scheme stable in two states, for any drift, up to |ρ| = 0.95.
 HALFWAY_PECLET = 0.5  # |b| √(Δt/A), at which φ = ½
 EXTRAPOLATED = 0.8  # the part of the last step's change that the guess repeats
 LARGEST_STEP_RATIO = 2.0  # a much shorter step does not tell how the next one will go
@@ -25,9 +25,10 @@ class AlternatingDirections:
     keeps Y − w (F₁(Y) + λ). Unlike a cut at each node, that is exact if only the first state diffuses.
 
     The first sweep has G = g = f + φ · (the last step's change in f), and the second has g = f + φ (G − f).
-    φ = 0 is the modified Craig–Sneyd scheme, which no drift makes unstable. φ = 1 is Hundsdorfer and Verwer's, from an
-    extrapolated guess, which errs far less where an exercise boundary runs along a strong correlation. So φ is 0
-    without obstacles, and otherwise falls from 1 to 0 at each node as the step's Péclet number grows.
+    φ = 0 is the modified Craig–Sneyd scheme, which no drift makes unstable in two states. φ = 1 is Hundsdorfer and
+    Verwer's, from an extrapolated guess, which errs far less where an exercise boundary runs along a strong
+    correlation. So φ is 0 without obstacles, and otherwise falls from 1 to 0 at each node as the step's Péclet
+    number grows.
 
     A damping step is the first sweep alone, towards the implicit Euler step. On a restart it takes g = 0.
     """

@@ -61,17 +61,24 @@ def _inner_solve(level: Level, solve: Callable[[Level], Trajectory]) -> "InnerSo
 
 def _inner_level(outer: Level, plan: Plan, coarse: bool) -> Level:
     """As fine as the outer level within its cut-offs, or else `coarse` and the same for every outer level."""
-    domain, dim, ends = plan.domain, plan.domain.dim, outer.plan.domain.samples
-    cells = [int(np.ptp(np.abs(row[:, None] - end[[0, -1]]).argmin(axis=0))) for row, end in zip(outer.axes, ends)]
-    cells = [len(row) for row in domain.samples] if coarse else cells or [round(outer.cells[0] ** (1 / dim))] * dim
+    domain, dim = plan.domain, plan.domain.dim
+    counts = plan.time_grid.first_counts(max(COARSE_STEPS, plan.method.fewest_steps))
+    if coarse:
+        cells = [len(row) for row in domain.samples]
+    else:
+        cells = _cells_within_cut_offs(outer) or [round(outer.cells[0] ** (1 / dim))] * dim
+        counts = outer.counts if len(outer.counts) == len(counts) else np.full(len(counts), outer.counts.max())
     axes = [
         straighten(kind, axis.with_cells((1 if index else FINER) * count + len(axis.breaks)))
         for index, (kind, axis, count) in enumerate(zip(domain.equation.coordinates, domain.grading.axes, cells))
     ]
-    counts = plan.time_grid.first_counts(max(COARSE_STEPS, plan.method.fewest_steps))
-    if not coarse:
-        counts = outer.counts if len(outer.counts) == len(counts) else np.full(len(counts), outer.counts.max())
     return Level(plan, axes, counts)
+
+
+def _cells_within_cut_offs(level: Level) -> list[int]:
+    """Along each state, between the vertices nearest to the domain's ends. A user's mesh has no such counts."""
+    ends = (row[[0, -1]] for row in level.plan.domain.samples)
+    return [int(np.ptp(np.abs(row[:, None] - both).argmin(axis=0))) for row, both in zip(level.axes, ends)]
 
 
 class InnerSolve:
