@@ -41,7 +41,7 @@ class ActiveSet:
         self._blocks: BlockSolver | None = None
         self._monitored = bool(system.blocks) and any(map(PETSc.Options().hasName, MONITORS))
         if blocks := system.blocks:
-            self._blocks = LineSolver(system) if blocks.are_plain_lines else MultifrontalSolver(system)
+            self._blocks = LineSolver(system) if blocks.are_lines else MultifrontalSolver(system)
             self._views, self._revision = linear.requested_views(system, self._blocks.description), -1
         else:
             self._reduced = linear.ReducedSolver(system)

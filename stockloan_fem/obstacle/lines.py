@@ -2,6 +2,9 @@
 
 Each line runs its own active-set iteration, with an LU factorisation that goes cell by cell. A held node's row is that
 of the identity. When nodes change sides, the line is factored again only from the first cell that has such a node.
+
+With R values at each node, a cell of degree p has n = m + R unknowns, where m = p R, and shares R with the next cell.
+A "node" below is any one unknown.
 """
 
 import numpy as np
@@ -12,7 +15,7 @@ from stockloan_fem.obstacle.system import ObstacleSystem
 from stockloan_fem.operators.sparse import multiply_line
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import inlined
-from stockloan_fem.spaces.element import Unrolled
+from stockloan_fem.spaces.space import LineCell
 
 SPARE_ITERATIONS = 100  # allowed beyond one for each node of the line, before the interior-point method takes over
 WINDOW = 2  # until the active set stops changing, back substitution ends this many cells below the first change
@@ -21,11 +24,10 @@ WINDOW = 2  # until the active set stops changing, back substitution ends this m
 class LineSolver:
     def __init__(self, system: ObstacleSystem) -> None:
         assert system.blocks is not None
-        (length,), degree, _ = system.blocks
-        self.description = f"banded LU with an active set in each line of {length} nodes"
+        cell, length = system.blocks.line
+        self.description = f"banded LU with an active set in each line of {system.blocks.shape[0]} nodes"
         self._factored, (starts, _, entries) = np.empty(len(system.active), np.int8), system.rows
-        factors = np.empty((len(self._factored) // length * ((length - 1) // degree), (degree + 1) ** 2))
-        self._matrix = (0,) * degree, starts, entries, factors, self._factored, np.empty(length)
+        self._matrix = cell, starts, entries, _room_for_factors(system), self._factored, np.empty(length)
         self._length, self._counts = length, np.zeros(len(self._factored) // length, int)
 
     def solve(self, system: ObstacleSystem, new_matrix: bool, test_all: bool) -> int:
@@ -50,9 +52,8 @@ class LinearLineSolver:
 
     def __init__(self, system: ObstacleSystem) -> None:
         assert system.blocks is not None
-        (length,), degree, _ = system.blocks
-        factors = np.empty((len(system.active) // length * ((length - 1) // degree), (degree + 1) ** 2))
-        self._matrix = (0,) * degree, system.rows[0], system.rows[2], factors, np.full(length, FREE, np.int8)
+        cell, length = system.blocks.line
+        self._matrix = cell, system.rows[0], system.rows[2], _room_for_factors(system), np.full(length, FREE, np.int8)
         self._revision = -1
 
     def solve(self, system: ObstacleSystem) -> Array:
@@ -62,11 +63,19 @@ class LinearLineSolver:
         return u
 
 
+def _room_for_factors(system: ObstacleSystem) -> Array:
+    """A row of n² numbers for each cell of each line."""
+    assert system.blocks is not None
+    (nodes,), degree, values = system.blocks
+    lines = len(system.active) // (nodes * values)
+    return np.empty((lines * ((nodes - 1) // degree), ((degree + 1) * values) ** 2))
+
+
 @inlined
 def _solve_linear(
-    cell: Unrolled, starts: Array, entries: Array, factors: Array, free: Array, new_matrix: bool, rhs: Array, u: Array
+    cell: LineCell, starts: Array, entries: Array, factors: Array, free: Array, new_matrix: bool, rhs: Array, u: Array
 ) -> None:
-    length, cells = len(free), (len(free) - 1) // len(cell)
+    length, cells = len(free), (len(free) // len(cell[0]) - 1) // len(cell)
     for line in range(len(u) // length):
         a, b, lu = line * length, (line + 1) * length, factors[line * cells : (line + 1) * cells]
         row_starts, load, values = starts[a : b + 1], rhs[a:b], u[a:b]
@@ -74,21 +83,20 @@ def _solve_linear(
             if new_matrix:
                 _factor(cell, c, c > 0, row_starts, entries, lu, free)
             _forward_substitute(cell, c, c == 0, lu, load, free, values, values)
-        values[-1] *= lu[-1, -1]
+        _solve_last_node(cell, cells - 1, lu, values, values)
         for c in range(cells - 1, -1, -1):
             _back_substitute(cell, c, lu, values, values)
 
 
 @inlined
 def _solve_lines(
-    cell: Unrolled, starts: Array, entries: Array, factors: Array, factored: Array, forward: Array, rhs: Array,
+    cell: LineCell, starts: Array, entries: Array, factors: Array, factored: Array, forward: Array, rhs: Array,
     lower: Array, upper: Array, scale: float, test_all: bool, active: Array, proposed: Array, u: Array, product: Array,
     counts: Array,
 ) -> int:  # fmt: skip
-    """The length of `cell` is the degree p. `factors` has a row of (p + 1)² numbers for each cell. Each line's
-    iterations are left in `counts`, and the most is returned."""
+    """Each line's iterations are left in `counts`, and the most is returned."""
     length, most = len(forward), 0
-    cells = (length - 1) // len(cell)
+    cells = (length // len(cell[0]) - 1) // len(cell)
     for line in range(len(u) // length):
         a, b = line * length, (line + 1) * length
         counts[line] = _solve_line(
@@ -102,37 +110,37 @@ def _solve_lines(
 
 @inlined
 def _solve_line(
-    cell: Unrolled, starts: Array, entries: Array, factors: Array, factored: Array, forward: Array, rhs: Array,
+    cell: LineCell, starts: Array, entries: Array, factors: Array, factored: Array, forward: Array, rhs: Array,
     lower: Array, upper: Array, scale: float, test_all: bool, active: Array, proposed: Array, u: Array,
 ) -> int:  # fmt: skip
-    p, length, cells = len(cell), len(u), len(factors)
+    R, m, length, cells = len(cell[0]), len(cell) * len(cell[0]), len(u), len(factors)
     first_free, last_free, stale = _hold(active, lower, upper, factored, u)
     # The first `valid` cells have factors that still hold, and forward substitution resumes at the cell `restart`.
-    valid, restart = max(stale - 1, 0) // p if stale < length else cells, 0
+    valid, restart = max(stale - R, 0) // m if stale < length else cells, 0
     fewest, patience, whole = length + 1, 0, True  # `whole` is whether back substitution covers the whole line
     for iteration in range(1, length + SPARE_ITERATIONS + 1):
         # Only the cells from `low` to `high` hold a free node.
-        low, high = max(first_free - 1, 0) // p, min(last_free // p + 1, cells)
+        low, high = max(first_free - R, 0) // m, min(last_free // m + 1, cells)
         for c in range(max(valid, low), high):
             _factor(cell, c, c > low, starts, entries, factors, active)
         if valid < cells:
-            for i in range(valid * p, length):
-                factored[i] = active[i] != FREE if i <= high * p else STALE
+            for i in range(valid * m, length):
+                factored[i] = active[i] != FREE if i < high * m + R else STALE
         valid = cells
         for c in range(max(restart, low), high):
             _forward_substitute(cell, c, c == low, factors, rhs, active, u, forward)
         bottom = low if whole else max(restart - WINDOW, low)
         if high > low:
-            u[high * p] = forward[high * p] * factors[high - 1, (p + 1) ** 2 - 1]
+            _solve_last_node(cell, high - 1, factors, forward, u)
         for c in range(high - 1, bottom - 1, -1):
             _back_substitute(cell, c, factors, forward, u)
 
         # Test the nodes that were just solved for, and their held neighbours.
-        begin, end = max(bottom * p - (bottom == low), 0), min(high * p + 2, length)
+        begin, end = max(bottom * m - R * (bottom == low), 0), min(high * m + 2 * R, length)
         if test_all and whole:
             begin, end = 0, length
         first, changes = length, 0
-        for node in range(np.uint64(begin + (bottom > low) * p * (not whole)), np.uint64(end)):
+        for node in range(np.uint64(begin + (bottom > low) * m * (not whole)), np.uint64(end)):
             proposed[node] = active[node]
             if (active[node] != FREE) | (not lower[node] <= u[node]) | (not u[node] <= upper[node]):
                 i = int(np.int64(node))
@@ -149,7 +157,7 @@ def _solve_line(
                     active[i] = proposed[i]
                     first_free, last_free = min(first_free, i), max(last_free, i)
                     u[i] = u[i] if active[i] == FREE else lower[i] if active[i] == LOWER else upper[i]
-            restart = valid = min(max(first - 1, 0) // p, max(high, low))
+            restart = valid = min(max(first - R, 0) // m, max(high, low))
     return iteration
 
 
@@ -168,57 +176,79 @@ def _hold(active: Array, lower: Array, upper: Array, factored: Array, u: Array) 
 
 
 @inlined
-def _factor(cell: Unrolled, c: int, joined: bool, starts: Array, entries: Array, factors: Array, active: Array) -> None:
-    """LU of the block of cell c, with reciprocal pivots. If `joined`, its first pivot is the last of cell c − 1,
-    which is complete because the assembled diagonal holds the terms of both cells."""
-    p = len(cell)
-    n, block = p + 1, factors[c]
+def _factor(cell: LineCell, c: int, joined: bool, starts: Array, entries: Array, factors: Array, active: Array) -> None:
+    """LU of the block of cell c, with reciprocal pivots. If `joined`, its first R pivots are the last of cell c − 1,
+    which are complete because the assembled diagonal block holds the terms of both cells."""
+    R, m, block = len(cell[0]), len(cell) * len(cell[0]), factors[c]
+    n = m + R
     for a in range(n):
-        row = np.uint64(starts[c * p + a] + (p if a == 0 and c > 0 else 0))
+        row = np.uint64(starts[c * m + a] + (m if a < R and c > 0 else 0))
         for b in range(n):
-            block[a * n + b] = entries[row + np.uint64(b)] if active[c * p + a] == FREE else 1.0 * (a == b)
-    block[0] = factors[c - 1, n * n - 1] if joined else 1 / block[0]
-    for k in range(p):
+            block[a * n + b] = entries[row + np.uint64(b)] if active[c * m + a] == FREE else 1.0 * (a == b)
+    if joined:
+        for a in range(R):
+            for b in range(R):
+                block[a * n + b] = factors[c - 1, (m + a) * n + m + b]
+    for k in range(n):
+        if not (joined and k < R):
+            block[k * n + k] = 1 / block[k * n + k]
         for a in range(k + 1, n):
-            block[a * n + k] *= block[k * n + k]
-            for b in range(k + 1, n):
-                block[a * n + b] -= block[a * n + k] * block[k * n + b]
-        block[(k + 1) * (n + 1)] = 1 / block[(k + 1) * (n + 1)]
+            if joined and a < R:
+                for b in range(R, n):
+                    block[a * n + b] -= block[a * n + k] * block[k * n + b]
+            else:
+                block[a * n + k] *= block[k * n + k]
+                for b in range(k + 1, n):
+                    block[a * n + b] -= block[a * n + k] * block[k * n + b]
 
 
 @inlined
 def _forward_substitute(
-    cell: Unrolled, c: int, first: bool, factors: Array, rhs: Array, active: Array, u: Array, out: Array
+    cell: LineCell, c: int, first: bool, factors: Array, rhs: Array, active: Array, u: Array, out: Array
 ) -> None:
-    p, row = len(cell), np.uint64(c)
-    base = np.uint64(c * p)
-    if first:
-        out[base] = rhs[base] if active[base] == FREE else u[base]
-    for a in range(1, p + 1):
-        i = base + np.uint64(a)
-        value = rhs[i] if active[i] == FREE else u[i]
-        for b in range(a):
-            value -= factors[row, a * (p + 1) + b] * out[base + np.uint64(b)]
-        out[i] = value
+    R, m, row = len(cell[0]), len(cell) * len(cell[0]), np.uint64(c)
+    base = np.uint64(c * m)
+    for a in range(m + R):
+        if first or a >= R:
+            i = base + np.uint64(a)
+            value = rhs[i] if active[i] == FREE else u[i]
+            for b in range(a):
+                value -= factors[row, a * (m + R) + b] * out[base + np.uint64(b)]
+            out[i] = value
 
 
 @inlined
-def _back_substitute(cell: Unrolled, c: int, factors: Array, forward: Array, u: Array) -> None:
-    p, row = len(cell), np.uint64(c)
-    base = np.uint64(c * p)
-    for a in range(p - 1, -1, -1):
-        value = forward[base + np.uint64(a)]
-        for b in range(p, a, -1):
-            value -= factors[row, a * (p + 1) + b] * u[base + np.uint64(b)]
-        u[base + np.uint64(a)] = value * factors[row, a * (p + 2)]
+def _solve_last_node(cell: LineCell, c: int, factors: Array, forward: Array, u: Array) -> None:
+    """Begin a back substitution with the last R unknowns of cell c."""
+    R, m = len(cell[0]), len(cell) * len(cell[0])
+    for a in range(m + R - 1, m - 1, -1):
+        _substitute_row(m + R, a, c * m, factors[c], forward, u)
+
+
+@inlined
+def _back_substitute(cell: LineCell, c: int, factors: Array, forward: Array, u: Array) -> None:
+    R, m = len(cell[0]), len(cell) * len(cell[0])
+    for a in range(m - 1, -1, -1):
+        _substitute_row(m + R, a, c * m, factors[np.uint64(c)], forward, u)
+
+
+@inlined
+def _substitute_row(n: int, a: int, first: int, block: Array, forward: Array, u: Array) -> None:
+    """Solve row a of a cell's upper factor, whose unknowns begin at `first`."""
+    base = np.uint64(first)
+    value = forward[base + np.uint64(a)]
+    for b in range(n - 1, a, -1):
+        value -= block[a * n + b] * u[base + np.uint64(b)]
+    u[base + np.uint64(a)] = value * block[a * n + a]
 
 
 @inlined
 def _proposed_side(
-    cell: Unrolled, i: int, starts: Array, entries: Array, rhs: Array, lower: Array, upper: Array, scale: float,
+    cell: LineCell, i: int, starts: Array, entries: Array, rhs: Array, lower: Array, upper: Array, scale: float,
     active: Array, u: Array,
 ) -> int:  # fmt: skip
-    column, r = max(i - 1, 0) // len(cell) * len(cell), -rhs[i]
+    R, m = len(cell[0]), len(cell) * len(cell[0])
+    column, r = max(i - R, 0) // m * m, -rhs[i]
     for k in range(starts[i + 1] - starts[i]):
         r += entries[np.uint64(starts[i] + k)] * u[np.uint64(column + k)]
     return int(next_side(active[i], u[i], r, abs(entries[starts[i] + i - column]), lower[i], upper[i], scale))

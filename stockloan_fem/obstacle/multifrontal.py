@@ -1,4 +1,4 @@
-"""The block solver for a matrix that falls into planes, or into lines with several values at a node.
+"""The block solver for a matrix that falls into planes, or into lines with many values at a node.
 
 Each block runs its own active-set iteration, with a multifrontal LU (Duff and Reid 1983) that keeps its frontal
 matrices. When nodes change sides, only their fronts and the ancestors in the elimination tree are factored again.

@@ -24,4 +24,4 @@ def select_solver(numerics: Numerics, system: ObstacleSystem) -> ObstacleSolver:
 
 
 def select_linear_solver(system: ObstacleSystem) -> LinearSolver:
-    return LinearLineSolver(system) if system.blocks and system.blocks.are_plain_lines else UnconstrainedSolver(system)
+    return LinearLineSolver(system) if system.blocks and system.blocks.are_lines else UnconstrainedSolver(system)

@@ -94,9 +94,8 @@ class ObstacleSystem:
 
     def multiply_into_rhs(self, values: Array) -> None:
         """Set `rhs` to matrix · `values`. `solution` may be overwritten. Collective."""
-        if self.blocks and self.blocks.are_plain_lines:
-            (length,), degree, _ = self.blocks
-            multiply_lines((0,) * degree, length, self.rows[2], values, self.arrays.rhs)
+        if self.blocks and self.blocks.are_lines:
+            multiply_lines(*self.blocks.line, self.rows[2], values, self.arrays.rhs)
         else:
             self.arrays.solution[:] = values
             self.matrix.mult(self.solution, self.rhs)

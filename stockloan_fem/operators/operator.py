@@ -10,7 +10,7 @@ from stockloan_fem.operators.diffusion import ConvectionDiffusion
 from stockloan_fem.operators.discretisation import Discretisation
 from stockloan_fem.operators.jumps import JumpIntegral
 from stockloan_fem.operators.neumann import Neumann
-from stockloan_fem.operators.sparse import GeneralMatrix, LineMatrix, Pattern
+from stockloan_fem.operators.sparse import GeneralMatrix, Pattern, sparse_matrix
 from stockloan_fem.operators.switching import Switching
 from stockloan_fem.operators.term import CashFlow, DiscreteTerm
 from stockloan_fem.problem import Array, Jumps
@@ -66,8 +66,7 @@ class Operator:
         self.constrained = np.concatenate([count * mesh.constraints.rows + k for k, mesh in enumerate(regimes)])
         #: What the matrix falls into, if the block solvers can take it.
         self.blocks = self._space.blocks._replace(values=count) if self._space.blocks and banded else None
-        in_lines, joint = self.blocks and self.blocks.are_plain_lines, _side_by_side(patterns)
-        self.stiffness = LineMatrix(self._space, joint) if in_lines else GeneralMatrix(self._space, joint, count)
+        self.stiffness = sparse_matrix(self._space, _side_by_side(patterns), count, self.blocks)
         self._entries: list[Array] = []
         #: The diagonal of M if it is lumped, and else its row sums.
         self.weights = self._mass.weights.repeat(count) if count > 1 else self._mass.weights

@@ -7,8 +7,7 @@ import numpy as np
 from stockloan_fem.errors import InputError
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import MPI, PETSc, compiled, inlined
-from stockloan_fem.spaces.element import Unrolled
-from stockloan_fem.spaces.space import Space
+from stockloan_fem.spaces.space import Blocks, LineCell, Space
 
 LARGE = 300_000  # unknowns
 
@@ -48,18 +47,19 @@ class LineMatrix:
     Finding that sparsity from the entries would take more time and memory than several steps do.
     """
 
-    def __init__(self, space: Space, patterns: Sequence[Pattern]) -> None:
-        self._offset, self._length, self._patterns, p = space.offset, space.line_length, patterns, space.degree
-        nodes = np.arange(self._length, dtype=PETSc.IntType)
-        first = np.maximum(nodes - 1, 0) // p * p
-        widths = np.minimum(nodes // p * p + p, nodes[-1]) - first + 1
+    def __init__(self, space: Space, patterns: Sequence[Pattern], blocks: Blocks) -> None:
+        self._cell, self._length = blocks.line
+        shared, stride = blocks.values, blocks.values * blocks.degree
+        self._comm, self._offset, self._patterns = space.comm, shared * space.offset, patterns
+        rows = np.arange(self._length, dtype=PETSc.IntType)
+        first = np.maximum(rows - shared, 0) // stride * stride
+        widths = np.minimum(rows // stride * stride + stride + shared, self._length) - first
         starts = np.append(0, np.cumsum(widths)).astype(PETSc.IntType)
         columns = np.arange(starts[-1], dtype=PETSc.IntType) + (first - starts[:-1]).repeat(widths)
-        lines = np.arange(space.size // self._length, dtype=PETSc.IntType)[:, None]
+        lines = np.arange(space.size // space.line_length, dtype=PETSc.IntType)[:, None]
         starts = np.append(lines * len(columns) + starts[:-1], len(lines) * starts[-1:]).astype(PETSc.IntType)
-        self.sparsity = starts, (lines * self._length + columns).ravel()
-        self._comm, self._cell, self._entries = space.comm, (0,) * p, np.zeros(starts[-1])
-        self.petsc = block_diagonal(space.comm, space.total, (*self.sparsity, self._entries))
+        self.sparsity, self._entries = (starts, (lines * self._length + columns).ravel()), np.zeros(starts[-1])
+        self.petsc = block_diagonal(space.comm, shared * space.total, (*self.sparsity, self._entries))
 
     def set_entries(self, entries: Sequence[Array], final: bool) -> None:
         self._entries[:], fits = 0.0, True
@@ -75,6 +75,14 @@ class LineMatrix:
     def multiply(self, values: Array) -> Array:
         multiply_lines(self._cell, self._length, self._entries, values, product := np.empty(len(values)))
         return product
+
+
+def sparse_matrix(
+    space: Space, patterns: Sequence[Pattern], values_per_node: int, blocks: Blocks | None
+) -> LineMatrix | GeneralMatrix:
+    if blocks and blocks.are_lines:
+        return LineMatrix(space, patterns, blocks)
+    return GeneralMatrix(space, patterns, values_per_node)
 
 
 def block_diagonal(comm: PETSc.Comm, total: int, rows: CSR) -> PETSc.Mat:
@@ -102,7 +110,7 @@ def _add_entries(
 
 
 @inlined
-def multiply_lines(cell: Unrolled, length: int, entries: Array, u: Array, product: Array) -> None:
+def multiply_lines(cell: LineCell, length: int, entries: Array, u: Array, product: Array) -> None:
     lines = len(u) // length
     for line in range(lines):
         a, b = line * length, (line + 1) * length
@@ -110,16 +118,25 @@ def multiply_lines(cell: Unrolled, length: int, entries: Array, u: Array, produc
 
 
 @inlined
-def multiply_line(cell: Unrolled, entries: Array, u: Array, product: Array) -> None:
-    """One line's matrix times u. The length of `cell` is the degree."""
-    p, k, carried = len(cell), np.uint64(0), 0.0
-    for first in range(0, len(u) - 1, p):
-        base = np.uint64(first)
-        for a in range(p + 1):
-            # A vertex's row spans two cells. The cell before has summed it up to and including the diagonal.
-            total, skip = (carried, int(first > 0)) if a == 0 else (0.0, 0)
-            for b in range(p + 1):
-                if b >= skip:
-                    total += entries[k + np.uint64(b - skip)] * u[base + np.uint64(b)]
-            k += np.uint64(p + 1 - skip)
-            product[base + np.uint64(a)] = carried = total
+def multiply_line(cell: LineCell, entries: Array, u: Array, product: Array) -> None:
+    """One line's matrix times u."""
+    shared, stride = len(cell[0]), len(cell) * len(cell[0])
+    width, last = stride + shared, len(u) - stride - shared
+    k = _multiply_rows(0, shared, 0, width, 0, entries, u, product)
+    for first in range(0, last, stride):
+        k = _multiply_rows(first + shared, stride - shared, first, width, k, entries, u, product)
+        k = _multiply_rows(first + stride, shared, first, stride + width, k, entries, u, product)  # over two cells
+    _multiply_rows(last + shared, stride, last, width, k, entries, u, product)
+
+
+@inlined
+def _multiply_rows(
+    row: int, count: int, column: int, width: int, k: int, entries: Array, u: Array, product: Array
+) -> int:
+    """The dense block at this `row` and `column`, whose entries begin at k. Returns where they end."""
+    for a in range(count):
+        total = 0.0
+        for b in range(width):
+            total += entries[np.uint64(k + a * width + b)] * u[np.uint64(column + b)]
+        product[np.uint64(row + a)] = total
+    return k + count * width

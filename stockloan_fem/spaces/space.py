@@ -13,7 +13,7 @@ import numpy as np
 
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import MPI, PETSc, Vector, compiled
-from stockloan_fem.spaces.element import Element
+from stockloan_fem.spaces.element import Element, Unrolled
 
 from dolfinx import fem  # isort: skip
 
@@ -57,6 +57,12 @@ class Cells:
         return np.asarray(points.reshape(len(points), -1))
 
 
+#: The cell of a line with R values at each node, as p tuples of length R for the degree p. It has (p + 1) R unknowns,
+#: and shares the last R with the next cell.
+type LineCell = tuple[Unrolled, ...]
+MOST_VALUES_IN_A_BAND = 3  # with more, the band is mostly zeros
+
+
 class Blocks(NamedTuple):
     """The matrix is block diagonal, with one block for each line or plane of nodes in a tensor mesh."""
 
@@ -65,8 +71,14 @@ class Blocks(NamedTuple):
     values: int = 1  # at each node, side by side
 
     @property
-    def are_plain_lines(self) -> bool:
-        return len(self.shape) == self.values == 1
+    def are_lines(self) -> bool:
+        """Whether each block is a line with a narrow band, for which kernels are compiled."""
+        return len(self.shape) == 1 and self.values <= MOST_VALUES_IN_A_BAND
+
+    @property
+    def line(self) -> tuple[LineCell, int]:
+        """The cell of such a line, and the number of the line's unknowns."""
+        return ((0,) * self.values,) * self.degree, self.values * self.shape[0]
 
 
 class Space(abc.ABC):
