@@ -3,9 +3,6 @@
 import bisect
 import math
 from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
 
 from stockloan_fem import checks, kinds
 from stockloan_fem.calendars import Time
@@ -69,8 +66,8 @@ class ConvertibleBond(Contract[StockMarket], name="convertible-bond"):
         if self._coupon_on(opens):  # the call cannot come before that coupon
             opens += SAME_DATE
 
-        def value_if_called(t: float, shares: Any) -> Any:
-            return np.maximum(call_price + self._accrued_interest(t), shares) if opens <= t < closes else math.inf
+        def paid_if_called(t: float) -> float:
+            return call_price + self._accrued_interest(t) if opens <= t < closes else math.inf
 
         def far_slope(t: float) -> float:
             held = max(market.share_left(t, T), 1.0 if american else 0.0)
@@ -83,7 +80,7 @@ class ConvertibleBond(Contract[StockMarket], name="convertible-bond"):
             payoff=maximum(redemption, shares),
             cash_flow=grown(self.coupon, -self.coupon_decay),
             lower=shares if american else None,
-            upper=Formula(value_if_called, TIME, shares) if closes and self._call_date is None else None,
+            upper=maximum(Formula(paid_if_called, TIME), shares) if closes and self._call_date is None else None,
             dates=self._dates(),
             at_default=maximum(left * shares, recovered) if left else recovered,
             far_slope=Formula(far_slope, TIME),

@@ -1,13 +1,13 @@
-"""Read from a formula what the numerics would otherwise have to sample: its degree, and its growth in time."""
+"""Read from a formula what the numerics would otherwise have to sample: its degree, growth and kink."""
 
 import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from stockloan_fem.markets.formulas import TIME, Exponential, Formula, Operand, Symbol, as_tuple
+from stockloan_fem.markets.formulas import TIME, Exponential, Formula, Operand, Symbol, as_tuple, bind
 from stockloan_fem.problem import Expression
 from stockloan_fem.problem.structure import Structured
 
@@ -27,7 +27,26 @@ def expression(operand: Operand, states: Sequence[str]) -> Expression:
         degree=degree(operand, states),
         growth_rate=lambda growth: _growth_rate(operand, dict(zip(states, growth))),
         dates=sorted(operand.dates),
+        kink=_kink(operand, states),
     )
+
+
+def _kink(formula: Formula, states: Sequence[str]) -> Callable[[float], float] | None:
+    """Return the root of f − g for max(f, g) or min(f, g), if f − g is affine and reads only the first state."""
+    if isinstance(formula, Symbol) or formula.function not in (np.maximum, np.minimum):
+        return None
+    gap = formula.arguments[0] - formula.arguments[1]
+    if degree(gap, states) != 1 or degree(gap, states[1:]):
+        return None
+    evaluate = bind(gap, [TIME.name, states[0]])
+
+    def root(t: float) -> float:
+        at_zero = float(evaluate((t, 0.0)))
+        far = abs(at_zero) or 1.0  # so that the slope loses no digits
+        slope = (float(evaluate((t, far))) - at_zero) / far if math.isfinite(far) else 0.0
+        return -at_zero / slope if slope else math.nan
+
+    return root
 
 
 def degree(operand: Operand, variables: Sequence[str]) -> Any:

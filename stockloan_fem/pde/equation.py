@@ -1,8 +1,8 @@
 """A problem seen in the coordinates of its mesh.
 
 A state is x = e^{g(t − start)} ψ(y), where y is the mesh coordinate and ψ is the identity, exp or y/(1 − y).
-The unknown is U = V e^{−h(t − start)}. At the valuation date, `start`, both exponentials are 1. Between barriers
-that move otherwise, the first state is shift(t) + scale(t) ψ(y) instead.
+The unknown is U = V e^{−h(t − start)}. At the valuation date, `start`, both exponentials are 1. To follow barriers
+or a kink that move otherwise, the first state is shift(t) + scale(t) ψ(y) instead.
 """
 
 import math
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stockloan_fem.problem import Array, Expression, Problem, expressions
+from stockloan_fem.problem import Array, Expression, Problem, events, expressions
 
 NEAR_INFINITY = 1e9  # stands for x = ∞ in the bounded coordinate
 TRACK_STEP = 1e-5  # years, over which a barrier's speed is taken
@@ -25,6 +25,7 @@ class Frame:
     value_growth: float = 0.0
     convection_dominated: bool = False  # drift carries the payoff's kink far, and no moving mesh can follow it
     track: Callable[[float], tuple[float, float]] | None = None  # the first state's shift and scale, in place of its g
+    obstacle_kink: float | None = None  # the place along the first state at which the `track` keeps such a kink
 
 
 class Equation:
@@ -71,11 +72,16 @@ class Equation:
         if track := self._track:
             now = np.array(track(t))
             steps = [dt for dt in (TRACK_STEP, -TRACK_STEP) if self.start <= t + 2 * dt <= self.problem.maturity]
+            steps = [dt for dt in steps if not self._passes_a_date(t, t + 2 * dt)] or steps
             slopes = [(4 * np.array(track(t + dt)) - 3 * now - track(t + 2 * dt)) / (2 * dt) for dt in steps]
-            # A barrier may be discontinuous on a date, so the smaller of the two one-sided slopes is taken.
+            # A barrier may be discontinuous, so the smaller of the two one-sided slopes is taken.
             shift, scale = min(slopes, key=lambda slope: np.abs(slope).sum(), default=(0.0, 0.0))
             velocity[0] = shift + scale * (x[0] - now[0]) / now[1]
         return velocity
+
+    def _passes_a_date(self, t: float, other: float) -> bool:
+        """Whether an event lies between two times. A date itself belongs to the period after it."""
+        return bool(self.problem.events_between(min(t, other) + events.SAME_DATE, max(t, other) + events.SAME_DATE))
 
     def from_maturity[T: (float, Array)](self, axis: int, places: T) -> T:
         """Where places that the moving mesh has at maturity are on the valuation date."""

@@ -1,6 +1,7 @@
 """How an automatic mesh moves, so that the payoff's kink stays where the cells are small."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 
@@ -15,7 +16,7 @@ from stockloan_fem.problem.structure import Structured
 FOLLOW_ABOVE = 2.0
 ADVECT_ABOVE = 10.0
 WIPED_OUT = 1e-2  # of a kink's sharp part, what may be left of it by maturity
-BARRIER_SAMPLES = 65  # times at which to test whether a barrier grows at a constant rate
+TRACK_SAMPLES = 65  # times at which to see how a barrier or a kink moves
 MULTIPLES = np.array([0.5, 1.0, 3.0])  # of a state, at which a drift must be in proportion to it
 
 
@@ -38,9 +39,7 @@ def following_the_growth(problem: Problem, sizes: Array) -> Frame:
 def following_the_barriers(problem: Problem, start: float, frame: Frame) -> Frame:
     """A frame in which each barrier stays on its side of the mesh. `frame` says how the other states move."""
     years = problem.duration(start) or min(problem.maturity - start, 1.0)  # a steady state is watched for a year
-    dates = np.array(events.dates(problem, start))
-    times = np.union1d(start + years * np.linspace(0, 1, BARRIER_SAMPLES)[1:-1], (dates[1:] + dates[:-1]) / 2)
-    state, end = problem.states[0], start + years
+    times, state, end = _sample_times(problem, start, years), problem.states[0], start + years
 
     def ends(t: float) -> list[float]:
         t = min(max(t + events.INSTANT / 2, start + events.INSTANT), end - events.INSTANT) if years else t
@@ -66,6 +65,38 @@ def following_the_barriers(problem: Problem, start: float, frame: Frame) -> Fram
         return (0.0, now / then) if state.is_a_price and levels[:, 0].all() else (now - then, 1.0)
 
     return dataclasses.replace(frame, growth=(0.0, *frame.growth[1:]), track=track)
+
+
+def _sample_times(problem: Problem, start: float, years: float) -> Array:
+    dates = np.array(events.dates(problem, start))
+    return np.union1d(start + years * np.linspace(0, 1, TRACK_SAMPLES)[1:-1], (dates[1:] + dates[:-1]) / 2)
+
+
+def following_an_obstacle(equation: Equation) -> Frame | None:
+    """The frame that keeps an obstacle's moving kink on a vertex, if the value has that kink too.
+
+    That is a convex kink in the upper obstacle, such as that of max(call price + accrued interest, S). Within a cell
+    it would leave an error of first order. While the obstacle has no kink, the mesh stands still.
+    """
+    problem, start, years = equation.problem, equation.start, equation.duration
+    state, kink = problem.states[0], problem.upper.kink if isinstance(problem.upper, Structured) else None
+    if not (kink and years and state.is_a_price) or state.growth or state.known or state.slanting_kinks:
+        return None
+    dates = events.dates(problem, start)[::-1]
+    ends = [(events.inside(early, late), events.inside(late, early)) for early, late in itertools.pairwise(dates)]
+    kinked = [(early, late) for early, late in ends if 0 < kink(early) < math.inf and 0 < kink(late) < math.inf]
+    if not kinked:
+        return None
+    first, last = kinked[0][0], kinked[-1][1]
+    levels = np.array([kink(t) for t in np.clip(_sample_times(problem, start, years), first, last).tolist()])
+    if not (np.isfinite(levels).all() and 0 < levels.min() < (1 - 1e-11) * levels.max()):
+        return None
+    today = kink(first)
+
+    def track(t: float) -> tuple[float, float]:
+        return 0.0, kink(min(max(t + events.INSTANT / 2, first), last)) / today
+
+    return dataclasses.replace(equation.frame, track=track, obstacle_kink=today)
 
 
 def following_the_kink(equation: Equation, sizes: Array, is_constant: Callable[[Array], bool]) -> Frame:

@@ -189,6 +189,8 @@ def _on_a_moving_mesh(request: Request, regimes: Regimes, sizes: Array, automati
     frame, free = stated.frame, automatic and not anchored and len(regimes) == 1
     if problem.barriers:
         frame = frames.following_the_barriers(problem, request.time, frame)
+    elif automatic and not (anchored or request.numerics.fixed) and (moved := frames.following_an_obstacle(stated)):
+        frame = moved
     elif free and stated.dim == 1:
         frame = frames.following_the_kink(stated, sizes, lambda y: steadiness.timing(stated, y, False).constant)
     elif free and not request.numerics.fixed:

@@ -148,6 +148,8 @@ class Extent:
             self._oblique_kink_at(kink, middle[1:2])[0] if callable(kink) else equation.from_maturity(axis, kink)
             for kink in equation.problem.states[axis].kinks
         ]
+        if axis == 0 and equation.frame.obstacle_kink:
+            places.append(equation.frame.obstacle_kink)
         if axis == 0 and self.shear:
             places = [self.shear.kink, *(self.shear.start_in_fan(place, middle[1]) for place in places[1:])]
         return [float(place) for place in places if low < place < high]
