@@ -21,9 +21,9 @@ def next_side(side: int, u: float, r: float, diagonal: float, lower: float, uppe
     """
     size = scale + abs(u)
     entered = LOWER * (u < lower - ENTER * size) + UPPER * (u > upper + ENTER * size)
-    left = -side * (lower >= upper)  # where the obstacles meet, a node can only pass from one to the other
     stays = side * r >= -LEAVE * size * diagonal
-    return entered * (side == FREE) + side * stays + left * (not stays)
+    # Where the obstacles meet, either side gives the same u. Following the sign of λ would only cost iterations.
+    return UPPER if lower >= upper else entered * (side == FREE) + side * stays
 
 
 @inlined
