@@ -150,6 +150,8 @@ class Extrapolation:
             return tuning.SECOND_ORDER_REDUCTION
         if self.levels[-1].resolution.axes[0].boundary_cells is None:
             return tuning.SMOOTH_REDUCTION
+        if self.active_directions == [TIME]:
+            return tuning.REDUCTION_IN_TIME
         # The second change still involves the first mesh, which had no extra cells on the exercise boundary.
         return min(rule.largest_reduction[len(self.changes) > 3] for rule in self._hierarchy.rules)
 

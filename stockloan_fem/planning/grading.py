@@ -19,6 +19,7 @@ from stockloan_fem.planning.axis import Axis, Feature, Stretch
 from stockloan_fem.planning.reach import bounding_box
 from stockloan_fem.planning.request import Request
 from stockloan_fem.problem import Array, Barrier, Value
+from stockloan_fem.problem.structure import reads_time
 
 
 class Ends(NamedTuple):
@@ -106,6 +107,8 @@ class Extent:
         )
         self.points = points = np.clip(request.points, limits[:, :1], limits[:, 1:])
         self._middle = np.median(points, axis=1)
+        #: With early exercise and a drift that blows up on the valuation date: the points an instant later.
+        self.singular_starts = _after_first_instant(equation, points) if self.accuracy else None
         self.shear = self._find_shear(limits) if may_shear else None
         self.kinks = [self._kinks_within(axis, *limits[axis]) for axis in range(equation.dim)]
         self.hull = np.array([_hull(*each) for each in zip(points, self.kinks, limits[:, 0])])
@@ -153,6 +156,21 @@ class Extent:
         if axis == 0 and self.shear:
             places = [self.shear.kink, *(self.shear.start_in_fan(place, middle[1]) for place in places[1:])]
         return [float(place) for place in places if low < place < high]
+
+
+def _after_first_instant(equation: Equation, points: Array) -> Array | None:
+    """A drift such as an average's (S − A)/t takes its state at once to where the drift is zero. None if none does."""
+    if not (equation.problem.obstacles and equation.duration and reads_time(equation.problem.drift)):
+        return None
+    starts, singular = points.copy(), False
+    for axis in range(1, equation.dim):
+        moved = points.copy()
+        moved[axis] += (step := 1e-3 * (np.abs(points).max() or 1.0))
+        drifts = np.array([[equation.drift(t, y)[axis] for y in (points, moved)] for t in equation.during(0.0, 0.02)])
+        now, soon = (drifts[:, 0] - drifts[:, 1]) / step
+        if (now > tuning.SINGULAR_DRIFT * np.maximum(np.abs(soon), 1 / equation.duration)).all():
+            starts[axis], singular = points[axis] + drifts[0, 0] / now, True
+    return starts if singular else None
 
 
 def _hull(points: Array, kinks: list[float], low: float) -> tuple[float, float]:
@@ -230,7 +248,7 @@ class AxisGrader:
         """The `Grading` of this state alone."""
         extent, equation, stretch, (low, high) = self._extent, self._equation, self._stretch, self._ends
         state = equation.problem.states[self._axis]
-        features = self._at_kinks() + self._at_points() + extent.horizon.features(stretch, self._wide_ends)
+        features = self._at_kinks() + self._at_points() + self._at_start() + extent.horizon.features(stretch, self._wide_ends)
         if low == state.lower and 0 < self._power < tuning.ROUGH:
             features.append((low, tuning.SINGULAR_SIDE))
         elif low == state.lower and 0 < self._power < tuning.NEVER_REACHED and equation.dim > 1:
@@ -294,6 +312,14 @@ class AxisGrader:
                 features.append((float(self._stretch.inverse(place)), min(max(width, away), self._widest)))
                 last = place
         return features
+
+    def _at_start(self) -> list[Feature]:
+        """Under a singular drift, most of the loss from waiting falls in the first days, close to where paths start."""
+        if (starts := self._extent.singular_starts) is None:
+            return []
+        width = tuning.SINGULAR_START_WIDTH * min(max(self._spread, tuning.NARROWEST_POINT), self._widest)
+        places = np.clip(starts[self._axis], *self._ends).tolist()
+        return _without_overlaps([(place, width) for place in places], self._stretch)
 
     def _fronts_and_layers(self, persistent: list[float]) -> tuple[list[fronts.Front], list[fronts.Layer]]:
         """The fronts that start on the kinks, and the boundary layers on the Dirichlet sides, in every regime."""

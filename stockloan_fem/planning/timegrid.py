@@ -101,7 +101,7 @@ class DatedGrid:
         if numerics.damping is not None or not self._graded:
             self._damping = replace(self._damping, after_dates=plain, after_the_last_date=plain)
         mild, dates = set(mild), events.dates(problem, start)
-        self._lengths = -np.diff(dates)
+        self._dates, self._lengths = dates, -np.diff(dates)
         #: τ at the start of each period.
         self._since = np.zeros(len(self._lengths))
         for k, date in enumerate(dates[1:-1], 1):
@@ -116,10 +116,10 @@ class DatedGrid:
         if self._lengths.sum() <= events.SAME_DATE:
             return np.array([1])
         shares = (np.sqrt(self._since + self._lengths) - np.sqrt(self._since)) / np.sqrt(self._lengths.sum())
-        counts = np.maximum(np.round(steps * shares), np.where(self._since, 1, tuning.FEWEST_A_PERIOD)).astype(int)
-        if self.singular:  # the last period is shared between two halves
-            counts[-1] += counts[-1] % 2
-        return np.asarray(counts)
+        if self.singular and self._graded:
+            shares = np.array([self._step_count(*period)[1][-1] for period in itertools.pairwise(self._dates)])
+        counts = np.maximum(np.round(steps * shares), np.where(self._since, 1, tuning.FEWEST_A_PERIOD))
+        return np.asarray(counts.astype(int))
 
     def fixed_counts(self, steps: int) -> Array:
         """The counts that make exactly this number of steps."""
@@ -136,9 +136,8 @@ class DatedGrid:
         if ends[0] - stop <= events.SAME_DATE:
             return []
         periods = list(zip(ends, ends[1:], counts.tolist(), self._since.tolist()))
-        runs = [run for period in periods[:-1] for run in self._period(*period)]
-        mirrored = self.singular and self._graded and stop == self._start and periods[-1][2] > 3
-        runs += self._mirrored_period(*periods[-1][:3]) if mirrored else self._period(*periods[-1], final=True)
+        divide = self._singular_period if self.singular and self._graded else self._period
+        runs = [run for period in periods for run in divide(*period, final=period is periods[-1])]
         return runs[:-1] + _split_last_step(runs[-1], self._damping.at_the_end) if self._splits_last_step else runs
 
     def _period(self, late: float, early: float, count: int, since: float = 0.0, final: bool = False) -> list[Run]:
@@ -159,12 +158,23 @@ class DatedGrid:
                 runs.append(Run(begun, stop, parts * (high - low), size / parts, theta, not runs, mild))
         return runs
 
-    def _mirrored_period(self, late: float, early: float, count: int) -> list[Run]:
-        """A period whose second half mirrors its first, so that the steps shrink towards both ends."""
-        middle = (late + early) / 2
-        runs = self._period(late, middle, count // 2)
-        for run in reversed(self._period(middle, early, count - count // 2)):
-            runs.append(Run(runs[-1].early, early + (middle - run.late), run.count, run.size, self.numerics.theta))
+    def _step_count(self, late: float, early: float) -> tuple[Array, Array]:
+        """Falling times in a period, and the count N = a √τ − b Δs^¼ at each. τ and s, the time since the valuation
+        date, are parts of the whole life. Under a drift that goes as 1/s, a step's error grows with Δt/s."""
+        times = late - (late - early) * np.sin(np.linspace(0, np.pi / 2, 2000)) ** 2
+        times[-1], life, (a, b) = early, self._lengths.sum(), tuning.SINGULAR_STEPS
+        root = ((times - self._start) / life + tuning.EARLIEST) ** 0.25
+        return times, a * np.sqrt((late - times) / life) + b * (root[0] - root)
+
+    def _singular_period(self, late: float, early: float, count: int, since: float, final: bool) -> list[Run]:
+        """Steps that are equal in the `_step_count`, and so shrink towards both the last date and the valuation date."""
+        damped, split = self._damping.after_the_last_date if final else self._damping.after_dates
+        table, counted = self._step_count(late, early)
+        times = np.interp(np.linspace(0, counted[-1], count + 1), counted, table).tolist()
+        runs = []
+        for k, (begun, stop) in enumerate(itertools.pairwise(times)):
+            parts, theta = (split, 1.0) if k < damped else (1, self.numerics.theta)
+            runs.append(Run(begun, stop, parts, (begun - stop) / parts, theta, restarts=k == 0))
         return runs
 
 

@@ -29,6 +29,7 @@ SINGULAR_SIDE, DEGENERATE_SIDE = 0.05, 0.3  # the widths at a side, for a power 
 LEAST_FELLER = 0.25  # with early exercise the second width is multiplied by Feller's ratio, from this up to 1
 SINGULAR_SHARE = 0.02  # × the tolerance: the error allowed to the first cell where the value goes as x^α with α < 1
 FINEST_AT_ZERO, FINEST_ELSEWHERE = 1e-80, 1e-12  # that cell's least width: against underflow, and against rounding
+SINGULAR_START_WIDTH = 0.2  # × a standard deviation by maturity: where paths start under a singular drift
 WIDTH_AWAY_FROM_KINKS = 0.2  # × a point's distance from the nearest kink or front, as the value straightens out
 LEAST_PECLET, LARGEST_PECLET = 2.0, 300.0  # from which a front gets cells, and up to which the first level resolves it
 ADVECTED_PECLET = 60.0  # beyond it characteristics take fewer steps than Galerkin's method, with a less regular error
@@ -55,6 +56,8 @@ DAMPING_AT_OBSTACLE_STEPS = 4  # implicit steps: oscillations would lift the val
 MOST_STEPS_FOR_JUMPS = 500  # on the first level; jumps that need more are implicit, and the operator is not split
 SLOW_CONTRACTION = 0.95  # of the fixed-point iteration for a steady state's jumps: beyond it they go into the matrix
 SINGULAR_DRIFT = 100.0  # × its later size: a drift that starts this large, as an average's does, needs small steps
+SINGULAR_STEPS = 0.6, 3.5  # a and b in `DatedGrid._step_count`; nearly all the error arises in the first third of the life
+EARLIEST = 1e-4  # × the life: before this time those steps shrink no further
 
 
 @dataclass(frozen=True)
@@ -121,6 +124,7 @@ NOISE = 100.0  # × the rounding error: the obstacle solver's own tolerance, bel
 NEIGHBOUR = 0.15  # standard deviations from a point to its neighbours, at which the levels are compared too
 FIRST_CHANGE = 3.0  # × the last change, while there are too few levels to measure ρ
 SECOND_ORDER_REDUCTION, SMOOTH_REDUCTION = 4.0, 16.0  # the largest credible 1/ρ: at order 2, and after extrapolation
+REDUCTION_IN_TIME = 8.0  # the same with an exercise boundary, once only the time is refined; about 6 is usual
 TAIL_MARGIN = 2.0, 1.4  # × the geometric tail d ρ/(1 − ρ): on the third level, and on later ones
 STALLED = 0.01  # the least 1 − ρ, which also stands for changes that grow
 SLOW_RATIO, CHANCE_RATIO = 0.5, 0.6  # ρ at first order, and the largest ρ that is believed of one point on one level
