@@ -57,7 +57,9 @@ class Hierarchy:
         #: Elements of low degree have a smooth error in space too, so their meshes are nested instead of adapted.
         self.adapts = method.degree > 2 and method.numerics.grading == "graded"
         self.rules = _refinement_rules(domain, method.degenerate)
-        steps = round(tuning.FIRST_STEPS * self._strictness ** (1 / tuning.ROUGH_ORDER))
+        # Alternating directions lag the obstacle's multiplier, which a further step makes up for.
+        lagged = method.alternating and any(regime.obstacles for regime in domain.regimes)
+        steps = round((tuning.FIRST_STEPS + bool(lagged)) * self._strictness ** (1 / tuning.ROUGH_ORDER))
         # Crank–Nicolson's error in a front's position goes as Pe³/steps². Characteristics err only at its start.
         characteristics = method.transport == "characteristics"
         for_fronts = grading.peclet ** (1.0 if characteristics else 1.5)

@@ -11,6 +11,7 @@ from stockloan_fem.stepping.sweeps import Rates, Sweeps
 # With these two, von Neumann's analysis finds the scheme stable in two states, for any drift, up to |ρ| = 0.95.
 HALFWAY_PECLET = 0.5  # |b| √(Δt/A), at which φ = ½
 EXTRAPOLATED = 0.8  # the part of the last step's change that the guess repeats
+LAG_UNDER_DRIFT = 0.8  # at least 3/4: see `_relaxation`
 LARGEST_STEP_RATIO = 2.0  # a much shorter step does not tell how the next one will go
 
 
@@ -61,11 +62,12 @@ class AlternatingDirections:
         self._stacks.clear()  # on a large mesh, each array counts
 
         weight = size if damped else self._theta * size
-        sweeps.sweep(_plus_sum(start, step.theta * size, new), new, weight, step.time)
+        relaxation = np.ones(len(phi)) if damped else _relaxation(self._theta, phi)
+        sweeps.sweep(_plus_sum(start, step.theta * size, new), new, weight, relaxation, step.time)
         if not damped:
             start = _plus_sum(start, 0.5 * size, new)
             _linearise(start, old, phi, weight, new)
-            sweeps.sweep(start, new, weight, step.time)
+            sweeps.sweep(start, new, weight, relaxation, step.time)
 
         self._keep(state, "rate", new)
         if equation.has_obstacles and not (damped and step.restarts):
@@ -98,6 +100,16 @@ class AlternatingDirections:
 def _phi(convection: Array, size: float) -> Array:
     """1/(1 + (Pe/Pe½)⁴), where Pe² is `convection` times the step's size."""
     return 1 / (1 + (convection * (size / HALFWAY_PECLET**2)) ** 2)
+
+
+@compiled
+def _relaxation(theta: float, phi: Array) -> Array:
+    """ω = θ/s, where s runs from 1/2 at φ = 1 to `LAG_UNDER_DRIFT` at φ = 0.
+
+    Among held nodes, a sweep multiplies the error in λ by β = 1 − R/(2s), where R = (1 − w F₂)⁻¹. From φ = 0 a step then
+    multiplies it by 2β² − 1. Any drift in F₂ makes that grow unless s ≥ 1/2, and drift alone does unless s ≥ 3/4.
+    """
+    return theta / (LAG_UNDER_DRIFT + (0.5 - LAG_UNDER_DRIFT) * phi)
 
 
 @compiled

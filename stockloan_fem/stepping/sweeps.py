@@ -41,10 +41,11 @@ class Sweeps:
         for part, term in self._operator.explicit:
             rates[0, part] += term.action(t, values[part].copy())
 
-    def sweep(self, values: Array, rates: Rates, weight: float, t: float) -> None:
+    def sweep(self, values: Array, rates: Rates, weight: float, relaxation: Array, t: float) -> None:
         """From Y₀ = `values`, solve Yₖ − w Fₖ(Yₖ) = Yₖ₋₁ − w gₖ along each state in turn, and restore the obstacles.
 
-        The `rates` hold g on entry, and on return those of the result, which becomes the equation's value.
+        The `rates` hold g on entry, and on return those of the result, which becomes the equation's value. At each node
+        that is held, λ makes only the part `relaxation` of its change.
         """
         equation, given = self._equation, self._operator.constrained
         equation.set_matrix(weight, t)
@@ -56,7 +57,7 @@ class Sweeps:
                 before, values = values[given], self._solve_along_first(values, rate, weight, t)
                 on_sides = rate[given] + (values[given] - before) / weight
         if self._constrained:
-            self._restore_obstacles(values, rates, weight, t)
+            self._restore_obstacles(values, rates, weight, relaxation, t)
             rates[self.first, given] = on_sides
         else:
             equation.accept(values, t)
@@ -68,7 +69,7 @@ class Sweeps:
         self._operator.impose_sides(t, self._system.arrays.rhs)
         return self._linear_solver.solve(self._system)
 
-    def _restore_obstacles(self, values: Array, rates: Rates, weight: float, t: float) -> None:
+    def _restore_obstacles(self, values: Array, rates: Rates, weight: float, relaxation: Array, t: float) -> None:
         """Solve the obstacle problem U − w (F₁(U) + λ) = Y − w (F₁(Y) + λ_before), and write F₁(U) and λ."""
         equation, system, mass = self._equation, self._system, self._operator.weights
         if t != equation.time:
@@ -79,7 +80,7 @@ class Sweeps:
         self._operator.impose_sides(t, system.arrays.rhs)
         equation.solve_system(t)
         solved = equation.value, system.active, system.arrays.rhs, system.arrays.residual
-        _implied_rates(*solved, weight, mass, self._operator.load, rates[self.first], rates[-1])
+        _implied_rates(*solved, weight, mass, self._operator.load, relaxation, rates[self.first], rates[-1])
 
 
 @compiled
@@ -97,10 +98,11 @@ def _subtract_multiplier(weight: float, mass: Array, multiplier: Array, rhs: Arr
 @compiled
 def _implied_rates(
     u: Array, active: Array, rhs: Array, residual: Array, weight: float, mass: Array, load: Array,
-    rate: Array, multiplier: Array,
+    relaxation: Array, rate: Array, multiplier: Array,
 ) -> None:  # fmt: skip
     """F₁ = M⁻¹(F − K U) and λ, from (M + w K) U = rhs + w M λ."""
     for i in range(len(u)):
         reaction, scale = residual[i] if active[i] != FREE else 0.0, 1 / (weight * mass[i])
-        multiplier[i] = scale * reaction
+        relaxed = multiplier[i] + relaxation[i] * (scale * reaction - multiplier[i])
+        multiplier[i] = relaxed if active[i] != FREE else 0.0
         rate[i] = scale * (weight * load[i] + mass[i] * u[i] - rhs[i] - reaction)
