@@ -14,7 +14,7 @@ from stockloan_fem.obstacle.pivoting import FREE, LOWER, STALE, guard_cycles, ho
 from stockloan_fem.obstacle.system import ObstacleSystem
 from stockloan_fem.operators.sparse import multiply_line
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime.backend import inlined
+from stockloan_fem.runtime.backend import inlined, substituted
 from stockloan_fem.spaces.space import LineCell
 
 SPARE_ITERATIONS = 100  # allowed beyond one for each node of the line, before the interior-point method takes over
@@ -208,13 +208,23 @@ def _forward_substitute(
 ) -> None:
     R, m, row = len(cell[0]), len(cell) * len(cell[0]), np.uint64(c)
     base = np.uint64(c * m)
-    for a in range(m + R):
-        if first or a >= R:
-            i = base + np.uint64(a)
-            value = rhs[i] if active[i] == FREE else u[i]
-            for b in range(a):
-                value -= factors[row, a * (m + R) + b] * out[base + np.uint64(b)]
-            out[i] = value
+    if first:
+        for a in range(R):
+            _forward_row(cell, a, row, base, factors, rhs, active, u, out)
+    for a in range(R, m + R):
+        _forward_row(cell, a, row, base, factors, rhs, active, u, out)
+
+
+@substituted
+def _forward_row(
+    cell: LineCell, a: int, c: int, base: int, factors: Array, rhs: Array, active: Array, u: Array, out: Array
+) -> None:
+    """Solve row a of the lower factor of cell c, whose unknowns begin at `base`."""
+    n, i = (len(cell) + 1) * len(cell[0]), base + np.uint64(a)
+    value = rhs[i] if active[i] == FREE else u[i]
+    for b in range(a):
+        value -= factors[c, a * n + b] * out[base + np.uint64(b)]
+    out[i] = value
 
 
 @inlined
@@ -222,24 +232,23 @@ def _solve_last_node(cell: LineCell, c: int, factors: Array, forward: Array, u: 
     """Begin a back substitution with the last R unknowns of cell c."""
     R, m = len(cell[0]), len(cell) * len(cell[0])
     for a in range(m + R - 1, m - 1, -1):
-        _substitute_row(m + R, a, c * m, factors[c], forward, u)
+        _backward_row(cell, a, np.uint64(c), np.uint64(c * m), factors, forward, u)
 
 
 @inlined
 def _back_substitute(cell: LineCell, c: int, factors: Array, forward: Array, u: Array) -> None:
-    R, m = len(cell[0]), len(cell) * len(cell[0])
+    m = len(cell) * len(cell[0])
     for a in range(m - 1, -1, -1):
-        _substitute_row(m + R, a, c * m, factors[np.uint64(c)], forward, u)
+        _backward_row(cell, a, np.uint64(c), np.uint64(c * m), factors, forward, u)
 
 
-@inlined
-def _substitute_row(n: int, a: int, first: int, block: Array, forward: Array, u: Array) -> None:
-    """Solve row a of a cell's upper factor, whose unknowns begin at `first`."""
-    base = np.uint64(first)
-    value = forward[base + np.uint64(a)]
+@substituted
+def _backward_row(cell: LineCell, a: int, c: int, base: int, factors: Array, forward: Array, u: Array) -> None:
+    """As `_forward_row`, for the upper factor."""
+    n, value = (len(cell) + 1) * len(cell[0]), forward[base + np.uint64(a)]
     for b in range(n - 1, a, -1):
-        value -= block[a * n + b] * u[base + np.uint64(b)]
-    u[base + np.uint64(a)] = value * block[a * n + a]
+        value -= factors[c, a * n + b] * u[base + np.uint64(b)]
+    u[base + np.uint64(a)] = value * factors[c, a * n + a]
 
 
 @inlined

@@ -6,7 +6,7 @@ import numpy as np
 
 from stockloan_fem.errors import InputError
 from stockloan_fem.problem import Array
-from stockloan_fem.runtime.backend import MPI, PETSc, compiled, inlined
+from stockloan_fem.runtime.backend import MPI, PETSc, compiled, inlined, substituted
 from stockloan_fem.spaces.space import Blocks, LineCell, Space
 
 LARGE = 300_000  # unknowns
@@ -129,7 +129,7 @@ def multiply_line(cell: LineCell, entries: Array, u: Array, product: Array) -> N
     _multiply_rows(last + shared, stride, last, width, k, entries, u, product)
 
 
-@inlined
+@substituted
 def _multiply_rows(
     row: int, count: int, column: int, width: int, k: int, entries: Array, u: Array, product: Array
 ) -> int:

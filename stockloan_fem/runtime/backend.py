@@ -47,6 +47,8 @@ def user_chose_solver() -> bool:
 compiled = functools.partial(kernels.kernel, error_model="numpy", fastmath={"contract"})
 #: As `compiled`, for a part of a hot loop that allocates nothing. Counting references would cost more than its work.
 inlined = functools.partial(compiled, **kernels.known_options(forceinline=True, _nrt=False))
+#: As `inlined`, but put into its caller before it is compiled, so that loop counts which the caller fixes are unrolled.
+substituted = functools.partial(inlined, inline="always")
 #: As `inlined`, where sums may also be taken in any order, and so several terms at a time.
 vectorised = functools.partial(inlined, fastmath={"contract", "reassoc"})
 #: `with stage(name)` marks a stage in PETSc's `-log_view`.
