@@ -89,8 +89,10 @@ class Direction:
 
     def rate(self, lines: Array, out: Array) -> None:
         """Write Fₖ(U) at the owned nodes into `out`, for U on the `lines`."""
-        with self.lines.written_to(out) as product:
-            bands.multiply(self._cell, self._blocks, lines, product)
+        view = self.lines.view(out)
+        bands.multiply(self._cell, self._blocks, lines, product := np.empty_like(lines) if view is None else view)
+        if view is None:
+            out[:] = self.lines.to_owned(product)
         if self._source is not None:
             out += self._source
 
@@ -126,8 +128,8 @@ class Splitting:
         self._time = self._epoch = np.nan
         self._intensity: Array | None = None
 
-    def update(self, t: float) -> None:
-        """Bring the coefficients and the sources to the time t."""
+    def update(self, t: float) -> bool:
+        """Bring the coefficients and the sources to the time t. Returns whether the coefficients may have changed."""
         new_epoch = (epoch := self._mesh.pde.timing.epoch(t)) != self._epoch
         if new_epoch:
             self._assemble(t)
@@ -135,6 +137,7 @@ class Splitting:
             if new_epoch or (t != self._time and not direction.steady_source):
                 direction.load(t)
         self._time, self._epoch = t, epoch
+        return new_epoch
 
     def _assemble(self, t: float) -> None:
         grid, (diffusion, drift) = self._grid, self._mesh.coefficients.diffusion_and_drift(t)

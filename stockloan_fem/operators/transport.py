@@ -44,23 +44,28 @@ class Transport:
             self._weights(origins, feet, shear, sides, False)
             self._columns = cast(Grid, space).columns(feet[velocity.axes[0]])
 
-    def apply(self, values: Array, time: float, explicit: float) -> Array:
-        """The load B W for the nodal `values` W, which hold at `time` and include an explicit step of that length."""
-        mass = self._mass
-        if self._columns:
-            (at_feet,) = self._columns.interpolate(values[None])
-        else:
-            source, result = mass.at_nodes_and_points
-            source.array[:] = values
-            self._matrix.mult(source.vec, result.vec)
-            at_feet = result.array
+    def at_feet(self, values: Array, time: float, explicit: float) -> Array:
+        """The nodal `values` W at the feet. They hold at `time`, and include an explicit step of that length."""
+        moved = self._columns.interpolate(values[None])[0] if self._columns else self._multiplied(values)
         for rows, increment in self._increments:
-            at_feet[rows] += increment(time, explicit)
+            moved[rows] += increment(time, explicit)
+        return moved
+
+    def load(self, values: Array, time: float, explicit: float) -> Array:
+        """B W, which is `at_feet` integrated against the basis."""
+        mass, moved = self._mass, self.at_feet(values, time, explicit)
         if mass.lumped:
-            return at_feet * mass.weights
-        integrals = self._space.vector()
-        mass.gauss_rule[1].multTranspose(result.vec, integrals.vec)
+            return np.multiply(moved, mass.weights, out=moved)
+        (_, at_points), integrals = mass.at_nodes_and_points, self._space.vector()
+        at_points.array[:] = moved
+        mass.gauss_rule[1].multTranspose(at_points.vec, integrals.vec)
         return integrals.array
+
+    def _multiplied(self, values: Array) -> Array:
+        source, result = self._mass.at_nodes_and_points
+        source.array[:] = values
+        self._matrix.mult(source.vec, result.vec)
+        return result.array.copy()
 
     def interpolate(self, fields: Array) -> Array:
         """Each row of nodal `fields` at the nodes' feet, without what the sides' conditions add."""

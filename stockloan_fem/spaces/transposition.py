@@ -1,8 +1,7 @@
 """The lines of nodes along a state after the first, on a tensor mesh."""
 
-import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -48,11 +47,6 @@ class Transposition:
         self._scatter.scatter(self._lines.vec, self._owned.vec, mode=PETSc.ScatterMode.REVERSE)
         return self._owned.array.copy()
 
-    @contextlib.contextmanager
-    def written_to(self, owned: Array) -> Iterator[Array]:
-        """Lines to be filled, whose values end up in `owned`."""
-        direct = self._scatter is None and owned.flags.c_contiguous
-        lines = owned.reshape(self.shape) if direct else np.empty(self.shape)
-        yield lines
-        if not direct:
-            owned[:] = self.to_owned(lines)
+    def view(self, owned: Array) -> Array | None:
+        """The lines in the memory of `owned`, if they need neither an exchange nor a copy."""
+        return owned.reshape(self.shape) if self._scatter is None and owned.flags.c_contiguous else None

@@ -1,5 +1,7 @@
 """Alternating directions, with obstacles. docs/methods.md has the reasons for each choice."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from stockloan_fem.planning.timegrid import Step
@@ -40,60 +42,67 @@ class AlternatingDirections:
         """θ is the least that is stable in three states at this largest `correlation` (in 't Hout and Mishra 2013).
         Two states would allow 1/3 throughout, but not beside an exercise boundary."""
         self._theta = max(1 / 3, 2 / 13 * (2 * correlation + 1))
-        #: The arrays of which the state's fields are the rows, unless those have come from a checkpoint.
-        self._stacks: dict[str, Rates] = {}
         self._sweeps: Sweeps | None = None
+        self._blend = _Blend(np.empty(0), np.empty(0), np.nan, np.empty(0))
 
     def step(self, equation: SemiDiscrete, step: Step, state: StepState) -> None:
         size, explicit, damped = step.size, (1 - step.theta) * step.size, step.theta == 1
         sweeps = self._sweeps = self._sweeps or Sweeps(equation)
-        old = self._on_restart(equation, sweeps, step, state) if step.restarts else self._take(state, "rate")
+        old = self._on_restart(equation, sweeps, step, state) if step.restarts else state.take_rows("rate")
         # The sides' conditions continue U and its explicit half step. The rest cancels up to the splitting's error.
-        start = _plus_sum(equation.value, explicit, old) if explicit else equation.value
-        start = equation.divide_by_mass(equation.advect(start, step.early, size, explicit))
+        start = _plus_sum(equation.value, explicit, old) if explicit else equation.value.copy()
+        start = equation.advect_nodal(start, step.early, size, explicit)
         old = equation.at_feet(old, step.early, size)
-        phi = _phi(sweeps.convection(step.time), size) if equation.has_obstacles else np.zeros(len(start))
-        if "change0" in state.fields and not (damped or step.restarts):
-            new = equation.at_feet(self._take(state, "change"), step.early, size)
+        sweeps.update(step.time)
+        phi, relaxation, *_ = self._blended(equation, sweeps.convection, size)
+        if "last" in state.numbers and not (damped or step.restarts):
+            new = state.take_rows("change")  # for a guess, it need not be taken at the feet
             _extrapolate(old, EXTRAPOLATED * min(size / state.numbers["last"], LARGEST_STEP_RATIO), phi, new)
         else:
             new = old.copy()
-        state.fields.clear()
-        self._stacks.clear()  # on a large mesh, each array counts
+        state.fields.clear()  # on a large mesh, each array counts
+        state.numbers.clear()
 
-        weight = size if damped else self._theta * size
-        relaxation = np.ones(len(phi)) if damped else _relaxation(self._theta, phi)
-        sweeps.sweep(_plus_sum(start, step.theta * size, new), new, weight, relaxation, step.time)
-        if not damped:
-            start = _plus_sum(start, 0.5 * size, new)
-            _linearise(start, old, phi, weight, new)
+        if damped:
+            sweeps.sweep(_plus_sum(start, size, new), new, size, np.ones(len(phi)), step.time)
+        else:
+            weight = self._theta * size
+            sweeps.sweep(_plus_sum(start, step.theta * size, new), new, weight, relaxation, step.time)
+            _linearise(start, size, weight, old, phi, new)
             sweeps.sweep(start, new, weight, relaxation, step.time)
 
-        self._keep(state, "rate", new)
+        state.fields["rate"] = new
         if equation.has_obstacles and not (damped and step.restarts):
-            self._keep(state, "change", np.subtract(new, old, out=old))
-            state.numbers["last"] = size
+            state.fields["change"], state.numbers["last"] = np.subtract(new, old, out=old), size
+
+    def _blended(self, equation: SemiDiscrete, convection: Array, size: float) -> "_Blend":
+        if size != self._blend.size or convection is not self._blend.convection:
+            phi = _phi(convection, size) if equation.has_obstacles else np.zeros(len(convection))
+            self._blend = _Blend(phi, _relaxation(self._theta, phi), size, convection)
+        return self._blend
 
     def _on_restart(self, equation: SemiDiscrete, sweeps: Sweeps, step: Step, state: StepState) -> Rates:
         rates, t = np.zeros((sweeps.rows, len(equation.value))), step.just_before_late
+        sweeps.update(t)
         sweeps.other_rates(t, rates)
         if step.theta == 1:
             rates[1:] = 0.0
             return rates
         # Where U is prescribed, the first state's rate or the multiplier makes up for any change in the coefficients.
-        missing = (self._take(state, "rate").sum(axis=0) if step.mild else 0.0) - rates.sum(axis=0)
+        missing = (state.take_rows("rate").sum(axis=0) if step.mild else 0.0) - rates.sum(axis=0)
         free = equation.rate(equation.value, t)
         rates[-1] = np.where(equation.system.active, missing - free, 0.0)
         rates[sweeps.first] = np.where(equation.prescribed(), missing, free) - rates[-1]
         return rates
 
-    def _keep(self, state: StepState, name: str, rates: Rates) -> None:
-        self._stacks[name] = rates
-        state.fields.update({f"{name}{k}": row for k, row in enumerate(rates)})
 
-    def _take(self, state: StepState, name: str) -> Rates:
-        rows = [state.fields.pop(key) for key in sorted(state.fields) if key.startswith(name)]
-        return self._stacks.pop(name) if name in self._stacks else np.array(rows)
+class _Blend(NamedTuple):
+    """φ and ω at each node, and what they were computed from."""
+
+    phi: Array
+    relaxation: Array
+    size: float
+    convection: Array
 
 
 @compiled
@@ -116,10 +125,10 @@ def _relaxation(theta: float, phi: Array) -> Array:
 def _plus_sum(values: Array, weight: float, rates: Rates) -> Array:
     total = np.empty(len(values))
     for i in range(len(total)):
-        rate = rates[0, i] + rates[1, i] + rates[2, i]
-        for k in range(3, len(rates)):
-            rate += rates[k, i]
-        total[i] = values[i] + weight * rate
+        total[i] = values[i] + weight * (rates[0, i] + rates[1, i] + rates[2, i])
+    for k in range(3, len(rates)):
+        for i in range(len(total)):
+            total[i] += weight * rates[k, i]
     return total
 
 
@@ -132,10 +141,12 @@ def _extrapolate(old: Rates, ratio: float, phi: Array, change: Rates) -> None:
 
 
 @compiled
-def _linearise(values: Array, old: Rates, phi: Array, weight: float, rates: Rates) -> None:
-    """Turn the `rates` Gₖ into the second sweep's gₖ, and subtract w Σₖ (Gₖ − gₖ) from the `values`."""
+def _linearise(values: Array, size: float, weight: float, old: Rates, phi: Array, rates: Rates) -> None:
+    """Add ½ Δt Σ G − w Σₖ (Gₖ − gₖ) to the `values`, and turn the `rates` Gₖ into the second sweep's gₖ."""
+    for i in range(len(phi)):
+        values[i] += 0.5 * size * (rates[0, i] + rates[-1, i])
     for k in range(1, len(rates) - 1):
         for i in range(len(phi)):
             lag = (1 - phi[i]) * (rates[k, i] - old[k, i])
-            values[i] -= weight * lag
+            values[i] += 0.5 * size * rates[k, i] - weight * lag
             rates[k, i] -= lag

@@ -33,6 +33,19 @@ class StepState:
     fields: dict[str, Array] = field(default_factory=dict)  # at this rank's nodes
     numbers: dict[str, float] = field(default_factory=dict)
 
+    def rows(self) -> dict[str, Array]:
+        """The fields as a checkpoint stores them, where each row of a table of fields gets its index after the name."""
+        found: dict[str, Array] = {}
+        for name, kept in self.fields.items():
+            found |= {f"{name}{k}": row for k, row in enumerate(kept)} if kept.ndim > 1 else {name: kept}
+        return found
+
+    def take_rows(self, name: str) -> Array:
+        """Remove a table of fields and return it, even if it came from a checkpoint as `rows`."""
+        if name in self.fields:
+            return self.fields.pop(name)
+        return np.array([self.fields.pop(key) for key in sorted(self.fields) if key.startswith(name)])
+
 
 class SemiDiscrete:
     """M DU/Dτ + K U = F + λ between the obstacles, where τ = T − t and D follows the characteristics.
@@ -86,7 +99,14 @@ class SemiDiscrete:
         if self._method.transport == "galerkin":
             return self.operator.multiply_by_mass(values)
         parts = enumerate(self.split(values))
-        return self.joined([self._transport(k, early, size).apply(part, early + size, explicit) for k, part in parts])
+        return self.joined([self._transport(k, early, size).load(part, early + size, explicit) for k, part in parts])
+
+    def advect_nodal(self, values: Array, early: float, size: float, explicit: float) -> Array:
+        """As `advect`, but the nodal values in place of the load, for a lumped mass. It may return `values` itself."""
+        if self._method.transport == "galerkin":
+            return values
+        parts = enumerate(self.split(values))
+        return self.joined([self._transport(k, early, size).at_feet(part, early + size, explicit) for k, part in parts])
 
     def at_feet(self, rates: Array, early: float, size: float) -> Array:
         """Each row of nodal `rates` at the feet of the characteristics. A foot beyond a side counts as on it."""

@@ -142,7 +142,7 @@ class Stepper:
             "scheme": self._state.numbers,
         }
         fields = {"value": self.equation.value, "active": system.active, "reaction": system.arrays.residual}
-        fields |= {f"scheme.{name}": field for name, field in self._state.fields.items()}
+        fields |= {f"scheme.{name}": field for name, field in self._state.rows().items()}
         fields |= {} if self._previous is None else {"previous": self._previous}
         parts = {name: self.equation.split(field) for name, field in fields.items()}
         return numbers, {f"{name}#{k}" if k else name: part for name in parts for k, part in enumerate(parts[name])}

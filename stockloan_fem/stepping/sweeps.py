@@ -1,5 +1,7 @@
 """The equation in the parts that alternating directions solve in turn."""
 
+import numpy as np
+
 from stockloan_fem.obstacle.pivoting import FREE
 from stockloan_fem.obstacle.solvers import select_linear_solver
 from stockloan_fem.operators.directions import Splitting
@@ -23,20 +25,18 @@ class Sweeps:
         self._constrained = equation.has_obstacles or any(mesh.constraints.exist for mesh in self._operator.regimes)
         #: The number of rows in `Rates`, and the row of the first state.
         self.rows, self.first = len(self._order) + 2, 1 + self._order.index(0)
+        #: The largest bₖ²/Aₖₖ among the states of the sweep, at each node.
+        self.convection = np.empty(0)
 
-    def _splittings_at(self, t: float) -> list[Splitting]:
-        for splitting in self._splittings:
-            splitting.update(t)
-        return self._splittings
-
-    def convection(self, t: float) -> Array:
-        """The largest bₖ²/Aₖₖ among the states of the sweep, at each node."""
-        return self._equation.joined([splitting.convection for splitting in self._splittings_at(t)])
+    def update(self, t: float) -> None:
+        """Bring the parts along the later states to the time t. The other methods need that done first."""
+        if any([splitting.update(t) for splitting in self._splittings]):  # noqa: C419
+            self.convection = self._equation.joined([splitting.convection for splitting in self._splittings])
 
     def other_rates(self, t: float, rates: Rates) -> None:
         """Write all the `rates` of the equation's value but the first state's and λ."""
         values = self._equation.value
-        for splitting, part in zip(self._splittings_at(t), self._operator.slices):
+        for splitting, part in zip(self._splittings, self._operator.slices):
             splitting.rates(values[part], rates[0, part], dict(zip(self._order, rates[1:, part])))
         for part, term in self._operator.explicit:
             rates[0, part] += term.action(t, values[part].copy())
@@ -51,11 +51,12 @@ class Sweeps:
         equation.set_matrix(weight, t)
         for axis, rate in zip(self._order, rates[1:]):
             if axis:
-                parts = zip(self._splittings_at(t), equation.split(values), equation.split(rate))
+                parts = zip(self._splittings, equation.split(values), equation.split(rate))
                 values = equation.joined([own.directions[axis].solve(y, g, weight) for own, y, g in parts])
             else:  # where a side gives the value, only this stage's own equation says what F₁ is
-                before, values = values[given], self._solve_along_first(values, rate, weight, t)
-                on_sides = rate[given] + (values[given] - before) / weight
+                before, values = values, self._solve_along_first(values, rate, weight, t)
+                on_sides = rate[given] + (values[given] - before[given]) / weight if len(given) else 0.0
+                del before
         if self._constrained:
             self._restore_obstacles(values, rates, weight, relaxation, t)
             rates[self.first, given] = on_sides
