@@ -43,7 +43,7 @@ def price(
     """
     with call_options.applied(call_options.checked(petsc_options)):
         task = make_task(contract, market, at, time, comm, numerics, greeks)
-        solution = Solution(task, *solve(task, _runner(callback)))
+        solution = Solution(task, solve(task, _runner(callback)))
     if solution.missed:
         raise ToleranceError(solution.missed, solution)
     return solution

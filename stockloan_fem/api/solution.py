@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import functools
 import os
 import warnings
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ from stockloan_fem.io.results import plots, saving
 from stockloan_fem.pricing import implied, table
 from stockloan_fem.pricing.points import Point
 from stockloan_fem.pricing.report import Report
-from stockloan_fem.pricing.solve import PricingTask
+from stockloan_fem.pricing.solve import Priced, PricingTask
 from stockloan_fem.problem import Array, Bound, Problem, Regimes
 from stockloan_fem.problem.points import as_points
 from stockloan_fem.stepping.history import History
@@ -42,26 +43,25 @@ class Solution:
     converts between dates and years.
     """
 
-    def __init__(
-        self,
-        task: PricingTask,
-        parts: Sequence[WeightedLevel],
-        points: list[Point],
-        stats: dict[str, Any],
-        missed: str | None,
-    ) -> None:
-        self.task, self.parts, self.points, self.stats, self.missed = task, parts, points, stats, missed
-        self.level, self.snapshot = parts[-1][1].level, parts[-1][1].snapshot  # the finest
+    def __init__(self, task: PricingTask, priced: Priced) -> None:
+        self.task, self._priced = task, priced
+        self.parts, self.stats, self.missed = priced.parts, priced.stats, priced.missed
+        self.level, self.snapshot = self.parts[-1][1].level, self.parts[-1][1].snapshot  # the finest
         self.problem: Problem = self.level.plan.request.problem
         self.time: float = self.snapshot.time
         self.calendar, self.date = task.calendar, task.date_at(self.time)
         self._derived = False  # whether it is for another date or regime than the task's
         self._later: dict[tuple[float, datetime.date | None], Self] = {}
 
+    @functools.cached_property
+    def points(self) -> list[Point]:
+        """The value, its error estimate and the Greeks at each point asked for."""
+        return self._priced.points()
+
     @property
     def values(self) -> Array:
         """The values at the points asked for."""
-        return np.array([point.value for point in self.points])
+        return self._priced.values.copy()
 
     @property
     def function(self) -> fem.Function:
@@ -137,7 +137,8 @@ class Solution:
             points = []
         else:
             points = Report(parts, snapshot.domain.points).points()
-        other = type(self)(self.task, parts, points, self.stats, None)
+        values = np.array([point.value for point in points])
+        other = type(self)(self.task, Priced(parts, values, lambda: points, self.stats, None))
         other.date, other._derived = date or other.date, True
         return other
 

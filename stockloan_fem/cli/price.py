@@ -129,7 +129,7 @@ def _price(
 
         task = make_task(case.contract, case.market, report.at, report.time, None, case.numerics, report.greeks)
         task = task._replace(fee=report.fee, prices=report.price)
-        solution = Solution(task, *solve(task, run_solve))
+        solution = Solution(task, solve(task, run_solve))
         if checkpoints and (out or report.fee is not None):
             checkpoints.write()  # some of the work that follows takes no checkpoints
         rates, errors = fair_rates_of_case(case, solution.points, stop_if_asked, WORLD)

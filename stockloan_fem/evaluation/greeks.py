@@ -18,6 +18,7 @@ class PointValues:
     exercise: Array
     interpolated: Array  # whether the derivatives come from `smooth_pasting`
     hidden_error: Array  # how far the value may be off because the free boundary lies between nodes near the point
+    undecided: Array  # whether the exercise decision needs the boundary's position, which only `greeks` looks for
 
 
 def evaluate(
@@ -29,8 +30,8 @@ def evaluate(
     for where, known in [] if snapshot.on_event_date else snapshot.known(x):
         jet.replace(where, snapshot.jet_of(known, x))
         explicit |= where
-    exercise, interpolated = np.zeros((2, x.shape[1]), bool)
-    found = PointValues(replace(jet), jet, exercise, interpolated, np.zeros(x.shape[1]))
+    exercise, interpolated, undecided = np.zeros((3, x.shape[1]), bool)
+    found = PointValues(replace(jet), jet, exercise, interpolated, np.zeros(x.shape[1]), undecided)
     if snapshot.on_event_date:
         found.exercise |= _exercised_by_event(snapshot, x, jet.value)
     for bound in snapshot.problem.obstacles:
@@ -106,6 +107,8 @@ def _apply_obstacle(
         found.interpolated |= interpolated
         _gamma_from_equation(snapshot, x, jet, g, covariance, interpolated | (near & off_kink & ~exercised))
         found.jet.replace(disturbed & ~found.exercise, jet)
+    elif not greeks:
+        found.undecided |= near & (share[0] > 0) & ~exercised
     if exercised.any():
         found.jet.replace(exercised, g)
         found.exercise |= exercised

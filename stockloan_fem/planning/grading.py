@@ -248,7 +248,9 @@ class AxisGrader:
         """The `Grading` of this state alone."""
         extent, equation, stretch, (low, high) = self._extent, self._equation, self._stretch, self._ends
         state = equation.problem.states[self._axis]
-        features = self._at_kinks() + self._at_points() + self._at_start() + extent.horizon.features(stretch, self._wide_ends)
+        features = (
+            self._at_kinks() + self._at_points() + self._at_start() + extent.horizon.features(stretch, self._wide_ends)
+        )
         if low == state.lower and 0 < self._power < tuning.ROUGH:
             features.append((low, tuning.SINGULAR_SIDE))
         elif low == state.lower and 0 < self._power < tuning.NEVER_REACHED and equation.dim > 1:

@@ -131,10 +131,10 @@ class ValueCurve:
         numerics, x = self._task.request.numerics, self._task.request.points[:, [index]]
         if not numerics.fixed:
             numerics = dataclasses.replace(numerics, tolerance=self.tolerance)
-        _, (point,), _, missed = solve(self._task_at(sigma, points=x, numerics=numerics), self._run)
-        if missed:
-            raise SolveError(f"at a volatility of {sigma:.4g}, {missed}")
-        return point
+        priced = solve(self._task_at(sigma, points=x, numerics=numerics), self._run)
+        if priced.missed:
+            raise SolveError(f"at a volatility of {sigma:.4g}, {priced.missed}")
+        return priced.points()[0]
 
     def _task_at(self, sigma: float, **changes: Any) -> PricingTask:
         """The task at this volatility, with further `changes` to its request."""

@@ -19,6 +19,22 @@ STEEPNESS = 5.0
 DELTAS = "delta", "delta2", "delta3"  # in each state
 
 
+def values_alone(parts: Sequence[WeightedLevel], x: Array) -> Array | None:
+    """The values of `Report.points`, without the work for the Greeks. None if a point is too near a free boundary."""
+    finest = parts[-1][1].snapshot
+    obstacles = {bound: finest.jet_and_loss(x, bound) for bound in finest.problem.obstacles}
+    found = [greeks.evaluate(solved.snapshot, x, obstacles, greeks=False) for _, solved in parts]
+    return None if any(level.undecided.any() for level in found) else _extrapolated_value(parts, found, x) + 0.0
+
+
+def _extrapolated_value(parts: Sequence[WeightedLevel], found: Sequence[greeks.PointValues], x: Array) -> Array:
+    snapshot, value = parts[-1][1].snapshot, sum(weight * level.jet.value for (weight, _), level in zip(parts, found))
+    value = events.admissible(
+        snapshot.problem, events.reported_at(snapshot.problem, snapshot.time), x, np.asarray(value)
+    )
+    return snapshot.floored(np.where(found[-1].exercise, found[-1].jet.value, value))
+
+
 class Report:
     """The figures at the points `x`. With an `estimate`, these must be the plan's points, and errors are estimated."""
 
@@ -78,10 +94,8 @@ class Report:
         self.errors.update(zip(steepness, errors))
 
     def points(self) -> list[Point]:
-        count, finest, snapshot = self._count, self.on_level(self.finest), self.finest.snapshot
-        value = np.asarray(sum(weight * self.on_level(solved).jet.value for weight, solved in self.parts))
-        value = events.admissible(snapshot.problem, events.reported_at(snapshot.problem, snapshot.time), self.x, value)
-        value = snapshot.floored(np.where(finest.exercise, finest.jet.value, value))
+        count, finest = self._count, self.on_level(self.finest)
+        value = _extrapolated_value(self.parts, [self.on_level(solved) for _, solved in self.parts], self.x)
         columns = {name: (row[:count] + 0.0).tolist() for name, row in (self.figures | {"value": value}).items()}
         columns["at"] = list(zip(*self.x[:, :count].tolist())) if len(self.x) > 1 else self.x[0, :count].tolist()
         columns["exercise"] = finest.exercise[:count].tolist()

@@ -2,11 +2,12 @@
 
 import dataclasses
 import datetime
+import functools
 import math
 import time as clock
 import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -22,9 +23,9 @@ from stockloan_fem.planning import level
 from stockloan_fem.planning.plan import make_plan
 from stockloan_fem.planning.request import Request
 from stockloan_fem.pricing.points import GREEKS, Point
-from stockloan_fem.pricing.report import Report
+from stockloan_fem.pricing.report import Report, values_alone
 from stockloan_fem.pricing.sensitivities import Sensitivities
-from stockloan_fem.problem import Problem
+from stockloan_fem.problem import Array, Problem
 from stockloan_fem.problem.numerics import settings
 from stockloan_fem.problem.points import as_points
 from stockloan_fem.runtime.backend import MPI, shared_comm
@@ -82,25 +83,53 @@ def make_task(
     return PricingTask(contract, market, request, calendar_of(contract, market, time), greeks)
 
 
-def solve(task: PricingTask, run: Runner) -> tuple[Sequence[WeightedLevel], list[Point], dict[str, Any], str | None]:
-    """Returns the weighted levels, the results at the points, the statistics, and why the tolerance was missed."""
+class Priced(NamedTuple):
+    """The answer to a `PricingTask`."""
+
+    parts: Sequence[WeightedLevel]
+    values: Array
+    points: Callable[[], list[Point]]  # which may have the Greeks still to work out
+    stats: dict[str, Any]
+    missed: str | None  # why the tolerance was missed
+
+
+def solve(task: PricingTask, run: Runner) -> Priced:
     request, began = task.request, clock.perf_counter()
     sensitivities = Sensitivities(task.contract, task.market, request.problem, task.greeks)
     try:
         estimate: Estimate | None = None
+        report: Report | None = None
         if request.numerics.fixed:
             report = Report([(1.0, run(Stepper(level.fixed(make_plan(request))), []))], request.points)
             sensitivities.add_to(report, run)
         else:
             budget = Budget(request.numerics.time_limit, request.comm)
-            estimate, report = sensitivities.refine(refine(request, run, budget), request.points, run, budget)
-        points = _with_contract_figures(report.points(), task)
+            estimates = refine(request, run, budget)
+            if task.greeks:
+                estimate, report = sensitivities.refine(estimates, request.points, run, budget)
+            else:
+                estimate = next(estimates)
+        parts = estimate.parts if estimate else cast(Report, report).parts
+
+        @functools.cache
+        def points() -> list[Point]:
+            return _with_contract_figures((report or Report(parts, request.points, estimate)).points(), task)
+
+        values = values_alone(parts, request.points) if report is None and _greeks_can_wait(task) else None
+        values = np.array([point.value for point in points()]) if values is None else values
     except OverflowError as error:
         raise SolveError("a value is too large for double precision: check the rates and the maturity") from error
-    if not all(math.isfinite(point.value) for point in points):
+    if not np.isfinite(values).all():
         raise SolveError("the value is not finite: check the problem's formulas")
-    stats = _statistics(report.parts, estimate) | {"seconds": clock.perf_counter() - began}
-    return report.parts, points, stats, _why_missed(request, estimate)
+    stats = _statistics(parts, estimate) | {"seconds": clock.perf_counter() - began}
+    return Priced(parts, values, points, stats, _why_missed(request, estimate))
+
+
+def _greeks_can_wait(task: PricingTask) -> bool:
+    """Not on several ranks, of which one alone may read them. Nor if they call the user's code, which may by then
+    read other variables, or fail."""
+    built_in = all(type(part).__module__.startswith("stockloan_fem.") for part in (task.contract, task.market))
+    return task.request.comm.size == 1 and built_in and not any(regime.scan for regime in task.request.regimes)
 
 
 def _with_contract_figures(points: list[Point], task: PricingTask) -> list[Point]:
