@@ -111,15 +111,23 @@ class ReducedSolver:
 
 
 class UnconstrainedSolver:
-    """Solves the system's matrix without obstacles."""
+    """Solves with a copy of a system's matrix, without obstacles."""
 
     def __init__(self, system: ObstacleSystem) -> None:
         # A matrix of blocks has no entries between ranks, so each rank factors its own part.
-        self._solver = _create_ksp(system.matrix.getDiagonalBlock() if system.blocks else system.matrix, system.large)
+        self._by_rank = bool(system.blocks)
+        self._matrix = self._part(system).copy()
+        self._solver = _create_ksp(self._matrix, system.large)
 
-    def solve(self, system: ObstacleSystem) -> Array:
-        u, comm = np.zeros(len(system.active)), self._solver.getComm()
-        rhs, solution = (PETSc.Vec().createWithArray(array, comm=comm) for array in (system.arrays.rhs, u))
-        if len(u) or not system.blocks:
-            _solve(self._solver, rhs, solution)
+    def _part(self, system: ObstacleSystem) -> PETSc.Mat:
+        return system.matrix.getDiagonalBlock() if self._by_rank else system.matrix
+
+    def factor(self, system: ObstacleSystem) -> None:
+        """Take the system's matrix as it is now."""
+        self._part(system).copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+
+    def solve(self, rhs: Array) -> Array:
+        u, comm = np.zeros(len(rhs)), self._solver.getComm()
+        if len(u) or not self._by_rank:
+            _solve(self._solver, *(PETSc.Vec().createWithArray(array, comm=comm) for array in (rhs, u)))
         return u

@@ -48,18 +48,19 @@ class LineSolver:
 
 
 class LinearLineSolver:
-    """Solves the same matrix without obstacles."""
+    """Solves with such a matrix, without obstacles."""
 
     def __init__(self, system: ObstacleSystem) -> None:
         assert system.blocks is not None
-        cell, length = system.blocks.line
-        self._matrix = cell, system.rows[0], system.rows[2], _room_for_factors(system), np.full(length, FREE, np.int8)
-        self._revision = -1
+        self._cell, length = system.blocks.line
+        self._factors, self._free = _room_for_factors(system), np.full(length, FREE, np.int8)
 
-    def solve(self, system: ObstacleSystem) -> Array:
-        u = np.empty(len(system.active))
-        _solve_linear(*self._matrix, self._revision != system.revision, system.arrays.rhs, u)
-        self._revision = system.revision
+    def factor(self, system: ObstacleSystem) -> None:
+        """Take the system's matrix as it is now."""
+        _factor_lines(self._cell, system.rows[0], system.rows[2], self._factors, self._free)
+
+    def solve(self, rhs: Array) -> Array:
+        _solve_linear(self._cell, self._factors, self._free, rhs, u := np.empty(len(rhs)))
         return u
 
 
@@ -72,16 +73,21 @@ def _room_for_factors(system: ObstacleSystem) -> Array:
 
 
 @inlined
-def _solve_linear(
-    cell: LineCell, starts: Array, entries: Array, factors: Array, free: Array, new_matrix: bool, rhs: Array, u: Array
-) -> None:
+def _factor_lines(cell: LineCell, starts: Array, entries: Array, factors: Array, free: Array) -> None:
+    length, cells = len(free), (len(free) // len(cell[0]) - 1) // len(cell)
+    for line in range(len(factors) // cells):
+        row_starts, lu = starts[line * length :], factors[line * cells :]
+        for c in range(cells):
+            _factor(cell, c, c > 0, row_starts, entries, lu, free)
+
+
+@inlined
+def _solve_linear(cell: LineCell, factors: Array, free: Array, rhs: Array, u: Array) -> None:
     length, cells = len(free), (len(free) // len(cell[0]) - 1) // len(cell)
     for line in range(len(u) // length):
         a, b, lu = line * length, (line + 1) * length, factors[line * cells : (line + 1) * cells]
-        row_starts, load, values = starts[a : b + 1], rhs[a:b], u[a:b]
+        load, values = rhs[a:b], u[a:b]
         for c in range(cells):
-            if new_matrix:
-                _factor(cell, c, c > 0, row_starts, entries, lu, free)
             _forward_substitute(cell, c, c == 0, lu, load, free, values, values)
         _solve_last_node(cell, cells - 1, lu, values, values)
         for c in range(cells - 1, -1, -1):

@@ -123,7 +123,7 @@ class Splitting:
         self._cell, self._convection = (0,) * interval.degree, matrix[interval.order][:, interval.order].copy()
         #: 2 Aᵢⱼ/(mᵢ mⱼ) for the lumped widths m, by the pair (i, j), unless it is zero.
         self._mixed: dict[tuple[int, int], Array] = {}
-        #: The largest bₖ²/Aₖₖ at each node. Times a step's size, it is the square of the step's Péclet number.
+        #: At each node, in two rows: the largest bₖ²/Aₖₖ among the states, and that of the first.
         self.convection = np.empty(0)
         self._time = self._epoch = np.nan
         self._intensity: Array | None = None
@@ -146,8 +146,8 @@ class Splitting:
         widths = {axis: grid.lumped_widths(axis)[row] for axis, row in enumerate(grid.indices()) if axis}
         widths[0] = self._mesh.mass.weights / np.prod(list(widths.values()), axis=0)  # a shear changes it by line
         self._mixed = {}
-        by_state = (drift[k] ** 2 / (diffusion[k, k] + 1e-100) for k in (0, *self.directions))
-        self.convection = functools.reduce(np.maximum, by_state)
+        by_state = [drift[k] ** 2 / (diffusion[k, k] + 1e-100) for k in (0, *self.directions)]
+        self.convection = np.array([functools.reduce(np.maximum, by_state), by_state[0]])
         if self._mesh.equation.problem.all_terms:
             self._intensity = self._mesh.coefficients.intensity(t)
         for i, j in itertools.combinations((0, *self.directions), 2):

@@ -151,6 +151,13 @@ class Operator:
             if extrapolates:
                 matrix.axpy(1.0, self._constraint_rows, SUBSET)
 
+    def scale_stiffness(self, shares: Array, matrix: PETSc.Mat) -> None:
+        """Turn a `step_matrix` M + w K with a lumped mass into M + w diag(`shares`) K."""
+        sizes, comm = matrix.getSizes()[0], self._space.comm
+        matrix.diagonalScale(PETSc.Vec().createWithArray(shares, sizes, comm=comm), None)
+        rest = PETSc.Vec().createWithArray((1 - shares) * self.weights, sizes, comm=comm)
+        matrix.setDiagonal(rest, PETSc.InsertMode.ADD)
+
     @functools.cached_property
     def _lumped_mass(self) -> PETSc.Vec:
         return PETSc.Vec().createWithArray(self.weights, self.stiffness.petsc.getSizes()[0], comm=self._space.comm)

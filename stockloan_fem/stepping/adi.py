@@ -1,7 +1,5 @@
 """Alternating directions, with obstacles. docs/methods.md has the reasons for each choice."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from stockloan_fem.planning.timegrid import Step
@@ -10,10 +8,7 @@ from stockloan_fem.runtime.backend import compiled
 from stockloan_fem.stepping.semidiscrete import SemiDiscrete, StepState
 from stockloan_fem.stepping.sweeps import Rates, Sweeps
 
-# With these two, von Neumann's analysis finds the scheme stable in two states, for any drift, up to |ρ| = 0.95.
-HALFWAY_PECLET = 0.5  # |b| √(Δt/A), at which φ = ½
-EXTRAPOLATED = 0.8  # the part of the last step's change that the guess repeats
-LAG_UNDER_DRIFT = 0.8  # at least 3/4: see `_relaxation`
+EXTRAPOLATED = 0.8  # the part of the last step's change that the guess repeats; 1 would be unstable
 LARGEST_STEP_RATIO = 2.0  # a much shorter step does not tell how the next one will go
 
 
@@ -31,7 +26,7 @@ class AlternatingDirections:
     φ = 0 is the modified Craig–Sneyd scheme, which no drift makes unstable in two states. φ = 1 is Hundsdorfer and
     Verwer's, from an extrapolated guess, which errs far less where an exercise boundary runs along a strong
     correlation. So φ is 0 without obstacles, and otherwise falls from 1 to 0 at each node as the step's Péclet
-    number grows.
+    number grows. `Blend` has the formula, and two further changes that a strong drift needs.
 
     A damping step is the first sweep alone, towards the implicit Euler step. On a restart it takes g = 0.
     """
@@ -43,18 +38,16 @@ class AlternatingDirections:
         Two states would allow 1/3 throughout, but not beside an exercise boundary."""
         self._theta = max(1 / 3, 2 / 13 * (2 * correlation + 1))
         self._sweeps: Sweeps | None = None
-        self._blend = _Blend(np.empty(0), np.empty(0), np.nan, np.empty(0))
 
     def step(self, equation: SemiDiscrete, step: Step, state: StepState) -> None:
         size, explicit, damped = step.size, (1 - step.theta) * step.size, step.theta == 1
-        sweeps = self._sweeps = self._sweeps or Sweeps(equation)
+        sweeps = self._sweeps = self._sweeps or Sweeps(equation, self._theta)
         old = self._on_restart(equation, sweeps, step, state) if step.restarts else state.take_rows("rate")
         # The sides' conditions continue U and its explicit half step. The rest cancels up to the splitting's error.
         start = _plus_sum(equation.value, explicit, old) if explicit else equation.value.copy()
         start = equation.advect_nodal(start, step.early, size, explicit)
         old = equation.at_feet(old, step.early, size)
-        sweeps.update(step.time)
-        phi, relaxation, *_ = self._blended(equation, sweeps.convection, size)
+        weight, phi = sweeps.prepare(step.time, size, damped)
         if "last" in state.numbers and not (damped or step.restarts):
             new = state.take_rows("change")  # for a guess, it need not be taken at the feet
             _extrapolate(old, EXTRAPOLATED * min(size / state.numbers["last"], LARGEST_STEP_RATIO), phi, new)
@@ -63,23 +56,14 @@ class AlternatingDirections:
         state.fields.clear()  # on a large mesh, each array counts
         state.numbers.clear()
 
-        if damped:
-            sweeps.sweep(_plus_sum(start, size, new), new, size, np.ones(len(phi)), step.time)
-        else:
-            weight = self._theta * size
-            sweeps.sweep(_plus_sum(start, step.theta * size, new), new, weight, relaxation, step.time)
+        sweeps.sweep(_plus_sum(start, step.theta * size, new), new, step.time)
+        if not damped:
             _linearise(start, size, weight, old, phi, new)
-            sweeps.sweep(start, new, weight, relaxation, step.time)
+            sweeps.sweep(start, new, step.time)
 
         state.fields["rate"] = new
         if equation.has_obstacles and not (damped and step.restarts):
             state.fields["change"], state.numbers["last"] = np.subtract(new, old, out=old), size
-
-    def _blended(self, equation: SemiDiscrete, convection: Array, size: float) -> "_Blend":
-        if size != self._blend.size or convection is not self._blend.convection:
-            phi = _phi(convection, size) if equation.has_obstacles else np.zeros(len(convection))
-            self._blend = _Blend(phi, _relaxation(self._theta, phi), size, convection)
-        return self._blend
 
     def _on_restart(self, equation: SemiDiscrete, sweeps: Sweeps, step: Step, state: StepState) -> Rates:
         rates, t = np.zeros((sweeps.rows, len(equation.value))), step.just_before_late
@@ -94,31 +78,6 @@ class AlternatingDirections:
         rates[-1] = np.where(equation.system.active, missing - free, 0.0)
         rates[sweeps.first] = np.where(equation.prescribed(), missing, free) - rates[-1]
         return rates
-
-
-class _Blend(NamedTuple):
-    """φ and ω at each node, and what they were computed from."""
-
-    phi: Array
-    relaxation: Array
-    size: float
-    convection: Array
-
-
-@compiled
-def _phi(convection: Array, size: float) -> Array:
-    """1/(1 + (Pe/Pe½)⁴), where Pe² is `convection` times the step's size."""
-    return 1 / (1 + (convection * (size / HALFWAY_PECLET**2)) ** 2)
-
-
-@compiled
-def _relaxation(theta: float, phi: Array) -> Array:
-    """ω = θ/s, where s runs from 1/2 at φ = 1 to `LAG_UNDER_DRIFT` at φ = 0.
-
-    Among held nodes, a sweep multiplies the error in λ by β = 1 − R/(2s), where R = (1 − w F₂)⁻¹. From φ = 0 a step then
-    multiplies it by 2β² − 1. Any drift in F₂ makes that grow unless s ≥ 1/2, and drift alone does unless s ≥ 3/4.
-    """
-    return theta / (LAG_UNDER_DRIFT + (0.5 - LAG_UNDER_DRIFT) * phi)
 
 
 @compiled

@@ -162,7 +162,7 @@ class SemiDiscrete:
         self.iterations, self.time = 0, t
         self.set_obstacles(t)
 
-    def set_matrix(self, weight: float, t: float) -> None:
+    def _set_matrix(self, weight: float, t: float) -> None:
         """Make the `system`'s matrix M + weight · K."""
         self.operator.update(t)
         if self._assembled != (weight, self.operator.revision):
@@ -172,7 +172,7 @@ class SemiDiscrete:
 
     def _solve_once(self, known: Array, weight: float, t: float) -> None:
         operator, rhs = self.operator, self.system.arrays.rhs
-        self.set_matrix(weight, t)
+        self._set_matrix(weight, t)
         _add(known, weight, operator.load, rhs)
         operator.add_iterated(t, weight, self.value, rhs)
         operator.impose_sides(t, rhs)
