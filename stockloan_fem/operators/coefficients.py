@@ -15,11 +15,16 @@ from stockloan_fem.spaces.space import Cells, Space
 
 class Coefficients:
     def __init__(self, pde: PDE, method: Method, space: Space, cells: Cells, velocity: Velocity | None) -> None:
-        self._equation, self._timing, self._method, self._space = pde.equation, pde.timing, method, space
+        self._equation, self._method, self._space = pde.equation, method, space
         self._cells, self._velocity, self._fitted = cells, velocity, method.numerics.scheme == "fitted-volume"
         self._at_nodes = Discontinuities(pde.equation, method, space, cells.nodes).mean
         #: The states that diffuse or keep some of their drift.
         self.axes = [axis for axis in range(space.dim) if axis not in method.advected]
+        #: How K changes with the time. A sheared mesh turns the second state's drift into the first's.
+        self.timing = pde.timing.with_drifts_of(range(space.dim) if np.any(space.shear) else self.axes)
+        self._timing_of_diffusion = pde.timing.with_drifts_of(())
+        #: A and its epoch, if it lasts while the drift changes.
+        self._kept: tuple[float, Array] = np.nan, np.empty(0)
         #: The sides whose given slope enters the form, by diffusion or by drift.
         self.neumann_sides = [
             side
@@ -48,7 +53,7 @@ class Coefficients:
         if self._fitted:
             return fitted.coefficients(self._equation, self._cells, t)
         nodal = self.at_nodes(t)
-        if not self._timing.constant:
+        if not self.timing.constant:
             same = self._last is not None and np.array_equal(nodal, self._last)
             if not self._space.comm.allreduce(not same):  # as when only the advected drift depends on time
                 return None
@@ -67,7 +72,7 @@ class Coefficients:
     def diffusion_and_drift(self, t: float) -> tuple[Array, Array]:
         """A and b for all states, at the nodes of the cells. Collective."""
         space, cells, equation = self._space, self._cells, self._equation
-        diffusion = self._at_nodes(equation.diffusion, t)
+        diffusion = self._diffusion(t)
         drift = self._remaining_drift(t, cells.nodes, self._at_nodes(equation.drift, t), space.shear)
         if self._least_diffusion is not None:
             diffusion[0, 0] = np.maximum(diffusion[0, 0], np.abs(drift[0]) * self._least_diffusion)
@@ -81,6 +86,13 @@ class Coefficients:
                 name = equation.problem.states[axis].name
                 raise SolveError(f'the state {name} diffuses only in places: set transport = "galerkin"')
         return diffusion, drift
+
+    def _diffusion(self, t: float) -> Array:
+        if self._timing_of_diffusion.continuous or not self.timing.continuous:
+            return self._at_nodes(self._equation.diffusion, t)
+        if (epoch := self._timing_of_diffusion.epoch(t)) != self._kept[0]:
+            self._kept = epoch, self._at_nodes(self._equation.diffusion, t)
+        return self._kept[1].copy()
 
     def intensity(self, t: float) -> Array:
         equation, comm = self._equation, self._space.comm

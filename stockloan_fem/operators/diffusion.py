@@ -58,7 +58,7 @@ class ConvectionDiffusion(DiscreteTerm):
         if self.mesh.mass.lumped and self._several_axes:
             mend_degenerate_rows(self._cells.element.dim, coefficients, matrices, self._matrices)
         entries = matrices.ravel()
-        if not self.mesh.pde.timing.constant:  # otherwise they are not needed again, and are as large as K
+        if not self.mesh.coefficients.timing.constant:  # otherwise they are not needed again, and are as large as K
             self._entries = entries
         return entries
 

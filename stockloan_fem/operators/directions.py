@@ -125,19 +125,27 @@ class Splitting:
         self._mixed: dict[tuple[int, int], Array] = {}
         #: At each node, in two rows: the largest bₖ²/Aₖₖ among the states, and that of the first.
         self.convection = np.empty(0)
-        self._time = self._epoch = np.nan
+        self._timing, self._time, self._epoch = mesh.pde.timing.with_drifts_of(self.directions), np.nan, np.nan
         self._intensity: Array | None = None
 
     def update(self, t: float) -> bool:
         """Bring the coefficients and the sources to the time t. Returns whether the coefficients may have changed."""
-        new_epoch = (epoch := self._mesh.pde.timing.epoch(t)) != self._epoch
+        new_epoch = (epoch := self._timing.epoch(t)) != self._epoch
         if new_epoch:
-            self._assemble(t)
+            self._assemble(self._representative(t))
         for direction in self.directions.values():
             if new_epoch or (t != self._time and not direction.steady_source):
                 direction.load(t)
         self._time, self._epoch = t, epoch
         return new_epoch
+
+    def _representative(self, t: float) -> float:
+        """The middle of t's period if only the first state's drift changes in it, as `convection` reads that drift."""
+        timing, equation = self._timing, self._mesh.equation
+        if timing.continuous or not self._mesh.pde.timing.continuous:
+            return t
+        ends, period = [equation.start, *timing.dates, equation.start + equation.duration], int(timing.epoch(t))
+        return (ends[period] + ends[period + 1]) / 2
 
     def _assemble(self, t: float) -> None:
         grid, (diffusion, drift) = self._grid, self._mesh.coefficients.diffusion_and_drift(t)

@@ -39,9 +39,8 @@ class JumpIntegral(DiscreteTerm):
         self._beyond = [side.beyond for side in mesh.pde.sides[:2]]
         state = mesh.equation.problem.states[0]
         self._slopes = [side.slope if isinstance(side, Slope) else None for side in (state.at_lower, state.at_upper)]
-        # A formula that is steady on its side need not be so beyond it, but a number is.
         sides_steady = all(s.steady and (s.condition or not slope) for s, slope in zip(mesh.pde.sides, self._slopes))
-        self.steady_source = sides_steady and jumps.relative and not any(map(callable, self._beyond))
+        self.steady_source = sides_steady and jumps.relative and all(s.steady_beyond for s in mesh.pde.sides[:2])
         #: On a moving mesh a relative jump takes x to o + (x − o) eᶻ, and an added jump to x + z/s. This is o or s.
         self._motion = np.nan
         # Frequent jumps are small, and λ would magnify the interpolation's error in U. So only J U − U is interpolated.

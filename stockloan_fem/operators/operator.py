@@ -77,7 +77,7 @@ class Operator:
 
     def update(self, t: float) -> None:
         """Bring K and F to the time t."""
-        epochs = [mesh.pde.timing.epoch(t) for mesh in self.regimes]
+        epochs = [mesh.coefficients.timing.epoch(t) for mesh in self.regimes]
         if epochs != self._epochs:
             self._assemble(t)
         elif t == self._time or self._steady_load:
@@ -91,7 +91,7 @@ class Operator:
         entries = [term.entries(t) for _, term in self._terms]
         if self._entries and all(new is old for new, old in zip(entries, self._entries)):
             return
-        final = all(mesh.pde.timing.constant for mesh in self.regimes)
+        final = all(mesh.coefficients.timing.constant for mesh in self.regimes)
         self.stiffness.set_entries(entries, final)
         self._entries, self.revision = [] if final else entries, self.revision + 1  # they are as large as K
 

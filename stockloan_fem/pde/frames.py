@@ -1,6 +1,7 @@
 """How an automatic mesh moves, so that the payoff's kink stays where the cells are small."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -93,6 +94,7 @@ def following_an_obstacle(equation: Equation) -> Frame | None:
         return None
     today = kink(first)
 
+    @functools.lru_cache(maxsize=16)  # each step asks many times
     def track(t: float) -> tuple[float, float]:
         return 0.0, kink(min(max(t + events.INSTANT / 2, first), last)) / today
 

@@ -1,8 +1,8 @@
 """One regime's boundary value problem on a mesh, with the facts that let a solver avoid needless work."""
 
 import bisect
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 from stockloan_fem.pde.equation import Equation
 from stockloan_fem.pde.sides import Side
@@ -16,6 +16,13 @@ class Timing:
     dates: Sequence[float]
     #: A few times that between them show the coefficients' whole range.
     samples: Sequence[float]
+    #: If the continuous change is known to lie in some states' drifts alone, those states.
+    changing_drifts: frozenset[int] | None = None
+
+    def with_drifts_of(self, axes: Collection[int]) -> "Timing":
+        """The timing for a term that reads only these states' drifts, and any of the other coefficients."""
+        unread = self.changing_drifts is not None and self.changing_drifts.isdisjoint(axes)
+        return replace(self, continuous=False) if unread else self
 
     @property
     def constant(self) -> bool:

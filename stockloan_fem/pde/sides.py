@@ -31,6 +31,7 @@ class Side:
     condition: Condition | None = None  # a barrier appears as the value on it
     steady: bool = True  # the condition's value or slope is the same at all times, on the mesh and in units of U
     beyond: Expression | None = None  # the value where a jump lands past it, if that is given
+    steady_beyond: bool = True
 
     @property
     def normal(self) -> float:

@@ -127,7 +127,7 @@ def _make_pdes(request: Request, regimes: Regimes, domain: Domain) -> list[PDE]:
         rule = sides.FicheraRule(equation, domain.samples, timing.samples, len(regimes) > 1, near_zero)
         pde = PDE(
             equation,
-            rule.sides(domain.ends, domain.ends_known, is_steady),
+            [_with_facts_beyond(side, equation) for side in rule.sides(domain.ends, domain.ends_known, is_steady)],
             timing,
             is_steady(problem.cash_flow),
             all(map(is_steady, problem.obstacles.values())),
@@ -136,6 +136,12 @@ def _make_pdes(request: Request, regimes: Regimes, domain: Domain) -> list[PDE]:
         request.horizon.verify(pde, domain.probes)
         pdes.append(pde)
     return pdes
+
+
+def _with_facts_beyond(side: sides.Side, equation: Equation) -> sides.Side:
+    if not callable(side.beyond):
+        return side
+    return dataclasses.replace(side, steady_beyond=steadiness.is_steady_everywhere(equation, side.beyond))
 
 
 def _dated_grid(numerics: Numerics, domain: Domain, pdes: Sequence[PDE]) -> timegrid.DatedGrid:

@@ -31,15 +31,17 @@ def timing(equation: Equation, probes: Array, unsteady: bool) -> Timing:
     # On a mesh that grows at the rates g, b and σ stay the same if they grow as g, and C if it grows as gᵢ + gⱼ.
     rates = g[:, None] + g, g, 0.0, g, *[0.0] * (len(problem.coefficients) - 4)
     stated = [_stated_dates(equation, *pair) for pair in zip(problem.coefficients, rates)]
+    changing: frozenset[int] | None = None
     if None not in stated and _compensators_are_linear(problem):
         dates = sorted({date for changes in stated for date in changes or ()})
-    elif timed or equation.moving:
-        continuous = continuous or not all(_is_constant(equation, probes, *span) for span in _periods(equation, dates))
+    elif (timed or equation.moving) and not continuous:
+        changing = _changing_drifts(equation, probes, _periods(equation, dates))
+        continuous = changing != frozenset()
     samples = equation.during(*SAMPLED_AT) if continuous else [equation.start]
     if dates:
         periods = _periods(equation, dates)
         samples[:1] = [(early + late) / 2 for early, late in periods[:: len(periods) // 12 + 1]]
-    return Timing(continuous, dates, samples)
+    return Timing(continuous, dates, samples, changing)
 
 
 def is_steady(equation: Equation, probes: Array, datum: Expression, slope_in: int | None = None) -> bool:
@@ -59,6 +61,11 @@ def is_steady(equation: Equation, probes: Array, datum: Expression, slope_in: in
     )
     first, noise = next(samples), 1e-14 * problem.scale * (slope_in is None)
     return bool(np.isfinite(first).all()) and all(np.allclose(later, first, 1e-14, noise) for later in samples)
+
+
+def is_steady_everywhere(equation: Equation, datum: Expression) -> bool:
+    """As `is_steady`, but beyond the domain too. There only the expression's own facts can tell."""
+    return _stated_dates(equation, datum, equation.value_growth) == []
 
 
 def affine_parts(equation: Equation, probes: Array, timing: Timing) -> tuple[list[bool], bool]:
@@ -126,15 +133,20 @@ def _periods(equation: Equation, dates: Sequence[float]) -> list[tuple[float, fl
     return list(itertools.pairwise([equation.start, *dates, end]))
 
 
-def _is_constant(equation: Equation, y: Array, early: float, late: float) -> bool:
-    first, *others = (early + fraction * (late - early) for fraction in SAMPLED_AT)
+def _changing_drifts(equation: Equation, y: Array, periods: Sequence[tuple[float, float]]) -> frozenset[int] | None:
+    """The states whose drifts change within one of the `periods`, or None if another coefficient does."""
     noise = 1e-13 * np.abs(equation.growth).max() * np.abs(y)  # the mesh's velocity may cancel the drift
-    coefficients = equation.diffusion, equation.drift, equation.discount, equation.intensity
-    for coefficient, slack in zip(coefficients, (0.0, noise, 0.0, 0.0)):
-        reference = coefficient(first, y)
-        if any((np.abs(coefficient(t, y) - reference) > 1e-12 * np.abs(reference) + slack).any() for t in others):
-            return False
-    return True
+
+    def changes(coefficient: Sampler, early: float, late: float, slack: Array | float = 0.0) -> Array:
+        first, *others = (coefficient(early + fraction * (late - early), y) for fraction in SAMPLED_AT)
+        return np.asarray((np.abs(np.array(others) - first) > 1e-12 * np.abs(first) + slack).any(axis=(0, -1)))
+
+    found, others = set[int](), (equation.diffusion, equation.discount, equation.intensity)
+    for period in periods:
+        if any(changes(coefficient, *period).any() for coefficient in others):
+            return None
+        found.update(np.flatnonzero(changes(equation.drift, *period, noise)).tolist())
+    return frozenset(found)
 
 
 def _is_polynomial(coefficient: Sampler, degree: int, times: Sequence[float], probes: Array) -> Array:

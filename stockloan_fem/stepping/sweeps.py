@@ -42,11 +42,12 @@ class Sweeps:
         equation, weight = self._equation, size if damped else self._theta * size
         self.update(t)
         self._operator.update(t)
-        if (size, weight, self._operator.revision) != (self._size, self._weight, self._revision):
-            self._size, self._weight, self._revision = size, weight, self._operator.revision
+        if (size, weight) != (self._size, self._weight):
+            self._size, self._weight, self._revision, self._blend = size, weight, -1, self._blended(size, damped)
+        if self._revision != self._operator.revision:
+            self._revision = self._operator.revision
             self._operator.step_matrix(weight, self._system.matrix)
             self._linear_solver.factor(self._system)
-            self._blend = self._blended(size, damped)
             if equation.has_obstacles:
                 self._operator.scale_stiffness(self._blend.coupling, self._system.matrix)
             self._system.revise()
