@@ -59,6 +59,7 @@ def with_neighbours(domain: Domain) -> Array:
     first = domain.grading.axes[0]
     places, count = np.tile(domain.points, 3), domain.points.shape[1]
     offsets = np.repeat([-1, 1], count) * tuning.NEIGHBOUR * domain.grading.smooth_width
+    offsets *= 1.0 if domain.grading.singular_starts is None else tuning.SINGULAR_START_WIDTH
     places[0, count:] = np.clip(first.stretch.inverse(first.stretch(places[0, count:]) + offsets), *first.ends)
     return places
 

@@ -69,8 +69,9 @@ class Hierarchy:
         # Nothing smooths the exercise boundary along an advected state, so interpolation between lines of nodes would
         # be the largest error. So a line is laid through each point.
         self._axes = list(grading.axes)
+        starts = request.points if grading.singular_starts is None else grading.singular_starts
         for index in method.advected if self.adapts and any(regime.obstacles for regime in domain.regimes) else ():
-            if len(places := np.unique(request.points[index])) <= tuning.MOST_POINT_LINES:
+            if len(places := np.unique(starts[index])) <= tuning.MOST_POINT_LINES:
                 self._axes[index] = grading.axes[index].through(places)
         self._has_point_lines = [len(new.breaks) > len(old.breaks) for new, old in zip(self._axes, grading.axes)]
         #: After this many levels every cell has been refined, so that the changes between levels can be believed.

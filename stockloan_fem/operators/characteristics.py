@@ -10,6 +10,9 @@ from stockloan_fem.problem.basics import matrix_exponential
 from stockloan_fem.runtime.backend import compiled
 from stockloan_fem.spaces.space import Space
 
+# A path's relative error in a substep: this share of the run's relative tolerance, within these limits.
+PATH_SHARE, PATH_TOLERANCES = 5e-4, (1e-10, 1e-8)
+
 
 class Velocity:
     """The `whole` velocity b − div A of the divergence form, or with split transport the drift of some `axes`.
@@ -19,6 +22,8 @@ class Velocity:
 
     def __init__(self, pde: PDE, method: Method, space: Space) -> None:
         self._equation, self._timing, self._space, self._sizes = pde.equation, pde.timing, space, method.sizes
+        for_request = 0.0 if method.numerics.fixed else PATH_SHARE * method.tolerance / pde.equation.problem.scale
+        self._tolerance = float(np.clip(for_request, *PATH_TOLERANCES))
         self.whole = method.transport == "characteristics"
         self.axes = list(range(space.dim) if self.whole else method.advected)
         leaves_freely = any(side.attainable and side.condition is None for side in pde.sides)
@@ -48,7 +53,7 @@ class Velocity:
                 flow = matrix_exponential(size * np.vstack([field, 0 * sizes]) * sizes / sizes[:, None])
                 return _mapped((flow * sizes[:, None] / sizes)[:-1], points)
         if self._is_affine and not sheared:  # the flow of an affine field is an affine map
-            moved = runge_kutta.integrate(self._evaluate, self._simplex, time, size, self._sizes)
+            moved = runge_kutta.integrate(self._evaluate, self._simplex, time, size, self._sizes, self._tolerance)
             return _mapped(self._affine_through(moved), points)
 
         def velocity(t: float, y: Array) -> Array:
@@ -57,7 +62,7 @@ class Velocity:
                 v[0] = shear * v[1]
             return v
 
-        return runge_kutta.integrate(velocity, points, time, size, self._sizes, self._space)
+        return runge_kutta.integrate(velocity, points, time, size, self._sizes, self._tolerance, self._space)
 
     def _along_one_axis(self, field: Array, points: Array, shear: Array | float, size: float) -> Array:
         """Along a column the speed obeys v′ = k v, so a point moves by v (e^{k Δt} − 1)/k."""

@@ -7,7 +7,6 @@ from stockloan_fem.problem import Array, Sampler
 from stockloan_fem.runtime.backend import MPI
 from stockloan_fem.spaces.space import Space
 
-PATH_TOLERANCE = 1e-10
 OUTSIDE_TOLERANCE = 1e-5  # for a path that leaves the domain, beyond which the field is only continued, with a kink
 MAX_SUBSTEPS = 4000
 # Dormand and Prince's pair of orders 5 and 4 (1980).
@@ -22,8 +21,10 @@ _STAGES = (
 _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 
 
-def integrate(field: Sampler, y: Array, time: float, size: float, sizes: Array, space: Space | None = None) -> Array:
-    """Solve dy/dt = field(t, y) over `size` years. Errors count against |y| + `sizes`.
+def integrate(
+    field: Sampler, y: Array, time: float, size: float, sizes: Array, tolerance: float, space: Space | None = None
+) -> Array:
+    """Solve dy/dt = field(t, y) over `size` years. The `tolerance` of a substep is relative to |y| + `sizes`.
 
     If the points y are shared among the ranks of a `space`, all take the same substeps, so that the result does not
     depend on their number.
@@ -38,7 +39,7 @@ def integrate(field: Sampler, y: Array, time: float, size: float, sizes: Array, 
                 slopes.append(field(time + done + node * step, trial))
             miss = step * sum(w * slope for w, slope in zip(_ERROR, slopes) if w)
             outside = space is not None and ((trial < space.box[:, :1]) | (trial > space.box[:, 1:])).any(axis=0)
-            allowed = np.where(outside, OUTSIDE_TOLERANCE, PATH_TOLERANCE) * (np.abs(y) + sizes)
+            allowed = np.where(outside, OUTSIDE_TOLERANCE, tolerance) * (np.abs(y) + sizes)
             error = float(np.max(np.abs(miss) / allowed, initial=1e-30))
         error = error if error < 1e30 else 1e30  # NaN too
         if space is not None and space.comm.size > 1:

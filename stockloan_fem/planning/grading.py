@@ -82,6 +82,7 @@ class Grading(NamedTuple):
     needs_characteristics: bool = False  # whether some front or boundary layer needs characteristics
     follows_paths: bool = False  # whether simulated paths have shown where the cells are needed
     singular_error: float = 0.0  # over the scale: left at a singular side, as double precision limits its cells
+    singular_starts: Array | None = None  # as in `Extent`
 
     @property
     def smooth_width(self) -> float:
@@ -191,6 +192,7 @@ def make_grading(extent: Extent, obstacle_steps: Mapping[int, Sequence[float]]) 
     return each[0]._replace(
         axes=[grading.axes[0] for grading in each],
         peclet=max(grading.peclet for grading in each),
+        singular_starts=extent.singular_starts,
         singular_error=sum(grading.singular_error for grading in each),
     )
 

@@ -15,6 +15,7 @@ from stockloan_fem.problem import Array, Problem, events
 from stockloan_fem.problem.numerics import Numerics
 
 FINISH_STEPS = 4  # a graded grid's last step is split into ½, ¼, ⅛ and ⅛, of which the last two are implicit
+FEWEST_KNOTS = 16  # of a period under a singular drift
 PSEUDO_STEPS, LONGEST_PSEUDO_STEP = 12, 1e12  # years, towards a steady state
 
 
@@ -167,14 +168,16 @@ class DatedGrid:
         return times, a * np.sqrt((late - times) / life) + b * (root[0] - root)
 
     def _singular_period(self, late: float, early: float, count: int, since: float, final: bool) -> list[Run]:
-        """Steps that are equal in the `_step_count`, and so shrink towards both the last date and the valuation date."""
+        """The steps shrink towards both ends. They are equal between knots, and follow the `_step_count` at those."""
         damped, split = self._damping.after_the_last_date if final else self._damping.after_dates
         table, counted = self._step_count(late, early)
-        times = np.interp(np.linspace(0, counted[-1], count + 1), counted, table).tolist()
+        halves, apart = [count >> k for k in range(count.bit_length())], 1 << (count // FEWEST_KNOTS // 2).bit_length()
+        knots = sorted({*range(min(damped, count) + 1), *range(0, count, apart), *halves, *(count - k for k in halves)})
+        times = np.interp(np.array(knots) / count * counted[-1], counted, table).tolist()
         runs = []
-        for k, (begun, stop) in enumerate(itertools.pairwise(times)):
-            parts, theta = (split, 1.0) if k < damped else (1, self.numerics.theta)
-            runs.append(Run(begun, stop, parts, (begun - stop) / parts, theta, restarts=k == 0))
+        for (first, last), (begun, stop) in zip(itertools.pairwise(knots), itertools.pairwise(times)):
+            steps, theta = (split, 1.0) if first < damped else (last - first, self.numerics.theta)
+            runs.append(Run(begun, stop, steps, (begun - stop) / steps, theta, restarts=first == 0))
         return runs
 
 
