@@ -9,6 +9,7 @@ import pytest
 import stockloan_fem as sl
 from benchmarks.accuracy.truth_fourier import european
 from stockloan_fem.planning import method
+from stockloan_fem.stepping.marching import march
 from tests.launch import ROOT, python, results
 from tests.test_restart import assert_same, case_file, run  # noqa: F401
 
@@ -189,3 +190,25 @@ def test_three_ranks_agree_with_one_and_share_the_field():
     assert one.pop("largest share") == 1 and three.pop("largest share") < 1.4 / 3
     for name, figures in one.items():
         assert np.array(three[name]) == pytest.approx(np.array(figures), abs=1e-8), name
+
+
+LOW_FELLER = {"reversion_speed": 1.374, "level": 0.086, "volatility": 0.92, "correlation": -0.37}
+
+
+def test_a_drift_along_the_variance_leaves_the_multiplier_steady():
+    """Oscillations of λ near zero variance would lift the value off the obstacle, by as much with twice the steps."""
+    loan = sl.StockLoan(principal=100, loan_rate=0.092, maturity=3.5, dividends="reinvested", liquidation_ratio=1.135)
+    market = sl.Heston(rate=0.071, dividend_yield=0.017, **LOW_FELLER)
+    keys = {"at": [(150.7, 0.024)], "cells": [30, 10], "degree": 4}
+    right = sl.price(loan, market, steps=80, time_scheme="theta", **keys).values
+    assert sl.price(loan, market, steps=160, time_scheme="adi", **keys).values == pytest.approx(right, abs=5e-4)
+
+
+def test_long_steps_are_stable_beside_a_call_at_zero_variance():
+    coupons = [(year, 2.75) for year in (1, 2, 3, 4)]
+    terms = {"face": 100, "conversion_ratio": 1, "maturity": 4, "conversion": "american", "coupons": coupons}
+    bond = sl.ConvertibleBond(**terms, call_price=108, call_from=2)
+    market = sl.Heston(rate=0.01, dividend_yield=0.015, **LOW_FELLER | {"volatility": 0.73, "correlation": -0.7})
+    fine = sl.price(bond, market, at=[(86, 0.04)])
+    level = replace(fine.level, counts=np.full(4, 8))
+    assert march(sl.Stepper(level)).snapshot.values(level.plan.request.points) == pytest.approx(fine.values, abs=5e-3)

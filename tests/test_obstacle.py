@@ -149,3 +149,19 @@ def test_a_block_solver_answers_petsc_s_monitor(capfd):
     sl.price(put, market, at=1, cells=[10], steps=2, petsc_options={"ksp_monitor": None})
     residuals = [float(line.split()[-1]) for line in capfd.readouterr().out.splitlines()]
     assert len(residuals) == 2 and max(residuals) < 1e-10
+
+
+@pytest.mark.parametrize(("regimes", "degree"), [(2, 4), (3, 2)])
+def test_lines_with_several_regimes_agree_with_petsc(regimes, degree):
+    """Each regime has its own exercise region and its own call region."""
+    rates = (np.arange(regimes)[:, None] + np.arange(regimes) / 2 + 1) * (1 - np.eye(regimes))
+    volatility = [0.15, 0.6, 0.3][:regimes]
+    market = sl.RegimeSwitching(rate=0.03, dividend_yield=0.06, volatility=volatility, switching_rates=rates.tolist())
+    terms = {"face": 100, "conversion_ratio": 1, "maturity": 2, "conversion": "american", "coupon": 4}
+    bond, keys = sl.ConvertibleBond(**terms, call_price=125, call_from=1), {"cells": [25], "steps": 12, "degree": degree}
+    ours = sl.start(bond, market, at=[100], **keys)
+    theirs = sl.start(bond, market, at=[100], petsc_options={"pc_type": "lu"}, **keys)
+    assert ours.equation.system.blocks.are_lines and not theirs.equation.system.blocks
+    for _ in zip(ours, theirs):
+        assert ours.equation.value == pytest.approx(theirs.equation.value, rel=1e-9)
+        assert ours.equation.system.active.any()

@@ -66,7 +66,7 @@ JUMPS = {"law": "lognormal", "intensity": 0.7, "mean": -0.1, "deviation": 0.1}
     ],
 )
 def test_built_in_coefficients_are_never_sampled_for_their_structure(contract, market, at, dates, monkeypatch):
-    for name in ("_is_constant", "_is_polynomial"):
+    for name in ("_changing_drifts", "_is_polynomial"):
         monkeypatch.delattr(steadiness, name)
     pde = planned(contract.problem(market), at).today
     assert not pde.timing.continuous and list(pde.timing.dates) == dates

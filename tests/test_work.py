@@ -7,7 +7,9 @@ import pytest
 
 import stockloan_fem as sl
 from benchmarks.accuracy.truth_fourier import european
-from stockloan_fem.obstacle import interior_point
+from stockloan_fem.operators.diffusion import ConvectionDiffusion
+from stockloan_fem.operators.jumps import JumpIntegral
+from stockloan_fem.pricing.report import Report
 from stockloan_fem.pde.equation import Equation
 from stockloan_fem.stepping import inner_values
 from stockloan_fem.stepping.semidiscrete import SemiDiscrete
@@ -91,19 +93,7 @@ def test_paths_that_leave_the_domain_take_few_substeps(calls):
     assert len(drifts) < 60
 
 
-def test_the_interior_point_method_finds_the_active_set_that_pivoting_finds():
-    market = sl.Heston(rate=0.1, reversion_speed=2, level=0.06, volatility=0.7, correlation=-0.3)
-    loan = replace(LOAN, dividends="lender", cap=140)
-    stepper = sl.start(loan, market, at=[(90, 0.06)], cells=[20, 3], steps=6, degree=4, time_scheme="adi")
-    for _ in stepper:
-        system = stepper.equation.system
-        _, rhs, lower, upper, _, residual = system.arrays
-        clear = (np.abs(residual) > 1e-9 * system.arrays.diagonal) | (system.arrays.solution > lower + 1e-6)
-        found = interior_point.active_set(system.rows, rhs, lower, upper, system.scale)
-        assert np.array_equal(found[clear], system.active[clear]) and found.any()
-
-
-def test_a_line_without_diffusion_settles_in_a_long_step(calls):
+def test_a_line_without_diffusion_settles_in_a_long_step():
     """At v = 0 the matrix is nearly skew, and a step carries the value across ten cells."""
 
     def gain(t, x, v):
@@ -119,7 +109,43 @@ def test_a_line_without_diffusion_settles_in_a_long_step(calls):
         payoff=gain,
         lower=gain,
     )
-    guesses = calls(interior_point, "active_set")
     keys = {"at": [(0.3, 0.3)], "cells": [100, 3], "degree": 4, "grading": "uniform", "time_scheme": "adi"}
-    long, short = (sl.price(problem, steps=steps, **keys).values for steps in (10, 200))
-    assert guesses and long == pytest.approx(short, abs=2e-4)
+    long, short = (sl.price(problem, steps=steps, **keys) for steps in (10, 200))
+    assert long.values == pytest.approx(short.values, abs=2e-4) and long.stats["obstacle_iterations"] < 1000
+
+
+def test_an_american_average_takes_few_unknowns(calls):
+    """Deep in the money, nearly all the error arises in the first weeks, close to the point."""
+    steps, assemblies = calls(sl.Stepper, "step"), calls(ConvectionDiffusion, "entries")
+    put = sl.AsianOption(right="put", strike=100, maturity=1, exercise="american")
+    market = sl.BlackScholes(rate=0.05, volatility=0.15, cash_dividends=[(0.11, 0.25)])
+    first = sl.price(put, market, at=[(93, 93)], tolerance=1e-2)
+    assert work(steps) < 8e6
+    assert len(assemblies) < len(steps) / 10  # only the average's drift changes, and that is not in the matrix
+    # At time 0 the average so far has no weight.
+    assert sl.price(put, market, at=[(93, 99)], tolerance=1e-2).values == pytest.approx(first.values, abs=1e-2)
+
+
+def test_a_steady_rebate_is_integrated_over_the_jumps_once(calls):
+    sources, steps = calls(JumpIntegral, "source"), calls(sl.Stepper, "step")
+    loan = replace(LOAN, dividends="lender", liquidation_ratio=0.9)
+    sl.price(loan, replace(MARKET, jumps=FREQUENT | {"intensity": 1}), at=[100], cells=[20], steps=40)
+    assert len(sources) < 5 < len(steps)
+
+
+@pytest.mark.parametrize(("volatility", "waits"), [(0.35, True), (lambda t, S: 0.35, False)])
+def test_greeks_wait_until_they_are_read_unless_they_call_a_users_function(calls, volatility, waits):
+    reports = calls(Report, "points")
+    market = (sl.LocalVolatility if callable(volatility) else sl.BlackScholes)(**KEYS | {"volatility": volatility})
+    solution = sl.price(replace(PUT, exercise="american"), market, at=[20, 100, 130])
+    values = solution.values.tolist()
+    assert len(reports) == (not waits)
+    assert [point.value for point in solution.points] == values and len(reports) == 1
+
+
+def test_values_beside_the_boundary_are_those_of_the_points():
+    put = replace(PUT, exercise="american")
+    (boundary,) = sl.price(put, MARKET, at=[60]).exercise_boundary()
+    for spot in boundary + np.linspace(-0.3, 0.3, 13):
+        solution = sl.price(put, MARKET, at=[spot], tolerance=1e-2)
+        assert solution.values.tolist() == [solution.points[0].value]

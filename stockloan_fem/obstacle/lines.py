@@ -9,7 +9,6 @@ A "node" below is any one unknown.
 
 import numpy as np
 
-from stockloan_fem.obstacle import interior_point
 from stockloan_fem.obstacle.pivoting import FREE, LOWER, STALE, guard_cycles, hold_if_active, next_side
 from stockloan_fem.obstacle.system import ObstacleSystem
 from stockloan_fem.operators.sparse import multiply_line
@@ -17,7 +16,7 @@ from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import inlined, substituted
 from stockloan_fem.spaces.space import LineCell
 
-SPARE_ITERATIONS = 100  # allowed beyond one for each node of the line, before the interior-point method takes over
+SPARE_ITERATIONS = 100  # allowed beyond one for each node of the line, before the iteration is given up
 WINDOW = 2  # until the active set stops changing, back substitution ends this many cells below the first change
 
 
@@ -28,23 +27,13 @@ class LineSolver:
         self.description = f"banded LU with an active set in each line of {system.blocks.shape[0]} nodes"
         self._factored, (starts, _, entries) = np.empty(len(system.active), np.int8), system.rows
         self._matrix = cell, starts, entries, _room_for_factors(system), self._factored, np.empty(length)
-        self._length, self._counts = length, np.zeros(len(self._factored) // length, int)
 
     def solve(self, system: ObstacleSystem, new_matrix: bool, test_all: bool) -> int:
         if new_matrix:
             self._factored[:] = STALE
         u, rhs, lower, upper, _, product = system.arrays
-        arguments = rhs, lower, upper, system.scale, test_all, system.active, system.proposed, u, product, self._counts
-        most = int(_solve_lines(*self._matrix, *arguments))
-        if most < (limit := self._length + SPARE_ITERATIONS):
-            return most
-        starts, columns, entries = system.rows
-        for first in np.flatnonzero(self._counts == limit) * self._length:
-            nodes, own = slice(first, first + self._length), starts[first : first + self._length + 1]
-            rows = own - own[0], columns[own[0] : own[-1]] - int(first), entries[own[0] : own[-1]]
-            system.active[nodes] = interior_point.active_set(rows, rhs[nodes], lower[nodes], upper[nodes], system.scale)
-            self._factored[nodes] = STALE
-        return most + int(_solve_lines(*self._matrix, *arguments))
+        arguments = rhs, lower, upper, system.scale, test_all, system.active, system.proposed, u, product
+        return int(_solve_lines(*self._matrix, *arguments))
 
 
 class LinearLineSolver:
@@ -98,18 +87,17 @@ def _solve_linear(cell: LineCell, factors: Array, free: Array, rhs: Array, u: Ar
 def _solve_lines(
     cell: LineCell, starts: Array, entries: Array, factors: Array, factored: Array, forward: Array, rhs: Array,
     lower: Array, upper: Array, scale: float, test_all: bool, active: Array, proposed: Array, u: Array, product: Array,
-    counts: Array,
 ) -> int:  # fmt: skip
-    """Each line's iterations are left in `counts`, and the most is returned."""
+    """Returns the most iterations that a line took."""
     length, most = len(forward), 0
     cells = (length // len(cell[0]) - 1) // len(cell)
     for line in range(len(u) // length):
         a, b = line * length, (line + 1) * length
-        counts[line] = _solve_line(
+        count = _solve_line(
             cell, starts[a : b + 1], entries, factors[line * cells : (line + 1) * cells], factored[a:b], forward,
             rhs[a:b], lower[a:b], upper[a:b], scale, test_all, active[a:b], proposed[a:b], u[a:b],
         )  # fmt: skip
-        most = max(most, counts[line])
+        most = max(most, count)
         multiply_line(cell, entries[starts[a] : starts[b]], u[a:b], product[a:b])  # while the line is in the cache
     return most
 

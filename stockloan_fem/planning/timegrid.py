@@ -163,7 +163,8 @@ class DatedGrid:
         """Falling times in a period, and the count N = a √τ − b Δs^¼ at each. τ and s, the time since the valuation
         date, are parts of the whole life. Under a drift that goes as 1/s, a step's error grows with Δt/s."""
         times = late - (late - early) * np.sin(np.linspace(0, np.pi / 2, 2000)) ** 2
-        times[-1], life, (a, b) = early, self._lengths.sum(), tuning.SINGULAR_STEPS
+        times[-1], life = early, self._lengths.sum()
+        a, b = tuning.SINGULAR_STEPS[bool(self._problem.obstacles) and not self.numerics.fixed]
         root = ((times - self._start) / life + tuning.EARLIEST) ** 0.25
         return times, a * np.sqrt((late - times) / life) + b * (root[0] - root)
 

@@ -56,10 +56,9 @@ DAMPING_AT_OBSTACLE_STEPS = 4  # implicit steps: oscillations would lift the val
 MOST_STEPS_FOR_JUMPS = 500  # on the first level; jumps that need more are implicit, and the operator is not split
 SLOW_CONTRACTION = 0.95  # of the fixed-point iteration for a steady state's jumps: beyond it they go into the matrix
 SINGULAR_DRIFT = 100.0  # × its later size: a drift that starts this large, as an average's does, needs small steps
-SINGULAR_STEPS = (
-    0.6,
-    3.5,
-)  # a and b in `DatedGrid._step_count`; nearly all the error arises in the first third of the life
+# a and b in `DatedGrid._step_count`. The second pair is for a run to a tolerance with early exercise, where nearly all
+# the error in time arises in the first third of the life.
+SINGULAR_STEPS = (1.0, 0.6), (0.6, 3.5)
 EARLIEST = 1e-4  # × the life: before this time those steps shrink no further
 
 

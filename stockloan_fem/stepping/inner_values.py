@@ -69,7 +69,7 @@ def _inner_level(outer: Level, plan: Plan, coarse: bool) -> Level:
         cells = _cells_within_cut_offs(outer) or [round(outer.cells[0] ** (1 / dim))] * dim
         counts = outer.counts if len(outer.counts) == len(counts) else np.full(len(counts), outer.counts.max())
     axes = [
-        straighten(kind, axis.with_cells(round((1 if index else FINER) * count) + len(axis.breaks)))
+        straighten(kind, axis.with_cells((1 if index else FINER) * count + len(axis.breaks)))
         for index, (kind, axis, count) in enumerate(zip(domain.equation.coordinates, domain.grading.axes, cells))
     ]
     return Level(plan, axes, counts)
