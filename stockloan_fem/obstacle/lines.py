@@ -9,7 +9,7 @@ A "node" below is any one unknown.
 
 import numpy as np
 
-from stockloan_fem.obstacle.pivoting import FREE, LOWER, STALE, guard_cycles, hold_if_active, next_side
+from stockloan_fem.obstacle.pivoting import FREE, LOWER, PATIENCE, STALE, guard_cycles, hold_if_active, next_side
 from stockloan_fem.obstacle.system import ObstacleSystem
 from stockloan_fem.operators.sparse import multiply_line
 from stockloan_fem.problem import Array
@@ -111,7 +111,8 @@ def _solve_line(
     first_free, last_free, stale = _hold(active, lower, upper, factored, u)
     # The first `valid` cells have factors that still hold, and forward substitution resumes at the cell `restart`.
     valid, restart = max(stale - R, 0) // m if stale < length else cells, 0
-    fewest, patience, whole = length + 1, 0, True  # `whole` is whether back substitution covers the whole line
+    fewest, patience, whole = length + 1, PATIENCE, True  # `whole` is whether back substitution covers the whole line
+    hashed = earlier = 0  # a hash of the active set, and its value at the last iteration that was a power of 2
     for iteration in range(1, length + SPARE_ITERATIONS + 1):
         # Only the cells from `low` to `high` hold a free node.
         low, high = max(first_free - R, 0) // m, min(last_free // m + 1, cells)
@@ -145,9 +146,13 @@ def _solve_line(
             return iteration - (iteration > 1 and whole)  # completing a back substitution is not an iteration
         whole, restart = not changes, cells
         if changes:
-            fewest, patience = guard_cycles(changes, fewest, patience, 1)
+            # A boundary that walks along the line is no stall. Brent's method finds a true cycle.
+            cost = PATIENCE + 1 if iteration > 1 and hashed == earlier else int(iteration > length // 2)
+            earlier = earlier if iteration & (iteration - 1) else hashed
+            fewest, patience = guard_cycles(changes, fewest, patience, cost)
             for i in range(first, end if patience >= 0 else first + 1):
                 if proposed[i] != active[i]:
+                    hashed += (proposed[i] - active[i]) * ((i + 1) ** 3 % 1_000_003)
                     active[i] = proposed[i]
                     first_free, last_free = min(first_free, i), max(last_free, i)
                     u[i] = u[i] if active[i] == FREE else lower[i] if active[i] == LOWER else upper[i]
