@@ -129,6 +129,10 @@ class Extent:
         y[axis] = places
         return y
 
+    def travel(self, axis: int) -> float:
+        """How far today's drift would take a state from the points by maturity."""
+        return float(np.abs(self.equation.drift(self.equation.start, self.points)[axis]).max() * self.equation.duration)
+
     def _oblique_kink_at(self, kink: Callable[[Array], Array], heights: Array) -> Array:
         """The first state on a kink that is a function of the second state, at these values of the second."""
         with np.errstate(invalid="ignore"):
@@ -222,6 +226,8 @@ def _choose_range(extent: Extent, axis: int) -> tuple[Stretch, tuple[float, floa
     else:
         # A state that cannot reach its lower end looks the same at every size, so z is logarithmic as far as it gets.
         floor = 1e-7 * small if power >= tuning.NEVER_REACHED else small / 20
+        if axis and extent.accuracy and hull[1] == origin and (travel := extent.travel(axis)):
+            floor = min(floor, max(travel, small / 1000))  # a sum that starts at zero mostly stays far below its reach
         if 0 < power < tuning.NEVER_REACHED:
             floor = max(min((most - origin) / 20, hull[1] - origin), (most - origin) / 200) or floor
         stretch = Stretch(origin, min(float(max((least - origin) / 2, floor)), lowest - origin or math.inf))
