@@ -14,7 +14,7 @@ from stockloan_fem.obstacle.system import ObstacleSystem
 from stockloan_fem.operators.sparse import multiply_line
 from stockloan_fem.problem import Array
 from stockloan_fem.runtime.backend import inlined, substituted
-from stockloan_fem.spaces.space import LineCell
+from stockloan_fem.spaces.space import Blocks, LineCell
 
 SPARE_ITERATIONS = 100  # allowed beyond one for each node of the line, before the iteration is given up
 WINDOW = 2  # until the active set stops changing, back substitution ends this many cells below the first change
@@ -26,10 +26,12 @@ class LineSolver:
         cell, length = system.blocks.line
         self.description = f"banded LU with an active set in each line of {system.blocks.shape[0]} nodes"
         self._factored, (starts, _, entries) = np.empty(len(system.active), np.int8), system.rows
-        self._matrix = cell, starts, entries, _room_for_factors(system), self._factored, np.empty(length)
+        self._keeps = system.blocks.values > 1 or not system.saves_memory
+        factors = _room_for_factors(system.blocks, len(system.active) // length if self._keeps else 1)
+        self._matrix = cell, starts, entries, factors, self._factored, np.empty(length)
 
     def solve(self, system: ObstacleSystem, new_matrix: bool, test_all: bool) -> int:
-        if new_matrix:
+        if new_matrix or not self._keeps:
             self._factored[:] = STALE
         u, rhs, lower, upper, _, product = system.arrays
         arguments = rhs, lower, upper, system.scale, test_all, system.active, system.proposed, u, product
@@ -42,7 +44,8 @@ class LinearLineSolver:
     def __init__(self, system: ObstacleSystem) -> None:
         assert system.blocks is not None
         self._cell, length = system.blocks.line
-        self._factors, self._free = _room_for_factors(system), np.full(length, FREE, np.int8)
+        lines = len(system.active) // length
+        self._factors, self._free = _room_for_factors(system.blocks, lines), np.full(length, FREE, np.int8)
 
     def factor(self, system: ObstacleSystem) -> None:
         """Take the system's matrix as it is now."""
@@ -53,11 +56,9 @@ class LinearLineSolver:
         return u
 
 
-def _room_for_factors(system: ObstacleSystem) -> Array:
-    """A row of n² numbers for each cell of each line."""
-    assert system.blocks is not None
-    (nodes,), degree, values = system.blocks
-    lines = len(system.active) // (nodes * values)
+def _room_for_factors(blocks: Blocks, lines: int) -> Array:
+    """A row of n² numbers for each cell of so many lines."""
+    (nodes,), degree, values = blocks
     return np.empty((lines * ((nodes - 1) // degree), ((degree + 1) * values) ** 2))
 
 
@@ -94,7 +95,7 @@ def _solve_lines(
     for line in range(len(u) // length):
         a, b = line * length, (line + 1) * length
         count = _solve_line(
-            cell, starts[a : b + 1], entries, factors[line * cells : (line + 1) * cells], factored[a:b], forward,
+            cell, starts[a : b + 1], entries, factors[line * cells % len(factors) :][:cells], factored[a:b], forward,
             rhs[a:b], lower[a:b], upper[a:b], scale, test_all, active[a:b], proposed[a:b], u[a:b],
         )  # fmt: skip
         most = max(most, count)

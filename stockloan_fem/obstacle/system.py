@@ -69,6 +69,8 @@ class ObstacleSystem:
         self.proposed = self.active.copy()
         #: Whether the matrix is too large to factor.
         self.large = False
+        #: Whether a solver should factor again in place of keeping its factors, where that is cheap.
+        self.saves_memory = False
         self._checked: Check | None = None
         self._parallel = self.comm.size > 1
 

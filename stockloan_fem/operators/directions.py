@@ -155,7 +155,7 @@ class Splitting:
         widths[0] = self._mesh.mass.weights / np.prod(list(widths.values()), axis=0)  # a shear changes it by line
         self._mixed = {}
         by_state = [drift[k] ** 2 / (diffusion[k, k] + 1e-100) for k in (0, *self.directions)]
-        self.convection = np.array([functools.reduce(np.maximum, by_state), by_state[0]])
+        self.convection = np.minimum([functools.reduce(np.maximum, by_state), by_state[0]], 1e30).astype(np.float32)
         if self._mesh.equation.problem.all_terms:
             self._intensity = self._mesh.coefficients.intensity(t)
         for i, j in itertools.combinations((0, *self.directions), 2):

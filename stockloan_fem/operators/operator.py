@@ -153,7 +153,7 @@ class Operator:
 
     def scale_stiffness(self, shares: Array, matrix: PETSc.Mat) -> None:
         """Turn a `step_matrix` M + w K with a lumped mass into M + w diag(`shares`) K."""
-        sizes, comm = matrix.getSizes()[0], self._space.comm
+        sizes, comm, shares = matrix.getSizes()[0], self._space.comm, shares.astype(float)
         matrix.diagonalScale(PETSc.Vec().createWithArray(shares, sizes, comm=comm), None)
         rest = PETSc.Vec().createWithArray((1 - shares) * self.weights, sizes, comm=comm)
         matrix.setDiagonal(rest, PETSc.InsertMode.ADD)

@@ -40,7 +40,7 @@ def blend(convection: Array, size: float, theta: float) -> Blend:
 
 @compiled
 def _blend(convection: Array, size: float, theta: float) -> Array:
-    found = np.empty((3, convection.shape[1]))
+    found = np.empty((3, convection.shape[1]), np.float32)  # any blend is consistent, so memory counts for more
     for i in range(convection.shape[1]):
         phi = 1 / (1 + (convection[0, i] * (size / HALFWAY_PECLET**2)) ** 2)
         first = 1 / (1 + (convection[1, i] * (size / HALFWAY_PECLET_OF_FIRST**2)) ** 2)

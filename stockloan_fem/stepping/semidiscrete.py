@@ -23,6 +23,7 @@ from stockloan_fem.spaces.space import Space
 from stockloan_fem.stepping.fixed_point import FixedPoint
 
 KEPT_TRANSPORTS = 3  # enough for a scheme that looks two steps back, as the step's size changes
+BEYOND_THE_CACHE = 30_000  # unknowns, from which a split step fetches its factors no faster than it computes them
 KEEP_BELOW = 300_000  # unknowns on a rank; above, memory counts for more, and one transport matrix is kept
 
 
@@ -68,6 +69,7 @@ class SemiDiscrete:
         stiffness, scale = operator.stiffness, pdes[0].equation.problem.scale
         self.system = ObstacleSystem(stiffness.petsc, operator.weights, scale, operator.blocks, stiffness.sparsity)
         self.system.large = method.too_large_to_factor(len(pdes) * space.total)
+        self.system.saves_memory = bool(method.alternating) and space.total > BEYOND_THE_CACHE
         #: U, as the last `solve` left it.
         self.value: Array = self.system.arrays.solution
         #: The obstacle solver's count and the complementarity residual, in the last `solve`.

@@ -55,7 +55,7 @@ class Sweeps:
 
     def _blended(self, size: float, damped: bool) -> Blend:
         if not self._equation.has_obstacles:
-            ones = np.ones(len(self._equation.value))
+            ones = np.ones(len(self._equation.value), np.float32)
             return Blend(0 * ones, ones, ones)
         by_regime = [splitting.convection for splitting in self._splittings]
         found = blend(by_regime[0] if len(by_regime) == 1 else np.dstack(by_regime).reshape(2, -1), size, self._theta)
