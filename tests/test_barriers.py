@@ -34,6 +34,20 @@ def test_a_down_and_out_call_is_a_call_less_its_image():
     assert values(replace(CALL, knock_out_below=85), MARKET, [80, 90, 110]) == approx([0, *right], abs=1e-4)
 
 
+def test_a_barrier_that_starts_to_move_on_a_date_costs_no_order():
+    """In units of the barrier, its growth is a further dividend yield."""
+
+    def knocked_out(level, drift, payoff):
+        state = sl.State("S", at_lower=sl.Barrier(level), at_upper=sl.Extrapolate())
+        keys = {"volatility": lambda t, S: 0.3 * S, "discount": 0.05, "events": [sl.Event(0.5)], "scale": 100}
+        problem = sl.Problem(states=[state], maturity=1, drift=drift, payoff=payoff, **keys)
+        return sl.price(problem, at=[100], cells=[30], degree=4, steps=80).values
+
+    moving = knocked_out(lambda t: 80 * math.exp(0.3 * max(t - 0.5, 0)), lambda t, S: 0.05 * S, lambda t, S: S)
+    still = knocked_out(80, lambda t, S: (0.05 - 0.3 * (t > 0.5)) * S, lambda t, S: math.exp(0.15) * S)
+    assert moving == approx(still, abs=2e-3)
+
+
 def test_the_rebate_is_paid_at_the_hit():
     """So long a life that a barrier is surely hit, and a strike that is never reached."""
     option = replace(CALL, strike=130, maturity=10, knock_out_below=80, knock_out_above=120, rebate=3)

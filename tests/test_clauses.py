@@ -26,6 +26,15 @@ def test_the_convertible_of_ayache_forsyth_and_vetzal(hazard, drop, published):
     assert value(BOND, market, 100, 2e-3) == pytest.approx(published, abs=2e-3)
 
 
+def test_the_mesh_follows_the_call_price_with_its_accrued_interest():
+    """Within a cell, the kink would leave an error of first order, and take several times the cells."""
+    solution = sl.price(BOND, MARKET, at=[100], tolerance=1e-4)
+    assert solution.values[0] == pytest.approx(125.9529, abs=2e-4) and solution.stats["cells"][0] < 150
+    equation, (vertices,) = solution.level.plan.domain.equation, solution.level.axes
+    for time, kink in (2.125, 111), (4.375, 113):
+        assert np.abs(equation.to_states(time, vertices[None]) - kink).min() < 1e-8
+
+
 def test_a_convertible_is_a_risky_bond_and_a_call():
     market = replace(MARKET, hazard_rate=0.03, proportional_dividends=[[1.25, 0.1]])
     bond = sum(amount * math.exp(-0.08 * time) for time, amount in [*COUPONS, [5, 100]])

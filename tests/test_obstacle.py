@@ -158,7 +158,10 @@ def test_lines_with_several_regimes_agree_with_petsc(regimes, degree):
     volatility = [0.15, 0.6, 0.3][:regimes]
     market = sl.RegimeSwitching(rate=0.03, dividend_yield=0.06, volatility=volatility, switching_rates=rates.tolist())
     terms = {"face": 100, "conversion_ratio": 1, "maturity": 2, "conversion": "american", "coupon": 4}
-    bond, keys = sl.ConvertibleBond(**terms, call_price=125, call_from=1), {"cells": [25], "steps": 12, "degree": degree}
+    bond, keys = (
+        sl.ConvertibleBond(**terms, call_price=125, call_from=1),
+        {"cells": [25], "steps": 12, "degree": degree},
+    )
     ours = sl.start(bond, market, at=[100], **keys)
     theirs = sl.start(bond, market, at=[100], petsc_options={"pc_type": "lu"}, **keys)
     assert ours.equation.system.blocks.are_lines and not theirs.equation.system.blocks

@@ -85,6 +85,18 @@ def test_edited_regimes_share_no_solve():
     assert replace(regimes.switching, rates=((0, 5), (5, 0))).source is None
 
 
+def test_contracts_that_differ_outside_their_fields_share_no_solve():
+    class Noted(sl.Option):
+        pass
+
+    market = sl.RegimeSwitching(rate=0.04, volatility=[0.2, 0.5], switching_rates=[[0, 1], [2, 0]])
+    first, same, other = (Noted(right="put", strike=100, maturity=1, exercise="american") for _ in range(3))
+    for contract, note in (first, 1), (same, 1), (other, 2):
+        object.__setattr__(contract, "note", note)
+    sources = [contract.problem(market).switching.source for contract in (first, same, other)]
+    assert sources[0] == sources[1] != sources[2]
+
+
 def test_paths_that_leave_the_domain_take_few_substeps(calls):
     market = replace(MARKET, rate=sl.Vasicek(reversion_speed=0.5, level=0.05, volatility=0.01))
     stepper = sl.start(LOAN, market, at=[(100, 0, 0.04)], cells=[8, 4, 4], steps=4, grading="uniform", damping=0)

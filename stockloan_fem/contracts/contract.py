@@ -78,11 +78,16 @@ class Contract[M: Market](Record, ABC):
         return {}
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Builder:
     """Joins a contract to a market. Unlike a function, it equals another for an equal contract."""
 
     contract: Contract[Any]
+
+    def __eq__(self, other: object) -> bool:
+        """A subclass may hold more than its fields, which are all that its own `==` compares."""
+        mine = self.contract
+        return isinstance(other, _Builder) and type(other.contract) is type(mine) and vars(other.contract) == vars(mine)
 
     def __call__(self, market: Any) -> Problem:
         return assemble(self.contract.terms(market), market)

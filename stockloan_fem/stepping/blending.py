@@ -12,7 +12,7 @@ from stockloan_fem.runtime.backend import compiled
 
 # With this, von Neumann's analysis finds the scheme stable in two states, for any drift, up to |ρ| = 0.95.
 HALFWAY_PECLET = 0.5  # P, at which φ = ½
-HALFWAY_PECLET_OF_FIRST = 0.1  # P₁, from which the obstacle problem begins to leave F₁ out
+HALFWAY_PECLET_OF_FIRST = 0.2  # P₁, from which the obstacle problem begins to leave F₁ out
 LEAST_COUPLING = 0.01  # F₁ is found by dividing by ψ
 LAG_UNDER_DRIFT = 0.8  # s below, at φ = 0
 
