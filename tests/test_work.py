@@ -9,8 +9,8 @@ import stockloan_fem as sl
 from benchmarks.accuracy.truth_fourier import european
 from stockloan_fem.operators.diffusion import ConvectionDiffusion
 from stockloan_fem.operators.jumps import JumpIntegral
-from stockloan_fem.pricing.report import Report
 from stockloan_fem.pde.equation import Equation
+from stockloan_fem.pricing.report import Report
 from stockloan_fem.stepping import inner_values
 from stockloan_fem.stepping.semidiscrete import SemiDiscrete
 from tests.terms import transposition_errors
