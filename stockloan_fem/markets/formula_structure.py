@@ -32,8 +32,8 @@ def expression(operand: Operand, states: Sequence[str]) -> Expression:
 
 
 def _kink(formula: Formula, states: Sequence[str]) -> Callable[[float], float] | None:
-    """Return the root of f − g for max(f, g) or min(f, g), if f − g is affine and reads only the first state."""
-    if isinstance(formula, Symbol) or formula.function not in (np.maximum, np.minimum):
+    """Return the root of f − g for max(f, g), if f − g is affine and reads only the first state."""
+    if isinstance(formula, Symbol) or formula.function is not np.maximum:
         return None
     gap = formula.arguments[0] - formula.arguments[1]
     if degree(gap, states) != 1 or degree(gap, states[1:]):

@@ -21,7 +21,7 @@ class Coefficients:
         #: The states that diffuse or keep some of their drift.
         self.axes = [axis for axis in range(space.dim) if axis not in method.advected]
         #: How K changes with the time. A sheared mesh turns the second state's drift into the first's.
-        self.timing = pde.timing.with_drifts_of(range(space.dim) if np.any(space.shear) else self.axes)
+        self.timing = pde.timing.with_drifts_of(range(space.dim) if np.ndim(space.shear) else self.axes)
         self._timing_of_diffusion = pde.timing.with_drifts_of(())
         #: A and its epoch, if it lasts while the drift changes.
         self._kept: tuple[float, Array] = np.nan, np.empty(0)

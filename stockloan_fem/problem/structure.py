@@ -25,7 +25,7 @@ class Structured:
     #: ρ is NaN where the formula shows no such rate, and infinite for an entry that is zero, which has every rate.
     growth_rate: Callable[[Sequence[float]], Any] | None = None
     dates: Sequence[float] = ()
-    #: The first state at the function's only kink, as a function of the time. It is not finite while there is none.
+    #: The first state at the function's only kink, which is convex, by the time. It is not finite while there is none.
     kink: Callable[[float], float] | None = None
     #: For an event that is a right to stop: what stopping pays, by whose right it is.
     exercise_values: Mapping[Bound, Expression] = field(default_factory=dict)
