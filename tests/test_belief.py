@@ -106,3 +106,13 @@ def test_two_extrapolated_answers_may_agree_by_luck():
     loan = sl.StockLoan(principal=100, loan_rate=0.08045, maturity=2.027, dividends="reinvested", cap=216.1)
     # By extrapolated finite differences, good to 1e-6.
     assert sl.price(loan, market, at=[81.621, 114.06]).values == pytest.approx([9.6468606, 27.73927], abs=1e-3)
+
+
+def test_a_frozen_state_is_measured_again_at_the_shortest_steps():
+    """Exercise before the dividend leaves a kink inside a cell. The values are from independent finite differences."""
+    call = sl.Option(right="call", strike=100, maturity=1.098, exercise="american")
+    jumps = {"law": "double-exponential", "intensity": 12.86, "up_probability": 0.1665}
+    jumps |= {"up_decay": 53.47, "down_decay": 21.18}
+    keys = {"rate": 0.03113, "dividend_yield": 0.02127, "volatility": 0.1523, "cash_dividends": [(0.8854, 5.365)]}
+    solution = sl.price(call, sl.BlackScholes(**keys, jumps=jumps), at=[91.5276, 95.9829, 113.951], tolerance=1e-3)
+    assert solution.values == pytest.approx([5.9747456, 8.0772949, 19.586374], abs=1e-3)

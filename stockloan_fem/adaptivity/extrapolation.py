@@ -172,6 +172,9 @@ class Extrapolation:
         separable = not (self._domain.findings.unaligned or self._has_oblique_obstacle)  # else the directions interact
         if count < 3 or not (worthwhile and self._weight and self._hierarchy.adapts and separable):
             return
+        before, last = (level.resolution.axes for level in self.levels)
+        if any(before[axis].refinements == last[axis].refinements for axis in self.active_directions if axis != TIME):
+            return  # a state has just thawed, so there are no two meshes to compare
         share = tuning.FROZEN_SHARE * self._tolerance / max(dim, 1.5)
         self._least_errors = {key: error / tuning.DIRECTION_REDUCTION for key, error in self._least_errors.items()}
         candidates = [key for key in self.active_directions if self._least_errors.get(key, 0.0) <= share]
@@ -201,6 +204,25 @@ class Extrapolation:
             fine = half if axis == active[-1] else solve(coarse.resolution.with_axis_of(half.resolution, axis))
             pairs[axis], coarse = ([(1.0, fine)], [(1.0, coarse)]), fine
         return pairs
+
+    def recheck_frozen_states(self, errors: Array, solve: Callable[[Resolution], RefinedLevel]) -> Array:
+        """The `errors`, with that of the frozen states measured again at the steps now reached.
+
+        The elements undershoot beside a kink, and short steps let an obstacle turn that into a bias before it can
+        diffuse away. So a state's error may grow as the time is refined. If it has become too large, the states thaw.
+        """
+        axes, level = [axis for axis in self._frozen if axis != TIME], self.levels[0]
+        if not axes or TIME in self._frozen or not any(regime.obstacles for regime in self._domain.regimes):
+            return errors
+        coarser = level.resolution
+        for axis in axes:
+            coarser = coarser.with_axis_of(self._frozen[axis][1][-1][1].resolution, axis)
+        now = difference([(1.0, level)], [(1.0, solve(coarser))])
+        errors = errors + np.maximum(now - sum(difference(*self._frozen[axis]) for axis in axes), 0.0)
+        if errors.max() > self._tolerance and now.max() > tuning.FROZEN_SHARE * self._tolerance:
+            self._frozen.clear()
+            self.changes[-1] = self.changes[-1] + now  # the next change will be in all directions
+        return errors
 
     def unfreeze(self, solve: Callable[[Resolution], RefinedLevel]) -> None:
         """Refine in all directions again. Extrapolation then needs the last mesh with half the steps."""

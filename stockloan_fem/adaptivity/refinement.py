@@ -103,6 +103,8 @@ class Refinement:
             self._check_cut_off(errors)
             self._best = self._estimate(errors)
             if extrapolation.has_enough_levels and self._meets_tolerance(errors):
+                self._best = self._estimate(errors := extrapolation.recheck_frozen_states(errors, self._solve))
+            if extrapolation.has_enough_levels and self._meets_tolerance(errors):
                 self._best = self._estimate(errors + (outside := self._bounds_error()))
                 if self._meets_tolerance(errors + outside):
                     return None
