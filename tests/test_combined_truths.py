@@ -160,3 +160,10 @@ def test_payoffs_on_fixings_against_simulation():
         (floored_sum(period, 4, -0.05, 0.1, 0.08, 500), np.maximum(np.clip(returns - 1, -0.05, 0.1).sum(axis=0), 0.08)),
     ):
         assert ours == pytest.approx(samples.mean(), abs=4 * samples.std() / math.sqrt(samples.size))
+
+
+def test_fourier_where_the_variance_has_no_mean_reversion_under_the_stock_s_measure():
+    """κ < ρ ξ. The value is that of QuantLib's analytic engine."""
+    market = {"model": "heston", "rate": 0.02691, "dividend_yield": 0.04049, "volatility": 1.033}
+    market |= {"reversion_speed": 0.7673, "level": 0.1062, "correlation": 0.95}
+    assert european("call", 100, 0.3531, market, (90.1225, 0.1521)) == pytest.approx(5.224583, abs=1e-5)

@@ -61,9 +61,10 @@ def _square_root(weight: Array, speed: Any, years: float, model: Keys, start: fl
     """ln E[exp(weight ∫ x dt)] for a square-root process x, in the form that stays on one branch."""
     variance = model["volatility"] ** 2
     root = np.sqrt(speed**2 - 2 * variance * weight)
-    ratio, fading = (speed - root) / (speed + root), np.exp(-root * years)
-    area = (speed - root) * years - 2 * np.log((1 - ratio * fading) / (1 - ratio))
-    slope = (speed - root) * (1 - fading) / (1 - ratio * fading)
+    fading = np.exp(-root * years)
+    divisor = speed + root - (speed - root) * fading  # speed + root alone is zero in the forward, if κ < ρ ξ
+    area = (speed - root) * years - 2 * np.log(divisor / (2 * root))
+    slope = 2 * variance * weight * (1 - fading) / divisor
     return np.asarray((model["reversion_speed"] * model["level"] * area + start * slope) / variance)
 
 
