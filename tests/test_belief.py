@@ -116,3 +116,11 @@ def test_a_frozen_state_is_measured_again_at_the_shortest_steps():
     keys = {"rate": 0.03113, "dividend_yield": 0.02127, "volatility": 0.1523, "cash_dividends": [(0.8854, 5.365)]}
     solution = sl.price(call, sl.BlackScholes(**keys, jumps=jumps), at=[91.5276, 95.9829, 113.951], tolerance=1e-3)
     assert solution.values == pytest.approx([5.9747456, 8.0772949, 19.586374], abs=1e-3)
+
+
+def test_a_barrier_under_heston_with_feller_s_condition_broken():
+    """The few cells along the variance converge unevenly. The value is that of the θ-scheme on a far finer mesh."""
+    put = sl.Option(right="put", strike=100, maturity=2.985, exercise="european", knock_out_above=149.3758)
+    keys = {"rate": 0.04652, "dividend_yield": 0.03733, "reversion_speed": 1.218, "level": 0.09674}
+    solution = sl.price(put, sl.Heston(**keys, volatility=0.835, correlation=-0.4956), at=[(106.3, 0.06074)])
+    assert solution.values[0] == pytest.approx(11.39046, abs=solution.points[0].error_estimate)

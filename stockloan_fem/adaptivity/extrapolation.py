@@ -149,7 +149,11 @@ class Extrapolation:
         if not self._hierarchy.adapts or self._order == 1 or TIME in self._frozen or self.levels[-1].moving_kink:
             return tuning.SECOND_ORDER_REDUCTION
         if self.levels[-1].resolution.axes[0].boundary_cells is None:
-            return tuning.SMOOTH_REDUCTION
+            # A state with few cells converges unevenly, and extrapolation carries its coarser error into the answer.
+            few_cells = tuning.SMOOTH_STATE in self._hierarchy.rules
+            return (
+                tuning.SMOOTH_STATE.largest_reduction[len(self.changes) > 3] if few_cells else tuning.SMOOTH_REDUCTION
+            )
         if self.active_directions == [TIME]:
             return tuning.REDUCTION_IN_TIME
         # The second change still involves the first mesh, which had no extra cells on the exercise boundary.

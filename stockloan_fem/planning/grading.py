@@ -281,10 +281,10 @@ class AxisGrader:
         return Grading([axis], extent.shear, self._points, spread, peclet, advected, extent.bulk is not None, error)
 
     def _width_at_degenerate_side(self) -> float:
-        """Another state's kink stays sharp on a side such as zero variance. Its exercise boundary has no smooth pasting
-        there, which costs an error of low order if the paths spend much time near the side."""
+        """Another state's kink stays sharp on a side such as zero variance. An exercise boundary or a barrier then
+        costs an error of low order, if the paths spend much time near the side."""
         extent, low = self._extent, self._ends[0]
-        if not (extent.accuracy and self._equation.problem.obstacles):
+        if not (extent.accuracy and (self._equation.problem.obstacles or self._equation.problem.barriers)):
             return tuning.DEGENERATE_SIDE
         point, length = extent.line(self._axis, [low]), self._stretch.length(low)
         ratio = min(feller_ratio(regime, self._axis, point, length) for regime in extent.regimes)
