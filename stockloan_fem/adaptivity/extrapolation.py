@@ -60,7 +60,7 @@ class Extrapolation:
         self._weight = float(richardson(self._order))
         self._has_oblique_obstacle = plan.domain.dim > 1 and bool(plan.domain.findings.oblique & {"lower", "upper"})
         # Beside an exercise boundary the splitting's error settles to its order late, if the correlation is strong.
-        split = plan.method.alternating and any(regime.obstacles for regime in plan.domain.regimes)
+        split = plan.method.alternating and plan.domain.has_obstacles
         self._splitting_share = plan.method.correlation**tuning.SPLITTING_POWER if split else 0.0
         self.levels: list[RefinedLevel] = []  # the last two
         self.changes: list[Array] = []  # dₖ, between successive answers
@@ -216,7 +216,7 @@ class Extrapolation:
         diffuse away. So a state's error may grow as the time is refined. If it has become too large, the states thaw.
         """
         axes, level = [axis for axis in self._frozen if axis != TIME], self.levels[0]
-        if not axes or TIME in self._frozen or not any(regime.obstacles for regime in self._domain.regimes):
+        if not axes or TIME in self._frozen or not self._domain.has_obstacles:
             return errors
         coarser = level.resolution
         for axis in axes:

@@ -58,7 +58,7 @@ class Hierarchy:
         self.adapts = method.degree > 2 and method.numerics.grading == "graded"
         self.rules = _refinement_rules(domain, method.degenerate)
         # Alternating directions lag the obstacle's multiplier, which a further step makes up for.
-        lagged = method.alternating and any(regime.obstacles for regime in domain.regimes)
+        lagged = method.alternating and domain.has_obstacles
         steps = round((tuning.FIRST_STEPS + bool(lagged)) * self._strictness ** (1 / tuning.ROUGH_ORDER))
         # Crank–Nicolson's error in a front's position goes as Pe³/steps². Characteristics err only at its start.
         characteristics = method.transport == "characteristics"
@@ -70,7 +70,7 @@ class Hierarchy:
         # be the largest error. So a line is laid through each point.
         self._axes = list(grading.axes)
         starts = request.points if grading.singular_starts is None else grading.singular_starts
-        for index in method.advected if self.adapts and any(regime.obstacles for regime in domain.regimes) else ():
+        for index in method.advected if self.adapts and domain.has_obstacles else ():
             if len(places := np.unique(starts[index])) <= tuning.MOST_POINT_LINES:
                 self._axes[index] = grading.axes[index].through(places)
         self._has_point_lines = [len(new.breaks) > len(old.breaks) for new, old in zip(self._axes, grading.axes)]

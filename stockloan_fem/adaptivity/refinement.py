@@ -180,7 +180,7 @@ class Refinement:
         check_time()
         with interrupts.checked_by(check_time):
             stepper, tracker = Stepper(level or self._hierarchy.level(resolution)), None
-        if tracked and any(problem.obstacles for problem in self._domain.regimes):
+        if tracked and self._domain.has_obstacles:
             tracker = Tracker(self._domain, cast(Grid, stepper.space), stepper.equation)
         solved = self._run(stepper, [tracker, check_time] if tracker else [check_time])
         return RefinedLevel(

@@ -14,8 +14,9 @@ from stockloan_fem.pde import frames
 from stockloan_fem.pde.equation import NEAR_INFINITY, Equation, lattice, straighten
 from stockloan_fem.planning import steadiness, tables, tuning
 from stockloan_fem.planning.axis import Axis, Stretch
+from stockloan_fem.planning.extent import Ends, Extent
 from stockloan_fem.planning.findings import Findings
-from stockloan_fem.planning.grading import Ends, Extent, Grading, make_grading
+from stockloan_fem.planning.grading import Grading, make_grading
 from stockloan_fem.planning.request import Request
 from stockloan_fem.problem import Array, Regimes, events
 from stockloan_fem.runtime.backend import MPI
@@ -54,6 +55,11 @@ class Domain:
     @property
     def dim(self) -> int:
         return self.equation.dim
+
+    @property
+    def has_obstacles(self) -> bool:
+        """In any regime."""
+        return any(regime.obstacles for regime in self.regimes)
 
     def cells(self, vertices: Sequence[Array]) -> list[int]:
         return [len(row) - 1 for row in vertices]
